@@ -1,0 +1,57 @@
+"""Order statistics of rows, from a matrix or straight from points.
+
+``portable`` and ``cpu`` give the same results; the functions here choose between them. ``mass`` is
+a float64 weight per column, (B, n), or None for equal weights. Ties break as in a stable sort.
+"""
+
+import torch
+from torch import Tensor
+
+from ..runtime import is_transformed
+from . import cpu, portable
+from .rows import Rows
+
+BACKENDS = ("auto", "torch")
+
+
+def is_compiled(tensor: Tensor, backend: str) -> bool:
+    """Whether the CPU kernel serves this tensor."""
+    return backend == "auto" and tensor.device.type == "cpu" and cpu.available()
+
+
+def argsort(values: Tensor, backend: str) -> Tensor:
+    """The stable order along the last axis. It is arbitrary for a row that is not finite."""
+    return (cpu if is_compiled(values, backend) else portable).argsort(values.detach())
+
+
+def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: str) -> Tensor:
+    """For each level, the first column at which a sorted row's mass exceeds it: (B, rows, r).
+
+    ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. A row with a NaN
+    or an infinity selects that entry, so that the fault reaches the loss.
+    """
+    kernel = cpu if is_compiled(rows.data, backend) else portable
+    unrooted = Rows(rows.data.detach(), rows.points, squared=True)  # same order, less work
+    return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
+
+
+def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: str) -> Tensor:
+    """The mean of each row's quantile function between float64 ``edges``, from 0 to 1.
+
+    ``mass`` sums to 1. The result is (B, rows, r), and differentiable.
+    """
+    kernel = cpu if is_compiled(rows.data, backend) and not is_transformed() else portable
+    return kernel.cell_means(rows, mass, edges)
+
+
+def largest_magnitude(rows: Rows, present: Tensor | None) -> Tensor:
+    """The largest absolute entry among the ``present`` (B, n) rows and columns, differentiably."""
+    if present is None:
+        present = rows.data.new_ones(rows.data.shape[:2], dtype=torch.bool)
+    if rows.points:
+        mass = present.double()
+        farthest = select(rows, mass, mass.sum(1, keepdim=True) - 0.5, "auto")
+        per_row = rows.gather(farthest)[..., 0]
+    else:
+        per_row = rows.data.abs().masked_fill(~present[:, None], 0).amax(2)
+    return per_row.masked_fill(~present, 0).amax(1)

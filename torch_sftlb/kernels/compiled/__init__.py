@@ -1,0 +1,1 @@
+"""The Numba code behind the CPU kernel. Only ``kernels.cpu`` imports it, on first use."""

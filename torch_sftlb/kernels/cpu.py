@@ -1,0 +1,208 @@
+"""The CPU kernel: torch operators around the Numba loops in ``compiled``."""
+
+import importlib
+import warnings
+from collections.abc import Callable
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..runtime import constant_when_compiled
+from ..threads import run_tasks
+from . import portable
+from .operators import operator
+from .rows import Rows
+
+MAX_ON_THE_FLY_DIM = 32  # above this, a matrix product per tile is faster
+MIN_CHUNK = 2**15  # entries that are worth waking another thread for
+CHUNKS_PER_THREAD = 8
+GRADIENT_SHARES = 32
+
+
+def _compiled(name: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.compiled.{name}")
+
+
+@cache
+def _loads() -> bool:
+    try:
+        _compiled("integrals")
+    except Exception as error:  # a broken Numba fails in many ways, not only with ImportError
+        warnings.warn(
+            f"Numba could not be loaded ({error!r}), so torch_sftlb uses its portable kernel, "
+            "which is much slower on a CPU. Reinstall numba, or pass backend='torch'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+@constant_when_compiled
+def available() -> bool:
+    return _loads()
+
+
+def _array(tensor: Tensor | None) -> Any:
+    return None if tensor is None else tensor.detach().contiguous().numpy()
+
+
+def _in_chunks(loop: Callable[[int, int], None], n_tasks: int, entries: int) -> None:
+    most = CHUNKS_PER_THREAD * torch.get_num_threads()
+    count = max(1, min(n_tasks, entries // MIN_CHUNK, most))
+    run_tasks(lambda k: loop(k * n_tasks // count, (k + 1) * n_tasks // count), count)
+
+
+def _over_rows(loop: Any, n_tasks: int, n_rows: int, data: Any, *args: Any) -> None:
+    """Run one of the loops that take work space, over ``n_rows`` rows in all."""
+    allocate, n = _compiled("ordering").allocate, data.shape[-1]
+
+    def chunk(start: int, stop: int) -> None:
+        loop(start, stop, allocate(n, data.dtype), data, *args)
+
+    _in_chunks(chunk, n_tasks, n_rows * n)
+
+
+@operator(
+    "argsort(Tensor values) -> Tensor",
+    lambda values: values.new_empty(values.shape, dtype=torch.int64),
+    batched=True,
+)
+def argsort(values: Tensor) -> Tensor:
+    out = values.new_empty(values.shape, dtype=torch.int64)
+    rows = _array(values).reshape(-1, values.shape[-1])
+    _over_rows(_compiled("loops").argsort, len(rows), len(rows), rows, out.numpy())
+    return out
+
+
+def _selection_like(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
+    return data.new_empty((*data.shape[:2], levels.shape[1]), dtype=torch.int64)
+
+
+@operator(
+    "select(Tensor data, bool points, Tensor? mass, Tensor levels) -> Tensor",
+    _selection_like,
+    batched=True,
+)
+def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
+    out = _selection_like(data, points, mass, levels)
+    n_rows = data.shape[0] * data.shape[1]
+    args = _array(data.mT if points else data), points, _array(mass), _array(levels), out.numpy()
+
+    def loop(start: int, stop: int, memory: Any, *args: Any) -> None:
+        totals = np.empty(_compiled("ordering").MAX_BUCKETS, np.uint32 if mass is None else float)
+        _compiled("loops").select(start, stop, memory, totals, *args)
+
+    _over_rows(loop, n_rows, n_rows, *args)
+    return out
+
+
+def _needs_tiles(rows: Rows) -> bool:
+    return rows.points and rows.data.shape[2] > MAX_ON_THE_FLY_DIM
+
+
+def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
+    if _needs_tiles(rows):
+        return rows.map(lambda tile, *shared: _select(tile, False, *shared), mass, levels)
+    return _select(rows.data, rows.points, mass, levels)
+
+
+def _walk_arguments(rows: Rows, mass: Tensor | None, edges: Tensor) -> tuple[Any, ...]:
+    total = rows.n_columns if mass is None else 1
+    data = _array(rows.data.mT if rows.points else rows.data)
+    root = rows.points and not rows.squared
+    return data, rows.points, root, _array(mass), _array(edges) * total, portable.SLACK * total
+
+
+def _means_like(data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor) -> Tensor:
+    return data.new_empty((*data.shape[:2], edges.shape[0] - 1))
+
+
+_MEANS = "Tensor data, bool points, bool squared, Tensor? mass, Tensor edges"
+
+
+@operator(f"cell_means({_MEANS}) -> Tensor", _means_like)
+def _cell_means(data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor) -> Tensor:
+    out = _means_like(data, points, squared, mass, edges)
+    n_rows = data.shape[0] * data.shape[1]
+    args = _walk_arguments(Rows(data, points, squared), mass, edges)
+    _over_rows(_compiled("integrals").cell_means, n_rows, n_rows, *args, out.numpy())
+    return out
+
+
+def _gradients_like(grad: Tensor, data: Tensor, points: bool, *_: Any) -> tuple[Tensor, Tensor]:
+    shape = data.shape[0], Rows(data, points).n_columns
+    return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
+
+
+@operator(f"cell_means_backward(Tensor grad, {_MEANS}) -> (Tensor, Tensor)", _gradients_like)
+def _cell_means_backward(
+    grad: Tensor, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    data_grad, mass_grad = _gradients_like(grad, data, points)
+    n_members, n_rows, k = data.shape
+    args = _walk_arguments(Rows(data, points, squared), mass, edges)
+    n, n_shares = mass_grad.shape[1], min(n_rows, -(-GRADIENT_SHARES // n_members))
+    densities = _array(grad / torch.from_numpy(np.diff(args[4])).to(grad.dtype))
+    point_shares = np.zeros((n_members, n_shares, k if points else 0, n))
+    mass_shares = np.zeros((n_members, n_shares, n))
+    outputs = data_grad.numpy(), point_shares, mass_shares
+    loop = _compiled("integrals").cell_means_backward
+    _over_rows(loop, n_members * n_shares, n_members * n_rows, *args, densities, *outputs)
+    if points:
+        data_grad.copy_(torch.from_numpy(point_shares.sum(1)).mT)
+    return data_grad, mass_grad.copy_(torch.from_numpy(mass_shares.sum(1)))
+
+
+class _CellMeans(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(data, mass, edges)
+        ctx.kind = points, squared
+        return _cell_means(data, points, squared, mass, edges)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        data, mass, edges = ctx.saved_tensors
+        if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
+            means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
+            data_grad, mass_grad = (
+                torch.autograd.grad(means, source, grad, create_graph=True)[0] if needed else None
+                for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
+            )
+        else:
+            data_grad, mass_grad = _cell_means_backward(grad, data, *ctx.kind, mass, edges)
+        return data_grad, None, None, None if mass is None else mass_grad, None
+
+
+def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
+    if _needs_tiles(rows):
+        return rows.map(lambda tile, mass: _CellMeans.apply(tile, False, False, mass, edges), mass)
+    return _CellMeans.apply(rows.data, rows.points, rows.squared, mass, edges)
+
+
+def _costs_like(x: Tensor, x_cdf: Tensor, y: Tensor, *_: Any) -> Tensor:
+    return x.new_empty((x.shape[0], x.shape[1], y.shape[1]))
+
+
+@operator(
+    "merge_costs(Tensor x, Tensor x_cdf, Tensor y, Tensor y_cdf, float p, float negligible)"
+    " -> Tensor",
+    _costs_like,
+)
+def merge_costs(
+    x: Tensor, x_cdf: Tensor, y: Tensor, y_cdf: Tensor, p: float, negligible: float
+) -> Tensor:
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
+    out = _costs_like(x, x_cdf, y)
+    args = _array(x), _array(x_cdf), _array(y), _array(y_cdf), p, negligible, out.numpy()
+    loop = _compiled("integrals").merge_costs
+    entries = out.numel() * x.shape[2] * (x.shape[3] + y.shape[3])
+    _in_chunks(lambda start, stop: loop(start, stop, *args), out.numel(), entries)
+    return out

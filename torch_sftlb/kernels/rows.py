@@ -1,0 +1,96 @@
+"""The rows of a structure matrix, whether stored or computed from points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .tiles import map_rows
+
+MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by coordinate
+PRODUCT_NOISE = 16 * torch.finfo(torch.float64).eps
+
+
+def root(value: Tensor, degree: float = 2) -> Tensor:
+    """``value ** (1 / degree)``, with gradient 0 at 0. NaN stays NaN."""
+    if degree == 1:
+        return value
+    zero = value == 0
+    return value.masked_fill(zero, 1).pow(1 / degree).masked_fill(zero, 0)
+
+
+def power(value: Tensor, p: float) -> Tensor:
+    return value.square() if p == 2 else value.abs().pow(p)
+
+
+def product_distances(x: Tensor, y: Tensor) -> Tensor:
+    """Squared distances (..., n, m) between centred vectors, by one float64 matrix product.
+
+    TF32 does not touch float64. What lies below the product's rounding error is exactly 0.
+    """
+    x, y = x.double(), y.double()
+    norms = x.square().sum(-1)[..., :, None] + y.square().sum(-1)[..., None, :]
+    squares = torch.add(norms, x @ y.mT, alpha=-2)
+    return squares.masked_fill(squares < PRODUCT_NOISE * norms.detach(), 0)
+
+
+def _centred(points: Tensor) -> Tensor:
+    """Float64 points around their most central one, which keeps integer distances exact."""
+    points = points.double()
+    fixed = points.detach()
+    central = (fixed - fixed.mean(1, keepdim=True)).square().sum(2, keepdim=True).argmin(1, True)
+    return points - fixed.gather(1, central.expand(-1, -1, points.shape[2]))
+
+
+def _direct_distances(x: Tensor, y: Tensor) -> Tensor:
+    squares = (x[:, :, 0, None] - y[:, None, :, 0]).square()
+    for axis in range(1, x.shape[2]):
+        squares = squares + (x[:, :, axis, None] - y[:, None, :, axis]).square()
+    return squares
+
+
+class Rows(NamedTuple):
+    """A batch of matrices (B, rows, n), or of points (B, n, k) that stand for their distances."""
+
+    data: Tensor
+    points: bool = False
+    squared: bool = False
+
+    @property
+    def n_columns(self) -> int:
+        return self.data.shape[1 if self.points else 2]
+
+    def map(self, function: Callable[..., Tensor], *shared: Tensor | None) -> Tensor:
+        """``function(matrix, *shared)`` in tiles of rows. For points, autograd stores no tile."""
+        if not self.points:
+            return map_rows(function, [self.data], shared, self.n_columns)
+        direct = self.data.shape[2] <= MAX_DIRECT_DIM
+        points = self.data if direct else _centred(self.data)
+
+        def on_points(some: Tensor, every: Tensor, *rest: Tensor | None) -> Tensor:
+            squares = _direct_distances(some, every) if direct else product_distances(some, every)
+            tile = squares if self.squared else root(squares)
+            return function(tile.to(self.data.dtype), *rest)
+
+        return map_rows(
+            on_points, [points], [points, *shared], self.n_columns, always_recompute=True
+        )
+
+    def matrix(self) -> Tensor:
+        return self.map(lambda tile: tile) if self.points else self.data
+
+    def gather(self, columns: Tensor) -> Tensor:
+        """The entries at ``columns`` (B, rows, r), differentiably."""
+        if not self.points:
+            return self.data.gather(2, columns)
+        k = self.data.shape[2]
+
+        def distances(some: Tensor, chosen: Tensor, every: Tensor) -> Tensor:
+            # Points run along the last axis, so that every step is vectorised.
+            index = chosen.mT.flatten(1)[:, None].expand(-1, k, -1)
+            others = every.mT.gather(2, index).unflatten(2, (chosen.shape[2], -1))
+            squares = (others - some.mT.contiguous()[:, :, None]).square().sum(1)
+            return (squares if self.squared else root(squares)).mT
+
+        return map_rows(distances, [self.data, columns], [self.data], columns.shape[2] * k)
