@@ -1,0 +1,125 @@
+"""Rules that sample a quantile function on (0, 1) at r places."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks
+from .kernels.portable import SLACK
+from .runtime import upload
+from .transport.line import merged_grid
+
+
+class Midpoint(NamedTuple):
+    """The value in the middle of each of r equal cells."""
+
+    size: int
+
+    def ranks(self, n: int, device: torch.device) -> Tensor:
+        return torch.arange(n, 2 * self.size * n, 2 * n, device=device) // (2 * self.size)
+
+    def levels(self, device: torch.device) -> Tensor:
+        odd = torch.arange(1, 2 * self.size, 2, dtype=torch.float64, device=device)
+        return odd / (2 * self.size)
+
+    def weights(self, device: torch.device) -> float:
+        return 1 / self.size
+
+
+class Knots(NamedTuple):
+    """The values at the user's own knots. ``places[k]`` is where knot k stands when sorted."""
+
+    increasing: tuple[float, ...]
+    places: tuple[int, ...]
+    given_weights: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    def ranks(self, n: int, device: torch.device) -> Tensor:
+        return ((self.levels(device) + SLACK) * n).long().clamp(max=n - 1)
+
+    def levels(self, device: torch.device) -> Tensor:
+        return upload(self.increasing, torch.float64, device)
+
+    def weights(self, device: torch.device) -> Tensor:
+        return upload(self.given_weights, torch.float64, device)
+
+
+class Cells(NamedTuple):
+    """The mean over each cell of the merged grids {j / n} and {j / m}.
+
+    With n = m this is the mean rule. For n and m equally weighted points it is exact.
+    """
+
+    n: int
+    m: int
+
+    @property
+    def size(self) -> int:
+        return self.n + self.m - math.gcd(self.n, self.m)
+
+    def edges(self, device: torch.device) -> Tensor:
+        if self.n == self.m:
+            return torch.arange(self.n + 1, dtype=torch.float64, device=device) / self.n
+        return merged_grid(self.n, self.m, device).double() / (self.n * self.m)
+
+    def weights(self, device: torch.device) -> Tensor | float:
+        return 1 / self.n if self.n == self.m else self.edges(device).diff()
+
+
+Rule = Midpoint | Knots | Cells
+
+
+def _numbers(values: Any, name: str) -> tuple[Any, float]:
+    """The values in float64, and the rounding error that their type may have given them."""
+    if isinstance(values, Tensor):
+        values = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
+        values = values.numpy()
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf" or array.ndim != 1 or len(array) == 0:
+        raise ValueError(f"quadrature: the {name} must be a non-empty, flat sequence of numbers.")
+    return array.astype(float), 0.0 if array.itemsize >= 8 else float(np.finfo(np.float32).eps)
+
+
+def _parse_knots(quadrature: Any) -> Knots:
+    if not isinstance(quadrature, tuple | list) or len(quadrature) != 2:
+        raise ValueError(
+            f"quadrature must be 'midpoint', 'mean' or a pair (knots, weights), got {quadrature!r}."
+        )
+    knots, rounding = _numbers(quadrature[0], "knots")
+    weights, _ = _numbers(quadrature[1], "weights")
+    if len(knots) != len(weights):
+        raise ValueError(
+            f"quadrature has {len(knots)} knots but {len(weights)} weights. Give one weight per knot."
+        )
+    if not ((knots > 0) & (knots < 1)).all():
+        raise ValueError(f"quadrature: knots must lie strictly between 0 and 1, got {knots}.")
+    if not ((weights > 0) & np.isfinite(weights)).all():
+        raise ValueError(f"quadrature: weights must be positive and finite, got {weights}.")
+    order = knots.argsort()
+    # A float32 knot that was meant to fall on a jump must not land just before it.
+    increasing = knots[order] + rounding
+    return Knots(*(tuple(part.tolist()) for part in (increasing, order.argsort(), weights)))
+
+
+def parse_options(quadrature: Any, n_quantiles: Any) -> tuple[str | Knots, int | None]:
+    if isinstance(quadrature, str) and quadrature in ("midpoint", "mean"):
+        return quadrature, None if n_quantiles is None else checks.integer(
+            n_quantiles, "n_quantiles"
+        )
+    knots = quadrature if isinstance(quadrature, Knots) else _parse_knots(quadrature)
+    return knots, knots.size
+
+
+def fixed_rule(quadrature: str | Knots, n_quantiles: int | None) -> Rule | None:
+    """The rule that these options name, or None for the exact one, which depends on the input."""
+    if isinstance(quadrature, Knots):
+        return quadrature
+    if n_quantiles is None:
+        return None
+    return Midpoint(n_quantiles) if quadrature == "midpoint" else Cells(n_quantiles, n_quantiles)

@@ -1,0 +1,1 @@
+"""Distances between weighted point clouds. Nothing here knows of spaces or quadrature."""
