@@ -1,0 +1,124 @@
+"""From a space to its rows' quantiles, and to a weighted cloud in R^(r+d)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import kernels
+from .kernels.portable import SLACK
+from .kernels.rows import Rows
+from .parts import Parts, as_rows
+from .quadrature import Cells, Knots, Rule
+from .runtime import needs_grad, require_memory, upload
+from .transport import line
+
+BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
+
+
+class Prepared(NamedTuple):
+    """A batch in its working type. ``mass`` (B, n) is float64, or None for equal weights."""
+
+    rows: Rows
+    features: Tensor | None
+    mass: Tensor | None  # its largest entry is 1, so that equal weights add up exactly
+    present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
+    coarse_weights: bool  # they were rounded to float32 or less
+
+    def weights(self) -> Tensor | None:
+        return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
+
+    def matrix(self) -> Tensor:
+        matrix = self.rows.matrix()
+        return matrix if self.present is None else matrix * (self.present * self.present.mT)
+
+
+class Cloud(NamedTuple):
+    """Lifted points (B, n, r + d), and their mass as in ``Prepared``."""
+
+    points: Tensor
+    mass: Tensor | None
+
+
+def prepare(parts: Parts, dtype: torch.dtype) -> Prepared:
+    parts = parts.as_batch()
+    data, weights = parts.data.to(dtype), parts.weights
+    features = None if parts.features is None else parts.features.to(dtype)
+    if weights is None or (parts.uniform and not weights.requires_grad):
+        return Prepared(as_rows(data, parts.metric), features, None, None, False)
+
+    largest, heaviest = weights.detach().double().max(1, keepdim=True)
+    present = None
+    if not needs_grad(weights):
+        # Move weightless points onto a real one, where they can neither overflow nor skew a
+        # histogram. Learned weights keep theirs: the gradient says what mass would do there.
+        keep = present = (weights > 0).to(dtype)[..., None]
+
+        def tamed(values: Tensor) -> Tensor:
+            anchor = values.detach().gather(1, heaviest[..., None].expand(-1, -1, values.shape[2]))
+            return values * keep + anchor * (1 - keep)  # products, so that a NaN stays
+
+        data = data if parts.metric is None else tamed(data)
+        features = None if features is None else tamed(features)
+    coarse = weights.is_floating_point() and weights.dtype != torch.float64
+    return Prepared(
+        as_rows(data, parts.metric), features, weights.double() / largest, present, coarse
+    )
+
+
+def _mass_levels(space: Prepared, mass: Tensor, knots: Tensor) -> Tensor:
+    """Knots as amounts of mass, nudged up so that rounding does not decide a knot on a jump."""
+    mass = mass.detach()
+    slack: Tensor | float = SLACK
+    if space.coarse_weights:
+        unequal = ((mass != 0) & (mass != 1)).any(1, keepdim=True)
+        slack = SLACK + torch.finfo(torch.float32).eps * unequal.double()
+    return (knots + slack).clamp(max=1 - SLACK) * mass.sum(1, keepdim=True)
+
+
+def quantiles(space: Prepared, rule: Rule, backend: str) -> Tensor:
+    """The rule's values for every row: (B, n, r)."""
+    rows, device = space.rows, space.rows.data.device
+    count, n = rows.data.shape[:2]
+    require_memory(
+        BYTES_PER_LIFTED_ENTRY * count * n * rule.size,
+        device,
+        "Taking {} quantiles for each of {} points",
+        (rule.size, count * n),
+        "Use STLB or SFTLB with a small n_quantiles, such as 10.",
+    )
+    if isinstance(rule, Cells):
+        values = kernels.cell_means(rows, space.weights(), rule.edges(device), backend)
+    else:
+        if space.mass is None:
+            levels = rule.ranks(n, device).expand(count, -1)
+        else:
+            levels = _mass_levels(space, space.mass, rule.levels(device))
+        values = rows.gather(kernels.select(rows, space.mass, levels, backend))
+        if isinstance(rule, Knots):
+            values = values[..., upload(rule.places, torch.int64, device)]
+    return values if space.present is None else values * space.present
+
+
+def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
+    return values * (factor.to(values.dtype) if isinstance(factor, Tensor) else factor)
+
+
+def lift(space: Prepared, rule: Rule, alpha: float, backend: str) -> Cloud:
+    """Each point becomes ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``."""
+    values = quantiles(space, rule, backend)
+    points = _scaled(values, ((1 - alpha) * rule.weights(values.device)) ** 0.5)
+    if space.features is not None:
+        points = torch.cat([points.mT, space.features.mT * alpha**0.5], 1).mT
+    return Cloud(points, space.mass)
+
+
+def local_distributions(space: Prepared, rule: Rule | None, p: float, backend: str) -> line.Sorted:
+    """Each row as a measure on the line, (B, n, atoms): exactly, or as the rule sees it.
+
+    A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.
+    """
+    if rule is None:
+        return line.sort(space.matrix(), space.mass, backend)
+    values = quantiles(space, rule, backend)
+    return line.Sorted(_scaled(values, (rule.size * rule.weights(values.device)) ** (1 / p)))

@@ -1,0 +1,76 @@
+"""Read a mesh as files deliver it, and carry its per-vertex data over to the samples."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks, geodesics
+from .graphs import warn_if_tracked
+from .runtime import require_memory
+
+
+def _polygons(faces: Any, n_vertices: int) -> list[Any]:
+    """One (F, corners) array for each number of corners."""
+    groups = [faces]
+    if isinstance(faces, list | tuple) and faces and all(hasattr(f, "__len__") for f in faces):
+        groups = [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
+    polygons = [checks.as_array(group, "faces") for group in groups]
+    for group in polygons:
+        if group.ndim != 2 or len(group) == 0 or group.shape[1] < 3:
+            raise ValueError(
+                f"faces must list at least one polygon of 3 or more corners, got shape "
+                f"{group.shape}. For points without faces, use Space.from_points."
+            )
+        if (group != np.floor(group)).any():
+            raise TypeError("faces must hold integer indices. Are vertices and faces swapped?")
+        if group.min() < 0 or group.max() >= n_vertices:
+            raise ValueError(
+                f"faces must index vertices 0 to {n_vertices - 1}, got {group.min()} to "
+                f"{group.max()}. OBJ files count from 1: subtract 1."
+            )
+    return [group.astype(np.int64) for group in polygons]
+
+
+def sample(
+    vertices: Any, faces: Any, features: Any, weights: Any, n_points: int | None
+) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor]:
+    """The samples' distances, features, weights and vertex indices."""
+    by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
+    warn_if_tracked(vertices, "vertices")
+    vertices, features, weights = checks.as_tensors(
+        {"vertices": vertices, "features": features, "weights": None if by_area else weights}
+    )
+    if vertices.ndim != 2 or 0 in vertices.shape:
+        raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
+    checks.finite(vertices, "vertices")
+    shape, device = (len(vertices),), vertices.device
+    dtype = torch.promote_types(checks.floating_type(vertices, features, weights), torch.float32)
+    if features is not None:
+        features = checks.per_point(features, "features", shape, vectors=True)
+    if weights is not None:
+        weights = checks.per_point(weights, "weights", shape, vectors=False)
+        checks.weights_are_equal(weights)
+
+    surface = geodesics.weld(checks.as_array(vertices, "vertices"), _polygons(faces, len(vertices)))
+    count = len(surface.vertices)
+    if n_points is not None:
+        count = n_points = checks.integer(n_points, "n_points", 1, count)
+    job, remedy = "The distance matrix of {} vertices", "Pass n_points=1000, for example."
+    require_memory(16 * count**2, torch.device("cpu"), job, (count,), remedy)
+    samples, distances, nearest = geodesics.farthest_point_samples(surface, n_points)
+
+    def placed(array: Any) -> Tensor:
+        return torch.from_numpy(array).to(device)
+
+    if by_area:
+        weights = placed(np.bincount(nearest, surface.vertex_areas(), count)).to(dtype)
+    elif weights is not None:
+        used = np.flatnonzero(surface.welded >= 0)
+        totals = torch.zeros(count, dtype=torch.float64, device=device)
+        owners = placed(nearest[surface.welded[used]])
+        weights = totals.index_add(0, owners, weights[placed(used)].double()).to(dtype)
+    indices = placed(surface.original[samples])
+    features = None if features is None else features[indices]
+    return placed(distances).to(dtype), features, weights, indices
