@@ -1,0 +1,126 @@
+"""Losses that compare every point of one space with every point of the other."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.rows import root
+from ..lift import Prepared, local_distributions
+from ..pairwise import map_tensors
+from ..parts import Parts
+from ..quadrature import fixed_rule, parse_options
+from ..runtime import require_memory
+from ..transport import line
+from .base import Encoder, Loss
+
+BYTES_PER_ROW_ENTRY = 32  # a sorted row, and its float64 copy on the common grid
+CANCELLATION = 1e-13
+
+
+class Local(NamedTuple):
+    """Each point's distribution of distances, its features and its weight."""
+
+    rows: line.Sorted
+    features: Tensor | None
+    weights: Tensor | None  # None: equal
+    self_cost: Tensor | None = None  # against itself, for the losses that subtract it
+
+    def full_weights(self) -> Tensor:
+        if self.weights is not None:
+            return self.weights
+        count, n, _ = self.rows.values.shape
+        return self.rows.values.new_full((count, n), 1 / n, dtype=torch.float64)
+
+    def at(self, index: Tensor) -> "Local":
+        """The (B, K) chosen points, in float64."""
+
+        def chosen(values: Tensor) -> Tensor:
+            return values[torch.arange(len(values), device=index.device)[:, None], index].double()
+
+        return map_tensors(chosen, Local(self.rows, self.features, None))
+
+
+def broadcast(x: Local, y: Local) -> tuple[Local, Local]:
+    count = max(len(x.rows.values), len(y.rows.values))
+
+    def expanded(side: Local) -> Local:
+        if len(side.rows.values) == count:
+            return side
+        return map_tensors(lambda tensor: tensor.expand(count, *tensor.shape[1:]), side)
+
+    return expanded(x), expanded(y)
+
+
+def debiased(cost: Tensor, x: Local, y: Local) -> Tensor:
+    """Subtract half of each side's cost against itself. What is left of equal spaces is 0."""
+    assert x.self_cost is not None and y.self_cost is not None
+    value = cost - (x.self_cost + y.self_cost) / 2
+    return value.masked_fill(value < CANCELLATION * cost.detach().abs(), 0)
+
+
+class LocalLoss(Loss):
+    """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``, in float64."""
+
+    alpha = 0.0
+    backend = "auto"
+
+    def __init__(
+        self, n_quantiles: int | None, quadrature: Any, squared: bool, reduction: str
+    ) -> None:
+        super().__init__(squared, reduction)
+        self.quadrature, self.n_quantiles = parse_options(quadrature, n_quantiles)
+
+    def _solver_bytes(self, n: int, m: int) -> int:
+        raise NotImplementedError
+
+    def _self_cost(self, local: Local) -> Tensor | None:
+        return None
+
+    def _require_room(self, count: int, n: int, m: int, device: torch.device) -> None:
+        rule = fixed_rule(self.quadrature, self.n_quantiles)
+        atoms = max(n, m) if rule is None else rule.size
+        require_memory(
+            self._solver_bytes(n, m) + count * 16 * n * m + BYTES_PER_ROW_ENTRY * (n + m) * atoms,
+            device,
+            type(self).__name__ + " on {} pair(s) of {} and {} points",
+            (count, n, m),
+            f"Use the sliced loss {'SFTLB' if self._fused else 'STLB'}, whose memory grows linearly.",
+        )
+
+    def _encoded_pairs(self, x: Parts, y: Parts, dtype: torch.dtype) -> Any:
+        if x.padded is None and y.padded is None:
+            self._require_room(max(x.count, y.count), x.size, y.size, x.data.device)
+        return super()._encoded_pairs(x, y, dtype)
+
+    def _encoder(
+        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    ) -> Encoder:
+        n, m = (max(parts.size for parts in side) for side in (xs, ys))
+        self._require_room(1, n, m, xs[0].data.device)
+        rule = fixed_rule(self.quadrature, self.n_quantiles)
+
+        def encode(space: Prepared) -> Local:
+            rows = local_distributions(space, rule, self.p, self.backend)
+            local = Local(rows, space.features, space.weights())
+            return Local(*local[:3], self._self_cost(local))
+
+        return encode
+
+    def _ground_costs(self, x: Local, y: Local) -> Tensor:
+        """Between all points of two batches of one length: (B, n, m)."""
+        costs = line.cost_matrix(x.rows.unsqueeze(2), y.rows.unsqueeze(2), self.p, self.backend)
+        if x.features is None or y.features is None:
+            return costs
+        return self._fuse(costs, line.distance_powers(x.features, y.features, 2))
+
+    def _matched_costs(self, x: Local, y: Local) -> Tensor:
+        """Between the k-th points of both sides, from their own differences: (B, K)."""
+        costs = line.cost(x.rows, y.rows, self.p, self.backend)
+        if x.features is None or y.features is None:
+            return costs
+        return self._fuse(costs, (x.features - y.features).square().sum(2))
+
+    def _fuse(self, structure: Tensor, feature_squares: Tensor) -> Tensor:
+        return (1 - self.alpha) * structure + self.alpha * root(feature_squares, 2 / self.p)

@@ -1,0 +1,244 @@
+"""STLB and SFTLB: sliced Wasserstein distances between lifts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .. import checks, inputs, kernels
+from ..kernels.rows import Rows
+from ..lift import Cloud, Prepared, lift
+from ..parts import Parts
+from ..quadrature import Cells, Rule, fixed_rule, parse_options
+from ..runtime import has_values, matmul, no_autocast, require_memory
+from ..transport import line, sliced
+from .base import Encoder
+from .on_lines import LineLoss
+
+
+def _unit_rows(projections: Any) -> Tensor:
+    directions = checks.as_tensor(projections, "projections")
+    if directions.ndim != 2 or 0 in directions.shape:
+        raise ValueError(
+            "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
+            f"got shape {tuple(directions.shape)}."
+        )
+    lengths = torch.linalg.vector_norm(directions.detach().double(), dim=1)
+    tolerance = max(1e-4, torch.finfo(checks.floating_type(directions)).eps)
+    if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
+        raise ValueError(
+            "projections must have rows of unit length. "
+            "Pass torch.nn.functional.normalize(projections, dim=1)."
+        )
+    return directions if directions.requires_grad else directions.clone()
+
+
+def _one_uniform_size(side: Sequence[Parts]) -> int | None:
+    kinds = [member for parts in side for member in parts.kinds()]
+    alike = all(member.uniform and member.size == kinds[0].size for member in kinds)
+    return kinds[0].size if alike else None
+
+
+class SlicedLoss(LineLoss):
+    """What STLB and SFTLB share."""
+
+    _takes_padding = True
+    _options: Any = ("n_quantiles", "n_projections", "quadrature", "projections", "seed", "rescale")
+    alpha = 0.0
+    projections: Tensor | str
+
+    def __init__(
+        self,
+        n_quantiles: int | None = 10,
+        n_projections: int = 100,
+        *,
+        quadrature: Any = "midpoint",
+        projections: Any = "orthogonal",
+        seed: int | None = None,
+        rescale: bool = False,
+        squared: bool = False,
+        reduction: str = "mean",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(squared, reduction)
+        self.quadrature, self.n_quantiles = parse_options(quadrature, n_quantiles)
+        self.n_projections = checks.integer(n_projections, "n_projections")
+        self.seed = checks.seed(seed)
+        self.rescale = checks.flag(rescale, "rescale")
+        self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
+        if isinstance(projections, str):
+            self.projections = checks.choice(projections, "projections", ("orthogonal", "iid"))
+            return
+        directions = _unit_rows(projections)
+        self.n_projections = len(directions)
+        if isinstance(directions, torch.nn.Parameter):
+            self.projections = directions
+        else:
+            self.register_buffer("projections", directions)
+
+    @property
+    def _is_random(self) -> bool:
+        return self.seed is None and isinstance(self.projections, str)
+
+    def _rule(self, xs: Sequence[Parts], ys: Sequence[Parts]) -> Rule:
+        rule = fixed_rule(self.quadrature, self.n_quantiles)
+        if rule is not None:
+            return rule
+        n, m = _one_uniform_size(xs), _one_uniform_size(ys)
+        if n is None or m is None:
+            raise ValueError(
+                "n_quantiles=None needs uniform weights and one size on each side, since the scale "
+                "of a sliced loss depends on the number of quantiles. Pass quadrature='mean' with "
+                "a fixed n_quantiles."
+            )
+        return Cells(n, m)
+
+    def _directions(self, r: int, d: int, like: Tensor, group: Any) -> Tensor:
+        if isinstance(self.projections, str):
+            orthogonal = self.projections == "orthogonal"
+            directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
+        elif self.projections.shape[1] == r + d:
+            directions = self.projections.to(like.device, like.dtype)
+        else:
+            raise ValueError(
+                f"projections has {self.projections.shape[1]} columns, but the lift has {r} "
+                f"quantiles and {d} features. Pass directions of shape (L, {r + d})."
+            )
+        if group is not None and self._is_random:
+            directions = directions.contiguous()
+            dist.broadcast(directions, dist.get_global_rank(group, 0), group=group)
+        return directions * (r + d) ** 0.5 if self.rescale else directions
+
+    def _projector(
+        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    ) -> Encoder:
+        """Space to its unsorted projections, as a ``Cloud`` with points (B, L, n)."""
+        rule, device = self._rule(xs, ys), xs[0].data.device
+        n_points = sum(parts.count * parts.size for parts in (xs if ys is xs else [*xs, *ys]))
+        require_memory(
+            self.n_projections * (n_points + rule.size) * dtype.itemsize * 2,
+            device,
+            "Projecting {} points on {} directions",
+            (n_points, self.n_projections),
+            "Lower n_projections, or compare fewer spaces at a time.",
+        )
+        like = torch.empty(0, dtype=dtype, device=device)
+        directions = self._directions(rule.size, xs[0].n_features, like, group)
+
+        def project(space: Prepared) -> Cloud:
+            points, mass = lift(space, rule, self.alpha, self.backend)
+            return Cloud(matmul(directions.expand(points.shape[0], -1, -1), points.mT), mass)
+
+        return project
+
+    def _encoder(
+        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    ) -> Encoder:
+        project = self._projector(xs, ys, dtype, group)
+        return lambda space: line.sort(*project(space), self.backend)
+
+    def _entries_per_point(self, n: int) -> int:
+        return max(self.n_projections, self.n_quantiles or n)
+
+    def embed(self, xs: Any, length: int | None = None) -> Tensor:
+        """One vector per space, (N, L * length), for a nearest-neighbour index or a kernel machine.
+
+        Each projection's quantile function is averaged over ``length`` equal cells. If all spaces
+        have ``length`` equally weighted points, the Euclidean distance of two vectors is the
+        unsquared loss, and ``length`` may be left out. Otherwise it is a lower bound of that loss.
+        The loss needs a ``seed`` or given ``projections``.
+        """
+        if self._is_random:
+            raise ValueError(
+                "embed needs fixed directions, or two calls would not be comparable. "
+                "Build the loss with seed=0, or with a tensor of projections."
+            )
+        (side,) = inputs.read_sides({"xs": xs}, self._fused)
+        length = _one_uniform_size(side) if length is None else checks.integer(length, "length")
+        if length is None:
+            raise ValueError(
+                "length is needed when the spaces differ in size or have non-uniform weights. "
+                "Pass length=32, for example, and the same for all vectors that you compare."
+            )
+        dtype, device = inputs.working_type(side), side[0].data.device
+        edges = Cells(length, length).edges(device)
+        with no_autocast(device):
+            project = self._projector(side, side, dtype)
+
+            def encode(space: Prepared) -> Tensor:
+                lines = Rows(project(space).points)
+                vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
+                return vectors / vectors.shape[1] ** 0.5
+
+            chunks = self._chunks(side, encode, dtype)
+        positions = [position for chunk in chunks for position in chunk.positions]
+        return self._in_order([chunk.state for chunk in chunks], positions)
+
+
+class STLB(SlicedLoss):
+    r"""The sliced third lower bound of Gromov-Wasserstein. Features are ignored.
+
+    Each point is lifted to :math:`u \in R^r`, the weighted quantiles of its distances to all
+    points, and :math:`STLB^2 = \mathrm{mean}_\theta\, W_2^2(\theta \cdot u, \theta \cdot v)`.
+
+    Args:
+        n_quantiles: r. None is exact, for uniform weights and one size on each side.
+        n_projections: L. Orthogonal directions round an L above r up to whole bases.
+        quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
+            or a pair ``(knots, weights)``.
+        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r) of unit rows.
+        seed: fixes the directions. None draws fresh ones from torch's generator at each call.
+        rescale: multiply by ``sqrt(r)``, which gives the scale of :class:`TLB`.
+        squared: return the square of the distance.
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
+        backend: ``"torch"`` forces the portable kernel on a CPU.
+
+    Example:
+        >>> x = torch.randn(100, 3, requires_grad=True)
+        >>> STLB()(x, torch.randn(80, 2)).backward()
+        >>> x.grad.shape
+        torch.Size([100, 3])
+    """
+
+
+class SFTLB(SlicedLoss):
+    r"""The sliced fused third lower bound: :class:`STLB` with features, in :math:`R^{r+d}`.
+
+    The lift is :math:`(\sqrt{(1 - \alpha) w}\, Q, \sqrt{\alpha}\, z)`.
+
+    Args:
+        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+
+    The other arguments are those of :class:`STLB`, with r + d in place of r.
+
+    Example:
+        >>> x = Space.from_points(torch.randn(4, 100, 3), features=torch.randn(4, 100))
+        >>> y = Space.from_points(torch.randn(80, 2), features=torch.randn(80))
+        >>> SFTLB(alpha=0.3, reduction="none")(x, y).shape
+        torch.Size([4])
+    """
+
+    _fused = True
+    _options = ("alpha", *SlicedLoss._options)
+
+    def __init__(
+        self,
+        alpha: float = 0.5,
+        n_quantiles: int | None = 10,
+        n_projections: int = 100,
+        *,
+        quadrature: Any = "midpoint",
+        projections: Any = "orthogonal",
+        seed: int | None = None,
+        rescale: bool = False,
+        squared: bool = False,
+        reduction: str = "mean",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            n_quantiles, n_projections, quadrature=quadrature, projections=projections, seed=seed,
+            rescale=rescale, squared=squared, reduction=reduction, backend=backend,
+        )  # fmt: skip
+        self.alpha = checks.number(alpha, "alpha", 0, 1)

@@ -1,0 +1,19 @@
+"""Progress bars that stay out of the way."""
+
+import sys
+from typing import Any
+
+from . import checks
+
+QUIET_SECONDS = 2
+
+
+def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> Any:
+    """``progress=None`` shows the bar only on long work, in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    shown = progress if progress is None else checks.flag(progress, "progress")
+    if shown is None:
+        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    delay = QUIET_SECONDS if progress is None else 0
+    return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=not shown)
