@@ -1,0 +1,24 @@
+"""Fast lower bounds of (fused) Gromov-Wasserstein, as PyTorch losses."""
+
+from .barycenter import barycenter
+from .bounds import fgw_bounds, maybe_isomorphic
+from .losses import FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy
+from .search import nearest
+from .space import Space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FLB",
+    "FTLB",
+    "SFTLB",
+    "SLB",
+    "STLB",
+    "TLB",
+    "AnchorEnergy",
+    "Space",
+    "barycenter",
+    "fgw_bounds",
+    "maybe_isomorphic",
+    "nearest",
+]

@@ -1,0 +1,238 @@
+"""Free-support barycenters: the Euclidean cloud that is closest, on average, to some spaces."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks, inputs
+from .descent import Descent
+from .kernels.rows import root
+from .lift import prepare
+from .losses import SFTLB, STLB, Loss
+from .losses.sliced import SlicedLoss
+from .parts import Parts
+from .progress import progress_bar
+from .runtime import no_autocast
+from .space import Space, parts_of
+from .starts import Sampler, Start, measure_units
+
+MAX_DEFAULT_QUANTILES = 128
+MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
+N_CANDIDATES = 16  # inputs that are tried as starts
+N_INPUT_STARTS = 3
+N_RANDOM_STARTS = 2
+
+
+@dataclass(frozen=True)
+class Barycenter:
+    """What :func:`barycenter` returns.
+
+    Attributes:
+        space: the barycenter.
+        value: the weighted mean of its squared losses to the inputs.
+        history: the best value after each step. It ends in ``value``.
+    """
+
+    space: Space
+    value: Tensor
+    history: Tensor
+
+    @property
+    def points(self) -> Tensor:
+        """(n_points, dim)."""
+        return self.space._parts.data
+
+    @property
+    def features(self) -> Tensor | None:
+        """(n_points, d) under a fused loss, and otherwise None."""
+        return self.space.features
+
+
+def _weighted_inputs(spaces: list[Parts], lambdas: Any) -> tuple[list[Parts], list[float]]:
+    """The inputs that count, and their shares."""
+    shares = np.ones(len(spaces)) if lambdas is None else checks.as_array(lambdas, "lambdas")
+    if shares.shape != (len(spaces),):
+        raise ValueError(
+            f"lambdas has shape {shares.shape}, but there are {len(spaces)} spaces. Give one each."
+        )
+    shares = shares.astype(float)
+    checks.weights_are_equal(torch.from_numpy(shares), "lambdas")
+    kept = np.flatnonzero(shares)
+    return [spaces[k] for k in kept], (shares[kept] / shares.sum()).tolist()
+
+
+def _read_init(init: Any, n_points: int | None, dim: int | None) -> Parts:
+    parts = parts_of(init, "init")
+    if parts.is_batch or parts.metric != "euclidean":
+        raise ValueError("init must be one Euclidean cloud: (n, dim) points, or such a Space.")
+    if (n_points or parts.size, dim or parts.data.shape[1]) != parts.data.shape:
+        raise ValueError(
+            f"init has shape {tuple(parts.data.shape)}, but n_points={n_points} and dim={dim}. "
+            "Leave those out: init decides them."
+        )
+    return parts
+
+
+def _start_at(init: Parts, sampler: Sampler) -> Start:
+    mean_features = sampler.collapsed().features
+    if mean_features is None or init.features is None:
+        return Start(init.data.to(sampler.like), mean_features)
+    if init.features.shape != mean_features.shape:
+        raise ValueError(
+            f"init has {init.n_features} features per point but spaces have "
+            f"{mean_features.shape[1]}. Encode them alike, or pass init without features."
+        )
+    return Start(init.data.to(sampler.like), init.features.to(sampler.like))
+
+
+def _loss_for(loss: Loss | None, spaces: list[Parts], n_points: int, seed: int) -> Loss:
+    """A loss that is the same function at every step."""
+    if loss is None:
+        r = min(max(n_points, *(parts.size for parts in spaces)), MAX_DEFAULT_QUANTILES)
+        d = spaces[0].n_features
+        kind = SFTLB if d else STLB
+        loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
+    if isinstance(loss, SlicedLoss) and loss._is_random:
+        loss = copy.copy(loss)
+        loss.seed, loss.n_projections = seed, max(loss.n_projections, MIN_DIRECTIONS)
+    return loss
+
+
+def _candidates(spaces: list[Parts], shares: list[float]) -> list[Parts]:
+    """Of many inputs, those whose vectors lie nearest to the mean vector."""
+    if len(spaces) <= N_CANDIDATES:
+        return spaces
+    vectors = STLB(quadrature="mean", seed=0).embed([Space(parts) for parts in spaces], 16)
+    distances = (vectors - vectors.new_tensor(shares) @ vectors).square().sum(1)
+    return [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
+
+
+def _stacked(starts: list[Start]) -> list[Tensor]:
+    fields = zip(*starts, strict=True)
+    return [torch.stack(list(field)) for field in fields if field[0] is not None]
+
+
+def _objective(
+    loss: Loss, spaces: list[Parts], shares: list[float], example: Start, weights: Tensor | None
+) -> Callable[..., Tensor]:
+    """A batch of clouds to their mean squared losses. The inputs are encoded here, once."""
+
+    def batch(points: Tensor, features: Tensor | None = None) -> Parts:
+        repeated = None if weights is None else weights.expand(len(points), -1)
+        return Parts(points, "euclidean", features, repeated, uniform=weights is None)
+
+    dtype = example.points.dtype
+    encode = loss._encoder([batch(*_stacked([example]))], spaces, dtype)
+    chunks = loss._chunks(spaces, encode, dtype)
+    lambdas = example.points.new_tensor([shares[k] for chunk in chunks for k in chunk.positions])
+
+    def objective(*clouds: Tensor) -> Tensor:
+        state = encode(prepare(batch(*clouds), dtype))
+        costs = torch.cat([loss._cost_block(state, chunk.state, False) for chunk in chunks], 1)
+        return (root(costs, loss.p / 2).to(dtype) * lambdas).sum(1)
+
+    return objective
+
+
+def barycenter(
+    spaces: Any,
+    n_points: int | None = None,
+    dim: int | None = None,
+    *,
+    loss: Loss | None = None,
+    lambdas: Any = None,
+    init: Any = None,
+    steps: int = 1000,
+    restarts: int | None = None,
+    optimizer: Callable[[list[Tensor]], torch.optim.Optimizer] | None = None,
+    seed: int | None = None,
+    progress: bool | None = None,
+    callback: Callable[[int, Tensor, Tensor], object] | None = None,
+) -> Barycenter:
+    """The Euclidean cloud that minimises the weighted mean of squared losses to ``spaces``.
+
+    Gradient descent moves the points, and under a fused loss their features. It starts from the
+    most central inputs and from random clouds, all in one batch, and returns the best.
+
+    Args:
+        spaces: a list or batch of clouds, matrices, graphs or meshes, of any sizes and weights.
+        n_points: by default, the median size of the inputs with a positive ``lambdas``.
+        dim: by default, the inputs' largest dimension, with 2 for a matrix.
+        loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
+            the mean rule and ``rescale=True``.
+        lambdas: a weight for each input. They are normalised for you.
+        init: your own start, as points or a Space, in place of the inputs.
+        steps: the most steps to take. The descent stops sooner once it has converged.
+        restarts: the number of random starts. By default 2, or 0 with ``init``.
+        optimizer: maps the parameters to a ``torch.optim`` optimizer. The default is Adam, with a
+            decaying rate that is relative to the inputs' scale.
+        seed: fixes the starts and directions. None draws them from torch's generator.
+        progress: show a bar. None shows one on long work, in a terminal or notebook.
+        callback: ``callback(step, points, value)`` sees the best start after each step.
+
+    Example:
+        >>> square = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, 0.0]])
+        >>> mean = barycenter([square, 3 * square], seed=0)
+        >>> bool(TLB()(mean.space, 2 * square) < 0.01)
+        True
+    """
+    if loss is not None and not isinstance(loss, Loss):
+        raise TypeError(f"loss must be a loss of torch_sftlb, such as TLB(), got {loss!r}.")
+    for name, function in (("optimizer", optimizer), ("callback", callback)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
+    n_points = None if n_points is None else checks.integer(n_points, "n_points")
+    dim = None if dim is None else checks.integer(dim, "dim")
+    steps, seed = checks.integer(steps, "steps", 0), checks.seed(seed)
+    if restarts is None:
+        restarts = N_RANDOM_STARTS if init is None else 0
+    restarts = checks.integer(restarts, "restarts", 0)
+
+    (side,) = inputs.read_sides({"spaces": spaces}, None if loss is None else loss._fused)
+    everyone = inputs.singles(side)
+    members, shares = _weighted_inputs(everyone, lambdas)
+    like = members[0].data.new_empty(0, dtype=inputs.working_type(everyone))
+    own = None if init is None else _read_init(init, n_points, dim)
+    weights = None
+    if own is not None:
+        n_points, dim = own.data.shape
+        weights = None if own.uniform else Space(own).weights.detach().to(like.device)
+    n_points = n_points or int(np.median([parts.size for parts in members]))
+    dim = dim or max(parts.data.shape[1] if parts.metric else 2 for parts in everyone)
+    seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
+
+    with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):
+        units = measure_units(members, shares, like.dtype)
+        sampler = Sampler(n_points, dim, units, np.random.RandomState(seed), like)
+        loss = _loss_for(loss, members, n_points, seed)
+        objective = _objective(loss, members, shares, sampler.collapsed(), weights)
+        if own is None:
+            alone = len(members) == 1
+            starts = [
+                sampler.from_input(p, may_stay_flat=alone) for p in _candidates(members, shares)
+            ]
+            central = objective(*_stacked(starts)).argsort()[:N_INPUT_STARTS]
+            starts = [starts[k] for k in central.tolist()]
+        else:
+            starts = [_start_at(own, sampler)]
+        clouds = _stacked(starts + [sampler.random() for _ in range(restarts)])
+        scales = [units.length, units.feature_spread][: len(clouds)]
+        typical = float(objective(*_stacked([sampler.collapsed()])))
+
+        descent = Descent(objective, clouds, scales, typical, optimizer)
+        history = []
+        with progress_bar(progress, steps, "barycenter", "step") as bar:
+            for step in descent.run(steps):
+                value, best = descent.winner()
+                history.append(value)
+                if callback is not None:
+                    callback(step, best[0], value)
+                bar.update()
+        value, (points, *features) = descent.winner()
+    space = Space.from_points(points, features[0] if features else None, weights, validate=False)
+    return Barycenter(space, value, torch.stack(history or [value]))

@@ -1,0 +1,169 @@
+"""What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import checks, inputs
+from .lift import prepare
+from .losses import FTLB, TLB
+from .losses.local import Local
+from .parts import Parts
+from .space import Space
+from .transport import gromov
+
+SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
+FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
+
+
+class FGWBounds(NamedTuple):
+    """What :func:`fgw_bounds` returns.
+
+    Attributes:
+        lower: exact FTLB.
+        upper: the fused Gromov-Wasserstein cost of ``plan``, as a distance.
+        plan: the best coupling found, (n, m) or (B, n, m).
+    """
+
+    lower: Tensor
+    upper: Tensor
+    plan: Tensor
+
+
+class Encoded(NamedTuple):
+    local: Local
+    network: gromov.Network
+
+
+class Bounder:
+    """Bounds for single pairs, in float64 on the host, from spaces that are encoded once."""
+
+    def __init__(self, xs: Sequence[Parts], ys: Sequence[Parts], alpha: float) -> None:
+        self.loss = FTLB(alpha) if xs[0].n_features else TLB()
+        self._encode = self.loss._encoder(xs, ys, torch.float64)
+
+    def encode(self, parts: Parts) -> Encoded:
+        space = prepare(Space(parts).to("cpu")._parts, torch.float64)
+        local = self._encode(space)
+        tensors = space.matrix(), local.features, local.full_weights()
+        arrays: list[Any] = [None if t is None else t[0].detach().numpy() for t in tensors]
+        return Encoded(local, gromov.Network(*arrays))
+
+    def lower(self, x: Encoded, y: Encoded) -> tuple[float, Any]:
+        """Exact FTLB, and the solution that ``upper`` starts from."""
+        (solution,) = self.loss._solve_exactly([(x.local, y.local)])
+        return float(self.loss._cost_of(solution, x.local, y.local)) ** 0.5, solution
+
+    def upper(self, x: Encoded, y: Encoded, lower: float, solution: Any) -> tuple[float, Any]:
+        if not lower < torch.inf:
+            raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
+        start = solution.dense()[0].numpy()
+        cost, plan = gromov.upper_bound(x.network, y.network, self.loss.alpha, start)
+        return max(float(cost) ** 0.5, lower), plan  # where they meet, rounding must not cross them
+
+
+@torch.no_grad()
+def fgw_bounds(x: Any, y: Any, alpha: float = 0.5) -> FGWBounds:
+    """Two distances between which the true fused Gromov-Wasserstein distance lies.
+
+    ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` are the better of POT's solver started
+    cold and from the FTLB plan. ``alpha`` weighs the features; without features on either side,
+    this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing has a gradient.
+
+    Example:
+        >>> bounds = fgw_bounds(torch.randn(20, 2), torch.randn(15, 3))
+        >>> bool(bounds.lower <= bounds.upper), bounds.plan.shape
+        (True, torch.Size([20, 15]))
+    """
+    alpha = checks.number(alpha, "alpha", 0, 1)
+    x, y = inputs.read_pair(x, y, None)
+    bounder, count = Bounder([x], [y], alpha), max(x.count, y.count)
+    xs, ys = (
+        [bounder.encode(parts) for parts in inputs.singles([side])] * (count // side.count)
+        for side in (x, y)
+    )
+    results = []
+    for u, v in zip(xs, ys, strict=True):
+        lower, solution = bounder.lower(u, v)
+        upper, plan = bounder.upper(u, v, lower, solution)
+        padding = 0, y.size - plan.shape[1], 0, x.size - plan.shape[0]
+        values = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
+        results.append((*values, pad(torch.from_numpy(plan), padding)))
+    dtype = inputs.working_type([x, y])
+    fields = [torch.stack(field).to(x.data.device, dtype) for field in zip(*results, strict=True)]
+    return FGWBounds(*(field if x.is_batch or y.is_batch else field[0] for field in fields))
+
+
+def _epsilon(*tensors: Tensor | None) -> float:
+    """The coarsest rounding among these. Small whole numbers have none."""
+    rounded = [
+        t
+        for t in tensors
+        if t is not None and t.is_floating_point()
+        if not ((t == t.round()) & (t.abs() * torch.finfo(t.dtype).eps < 1e-2)).all()
+    ]
+    return max((torch.finfo(t.dtype).eps for t in rounded), default=0.0)
+
+
+def _relative_noise(*tensors: Tensor | None) -> float:
+    epsilon = _epsilon(*tensors)
+    return max(FLOAT32_RTOL, 2 * epsilon) if epsilon > 1e-10 else SOLVER_RTOL
+
+
+def _largest(tensors: Sequence[Tensor]) -> float:
+    return max(float(tensor.abs().max()) for tensor in tensors)
+
+
+def _coordinate_noise(parts: Parts, diameter: float) -> float:
+    """Far from the origin, the rounding of coordinates outweighs that of distances."""
+    if parts.metric in (None, "cosine"):
+        return 0.0
+    points = prepare(parts, torch.float64).rows.data
+    shift = 2 * _epsilon(parts.data) * float(points.norm(dim=2).max())
+    return shift if parts.metric == "euclidean" else shift * (2 * diameter**0.5 + shift)
+
+
+@torch.no_grad()
+def maybe_isomorphic(x: Any, y: Any, *, rtol: float | None = None) -> bool:
+    """False proves that two spaces differ. True means that exact (F)TLB cannot tell them apart.
+
+    Features count when both spaces have them. ``rtol`` is the share of the largest distance, and of
+    the largest feature, that is put down to rounding. By default it follows the inputs' precision.
+
+    Example:
+        >>> points = torch.randn(20, 3)
+        >>> maybe_isomorphic(points, points.flip(0)), maybe_isomorphic(points, 2 * points)
+        (True, False)
+    """
+    rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
+    fused = all(isinstance(s, Space) and s._parts.n_features for s in (x, y))
+    x, y = inputs.read_pair(x, y, fused)
+    if x.is_batch or y.is_batch:
+        raise ValueError("x and y must be single spaces. For batches, use TLB().pairwise.")
+    loss = FTLB() if fused else TLB()
+    loss._require_room(1, x.size, y.size, x.data.device)
+    spaces = [prepare(parts, torch.float64) for parts in (x, y)]
+    matrices = [space.matrix() for space in spaces]
+    features = [space.features for space in spaces if space.features is not None]
+
+    # Misplacing a share e of the mass costs the root of e.
+    from_weights = 2 * _epsilon(*(p.weights for p in (x, y) if not p.uniform)) ** 0.5
+    diameter, largest_feature = _largest(matrices), _largest(features) if fused else 0.0
+    if rtol is None:
+        noise = diameter * (_relative_noise(x.data, y.data) + from_weights)
+        noise += _coordinate_noise(x, diameter) + _coordinate_noise(y, diameter)
+        feature_noise = largest_feature * (_relative_noise(x.features, y.features) + from_weights)
+    else:
+        noise, feature_noise = (size * max(rtol, 1e-14) for size in (diameter, largest_feature))
+
+    # In units of their own noise, neither structure nor features can drown the other.
+    scaled = [
+        Space.from_distances(
+            matrix / (noise or 1), features[k] / (feature_noise or 1) if fused else None, space.mass
+        )
+        for k, (matrix, space) in enumerate(zip(matrices, spaces, strict=True))
+    ]
+    return bool(loss(*scaled) <= 1)

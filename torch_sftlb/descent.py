@@ -1,0 +1,118 @@
+"""Gradient descent from a batch of starts at once, keeping the best point that each has seen."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LEARNING_RATE = 0.03  # of each parameter's unit
+WINDOW = 10  # steps between looks at the progress
+PATIENCE = 6  # stale windows until convergence
+DECAY = 0.5  # of our own learning rate, at each stale window
+# A window is stale if no start gained this share. A user's optimizer may be slow yet unfinished.
+OUR_STALE_GAIN, USER_STALE_GAIN = 3e-3, 1e-6
+BLOW_UP = 1e6
+
+
+class Descent:
+    """Minimises ``objective(*parameters)``, which gives one value per start.
+
+    ``units`` are the parameters' scales, and ``typical`` is the value of a cloud that fits nothing.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Tensor],
+        starts: list[Tensor],
+        units: list[float],
+        typical: float,
+        make_optimizer: Callable[[list[Tensor]], Any] | None,
+    ) -> None:
+        self.objective, self.typical = objective, typical
+        self.parameters = [start.clone().requires_grad_() for start in starts]
+        self.best_parameters = [start.clone() for start in starts]
+        with torch.no_grad():
+            self.best = self.latest = objective(*starts)
+        self.ceiling = max(float(self.best.max()), typical)
+        if not self.best.isfinite().all():
+            raise ValueError(
+                "The objective is not finite at the start: spaces or init contain NaN, infinity or "
+                "values whose squares overflow. Clean or rescale them."
+            )
+        self.is_ours = make_optimizer is None
+        self.optimizer = (make_optimizer or self._adam(units))(self.parameters)
+        if not isinstance(self.optimizer, torch.optim.Optimizer):
+            raise TypeError(
+                "optimizer must map parameters to a torch.optim optimizer, as in "
+                f"lambda p: torch.optim.SGD(p, lr=1.0). It returned {self.optimizer!r}."
+            )
+
+    def _adam(self, units: list[float]) -> Callable[[list[Tensor]], Any]:
+        """Gradients are scaled to the units, so that Adam's epsilon has none."""
+        for parameter, unit in zip(self.parameters, units, strict=True):
+            factor = parameter.shape[1] * unit / (self.typical or 1)
+            parameter.register_hook(lambda grad, factor=factor: grad * factor)
+        return lambda parameters: torch.optim.Adam(
+            [
+                {"params": [p], "lr": LEARNING_RATE * u}
+                for p, u in zip(parameters, units, strict=True)
+            ],
+            betas=(0.9, 0.99),
+        )
+
+    def _record(self, values: Tensor) -> None:
+        if not float(values.max()) <= BLOW_UP * self.ceiling:
+            raise RuntimeError(
+                f"The barycenter diverged: the objective rose from {self.ceiling:.3g} or less to "
+                f"{float(values.max()):.3g}. Lower the learning rate, or leave optimizer=None."
+            )
+        improved = values < self.best
+        self.best, self.latest = torch.where(improved, values, self.best), values
+        self.best_parameters = [
+            torch.where(improved[:, None, None], parameter.detach(), best)
+            for parameter, best in zip(self.parameters, self.best_parameters, strict=True)
+        ]
+
+    @torch.enable_grad()
+    def _closure(self) -> Tensor:
+        self.optimizer.zero_grad()
+        values = self.objective(*self.parameters)
+        self._record(values.detach())
+        values.sum().backward(inputs=self.parameters)
+        return values.detach().sum()
+
+    def winner(self) -> tuple[Tensor, list[Tensor]]:
+        k = self.best.argmin()
+        return self.best[k], [parameter[k].clone() for parameter in self.best_parameters]
+
+    def run(self, steps: int) -> Iterator[int]:
+        """Yield after each step, until convergence."""
+        resolution = (10 * torch.finfo(self.parameters[0].dtype).eps) ** 2 * self.typical
+        stale_gain = OUR_STALE_GAIN if self.is_ours else USER_STALE_GAIN
+        earlier, stale = self.best, 0
+        for step in range(steps):
+            self.optimizer.step(self._closure)
+            if step == steps - 1:
+                with torch.no_grad():
+                    self._record(self.objective(*self.parameters))
+            yield step
+            if (step + 1) % WINDOW:
+                continue
+            if (earlier - self.best <= stale_gain * self.best).all():
+                stale += 1
+                for group in self.optimizer.param_groups if self.is_ours else ():
+                    group["lr"] *= DECAY
+            elif not self.is_ours:
+                stale = 0
+            if stale >= PATIENCE or self.best.min() <= resolution:
+                break
+            earlier = self.best
+        if self.latest.min() > self.ceiling:
+            warnings.warn(
+                "The barycenter diverged: it ended above its start, so the best earlier step is "
+                "returned. Lower the learning rate, or leave optimizer=None.",
+                RuntimeWarning,
+                stacklevel=3,
+            )

@@ -1,0 +1,149 @@
+"""Nearest neighbours that solve a costly problem only where no lower bound rules it out."""
+
+import heapq
+from bisect import insort
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import checks, inputs
+from .bounds import Bounder, Encoded
+from .losses import SFTLB, STLB, Loss
+from .parts import Parts
+from .progress import progress_bar
+from .space import Space
+
+N_QUANTILES = 16
+MIN_DIRECTIONS = 64
+MAX_BOUNDS = 2**25  # held at once
+MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
+
+
+class Neighbours(NamedTuple):
+    """What :func:`nearest` returns.
+
+    Attributes:
+        distances: (Q, k), increasing along each row.
+        indices: (Q, k), into the database.
+        n_solved: the number of pairs that reached the last stage.
+    """
+
+    distances: Tensor
+    indices: Tensor
+    n_solved: int
+
+
+def _certified(alpha: float, n_features: int) -> Loss:
+    """Whole bases, the mean rule and the rescaling make this a lower bound of FTLB."""
+    options: dict[str, Any] = {"quadrature": "mean", "rescale": True, "seed": 0}
+    count = max(MIN_DIRECTIONS, N_QUANTILES + n_features)
+    if n_features:
+        return SFTLB(alpha, N_QUANTILES, count, **options)
+    return STLB(N_QUANTILES, count, **options)
+
+
+def _magnitude(space: Encoded) -> float:
+    structure, features, _ = space.network
+    return max(abs(structure).max(), 0 if features is None else abs(features).max())
+
+
+class _Refiner(NamedTuple):
+    """Searches best first: it always tightens the smallest bound that is left."""
+
+    bounder: Bounder
+    candidate: Callable[[int], Encoded]
+    k: int
+    to_fgw: bool
+    dtype: torch.dtype
+
+    def search(self, parts: Parts, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
+        query = self.bounder.encode(parts)
+        queue: list[tuple[float, int, Any]] = [(b, j, None) for j, b in enumerate(bounds.tolist())]
+        heapq.heapify(queue)
+        found: list[tuple[float, int]] = []
+        slack = MARGIN * _magnitude(query)
+        while queue:
+            bound, j, solution = heapq.heappop(queue)
+            if len(found) >= self.k and bound > found[self.k - 1][0] * (1 + MARGIN) + slack:
+                break
+            if solution is not None:
+                value, _ = self.bounder.upper(query, self.candidate(j), bound, solution)
+            else:
+                value, solution = self.bounder.lower(query, self.candidate(j))
+                if self.to_fgw:
+                    heapq.heappush(queue, (value, j, solution))
+                    continue
+            # Rank by the value that is returned, so that its ties go to the lower index.
+            insort(found, (float(torch.tensor(value, dtype=self.dtype, device="cpu")), j))
+        return found[: self.k], len(found)
+
+
+@torch.no_grad()
+def nearest(
+    queries: Any,
+    database: Any,
+    k: int = 1,
+    *,
+    alpha: float = 0.5,
+    distance: str = "ftlb",
+    progress: bool | None = None,
+) -> Neighbours:
+    """The k nearest spaces of a database, exactly as brute force finds them.
+
+    Candidates are ordered by a certified sliced bound, then by FTLB, and dropped once a bound
+    exceeds the k-th best distance. Ties go to the lower index. Without features on either side,
+    the structure counts alone and ``alpha`` plays no part.
+
+    Args:
+        queries: a space, a list or a batch.
+        database: likewise.
+        k: neighbours per query.
+        alpha: the weight of the features.
+        distance: ``"ftlb"`` is exact :class:`FTLB`; ``"fgw"`` is ``fgw_bounds(...).upper``;
+            ``"sftlb"`` is ``SFTLB(alpha, 16, max(64, 16 + d), quadrature="mean", rescale=True,
+            seed=0)``.
+        progress: show a bar. None shows one on long work, in a terminal or notebook.
+
+    Example:
+        >>> cloud = torch.randn(20, 2)
+        >>> nearest(2 * cloud, [cloud, 5 * cloud, 2.1 * cloud], k=2).indices
+        tensor([[2, 0]])
+    """
+    alpha = checks.number(alpha, "alpha", 0, 1)
+    distance = checks.choice(distance, "distance", ("sftlb", "ftlb", "fgw"))
+    sides = inputs.read_sides({"queries": queries, "database": database}, None)
+    xs, ys = (inputs.singles(side) for side in sides)
+    k = checks.integer(k, "k", 1, len(ys))
+    dtype, device = inputs.working_type(xs + ys), xs[0].data.device
+
+    refiner = None
+    if distance != "sftlb":
+        bounder = Bounder(xs, ys, alpha)
+        candidate = cache(lambda j: bounder.encode(ys[j]))
+        refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
+    sliced, stored = _certified(alpha, xs[0].n_features), [Space(parts) for parts in ys]
+    rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
+    with progress_bar(progress, len(xs), "nearest", "query") as bar:
+        for start in range(0, len(xs), step):
+            block = xs[start : start + step]
+            wide = [Space(parts._replace(data=parts.data.double())) for parts in block]
+            bounds = sliced.pairwise(wide, stored, progress=False).cpu()
+            if not bounds.isfinite().all():
+                raise ValueError(
+                    "queries or database contain NaN or infinity. Build them with validate=True."
+                )
+            for parts, row in zip(block, bounds, strict=True):
+                if refiner is None:
+                    values, indices = row.to(dtype).sort(stable=True)
+                    found = list(zip(values[:k].tolist(), indices[:k].tolist(), strict=True))
+                    solved = len(ys)
+                else:
+                    found, solved = refiner.search(parts, row)
+                rows.append(found)
+                n_solved += solved
+                bar.update()
+    table = torch.tensor(rows, dtype=torch.float64, device=device)
+    return Neighbours(table[..., 0].to(dtype).contiguous(), table[..., 1].long(), n_solved)

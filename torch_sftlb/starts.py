@@ -1,0 +1,110 @@
+"""Starting clouds for a barycenter: random ones, and ones made from an input."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .lift import prepare
+from .parts import Parts, matrix_of
+
+JITTER = 0.02  # of the typical distance
+
+
+class Start(NamedTuple):
+    points: Tensor
+    features: Tensor | None
+
+
+class Units(NamedTuple):
+    """The inputs' scales, which all defaults are relative to."""
+
+    length: float  # root mean square of the structure
+    feature_mean: Tensor | None
+    feature_spread: float
+
+
+def measure_units(spaces: list[Parts], lambdas: list[float], dtype: torch.dtype) -> Units:
+    def row_moments(tile: Tensor, weights: Tensor) -> Tensor:
+        return (tile.double().square() * weights[:, None]).sum(2)
+
+    squares, features, masses = [], [], []
+    for parts, share in zip(spaces, lambdas, strict=True):
+        space, weights = prepare(parts, dtype), _weights(parts)
+        squares.append(space.rows.map(row_moments, weights[None])[0])
+        masses.append(share * weights)
+        if space.features is not None:
+            features.append(space.features[0].double())
+    mass = torch.cat(masses)
+    length = float(mass @ torch.cat(squares)) ** 0.5
+    if not features:
+        return Units(length, None, 0.0)
+    mean = mass @ torch.cat(features)
+    variances = mass @ (torch.cat(features) - mean).square()
+    return Units(length, mean.to(dtype), float(variances.mean()) ** 0.5)
+
+
+def _weights(parts: Parts) -> Tensor:
+    weights = parts.data.new_ones(parts.size) if parts.weights is None else parts.weights
+    return weights.double() / weights.double().sum()
+
+
+def classical_scaling(distances: Tensor, dim: int) -> Tensor:
+    """The points in ``dim`` dimensions whose inner products best fit these distances."""
+    gram = -((distances + distances.T).double() / 2).square() / 2
+    gram = gram - gram.mean(0) - gram.mean(1, keepdim=True) + gram.mean()
+    values, vectors = torch.linalg.eigh(gram)
+    # Rounding leaves tiny eigenvalues, whose roots are not tiny.
+    values = values.masked_fill(values < 1e-12 * values[-1], 0).clamp(min=0)
+    return (vectors * values.sqrt()).flip(1)[:, :dim].to(distances.dtype)
+
+
+class Sampler(NamedTuple):
+    """Makes starts of one shape."""
+
+    n_points: int
+    dim: int
+    units: Units
+    rng: np.random.RandomState
+    like: Tensor
+
+    def _noise(self, columns: int, scale: float) -> Tensor:
+        noise = scale * self.rng.standard_normal((self.n_points, columns))
+        return torch.from_numpy(noise).to(self.like)
+
+    def random(self) -> Start:
+        points = self._noise(self.dim, self.units.length / (2 * self.dim) ** 0.5)
+        mean = self.units.feature_mean
+        if mean is None:
+            return Start(points, None)
+        return Start(points, mean + self._noise(len(mean), self.units.feature_spread))
+
+    def collapsed(self) -> Start:
+        mean = self.units.feature_mean
+        features = None if mean is None else mean.expand(self.n_points, -1)
+        return Start(self.like.new_zeros(self.n_points, self.dim), features)
+
+    def _resample(self, parts: Parts) -> np.ndarray:
+        """Systematic sampling: each point appears as often as its weight says, give or take one."""
+        order = self.rng.permutation(parts.size)
+        cumulative = _weights(parts).cpu().numpy()[order].cumsum()
+        levels = (np.arange(self.n_points) + 0.5) / self.n_points
+        return np.sort(order[cumulative.searchsorted(levels).clip(max=parts.size - 1)])
+
+    def from_input(self, parts: Parts, *, may_stay_flat: bool) -> Start:
+        chosen = self._resample(parts)
+        index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
+        data = parts.data[index] if parts.metric else parts.data[index[:, None], index]
+        if parts.metric == "euclidean" and data.shape[1] <= self.dim:
+            points = data.to(dtype) - data.to(dtype).mean(0)
+        else:
+            points = classical_scaling(matrix_of(Parts(data, parts.metric), dtype), self.dim)
+        points = pad(points, (0, self.dim - points.shape[1]))
+        # No gradient separates repeated points, or lifts a cloud out of a plane.
+        stuck = torch.from_numpy(np.diff(chosen, prepend=-1) == 0).to(index.device)[:, None]
+        if not may_stay_flat:
+            stuck = stuck | (points.abs().amax(0) < 1e-2 * JITTER * self.units.length)
+        points = points + stuck * self._noise(self.dim, JITTER * self.units.length)
+        return Start(points, None if parts.features is None else parts.features[index].to(dtype))
