@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    max_examples=30,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=["auto", "torch"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The public data sets, laid out as docs/paper.md describes."""
+    beside = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TORCH_SFTLB_DATA", beside))
+    if not folder.is_dir():
+        pytest.skip("set TORCH_SFTLB_DATA to the folder of the public data sets")
+    return folder

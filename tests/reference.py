@@ -1,0 +1,111 @@
+"""The definitions, written slowly and plainly in NumPy. Nothing here uses the package."""
+
+from fractions import Fraction
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import ot
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+
+class Plain(NamedTuple):
+    g: np.ndarray
+    z: np.ndarray | None
+    a: np.ndarray  # not normalised
+
+    @property
+    def p(self):
+        return self.a / self.a.sum()
+
+
+def steps(row, a):
+    """The sorted row and the exact ends of its quantile function's steps."""
+    order = np.argsort(row, kind="stable")
+    ends = list(accumulate(Fraction(float(weight)) for weight in a[order]))
+    return row[order], [end / ends[-1] for end in ends]
+
+
+def quantile(values, ends, s):
+    return next(value for value, end in zip(values, ends, strict=True) if end > s)
+
+
+def cell_mean(values, ends, low, high):
+    overlaps = [max(min(end, high) - max(start, low), 0) for start, end in pairwise([0, *ends])]
+    return np.dot(values, [float(overlap / (high - low)) for overlap in overlaps])
+
+
+def quantiles(space, quadrature, r, other=None):
+    """The rule's values (n, r) and weights (r,)."""
+    rows = [steps(row, space.a) for row in space.g]
+    if not isinstance(quadrature, str):
+        knots, weights = [Fraction(str(knot)) for knot in quadrature[0]], quadrature[1]
+    else:
+        sizes = (r,) if r else (len(space.g), len(other.g))
+        cells = list(pairwise(sorted({Fraction(j, n) for n in sizes for j in range(n + 1)})))
+        knots, weights = [(s + t) / 2 for s, t in cells], [float(t - s) for s, t in cells]
+    if quadrature == "mean":
+        return np.array([[cell_mean(*row, *c) for c in cells] for row in rows]), np.array(weights)
+    return np.array([[quantile(*row, s) for s in knots] for row in rows]), np.array(weights)
+
+
+def lift(space, alpha, quadrature, r, other=None):
+    values, weights = quantiles(space, quadrature, r, other)
+    if alpha is None:
+        return values * np.sqrt(weights)
+    return np.hstack([values * np.sqrt((1 - alpha) * weights), np.sqrt(alpha) * space.z])
+
+
+def sliced(x, y, alpha, quadrature, r, directions):
+    u, v = lift(x, alpha, quadrature, r, y), lift(y, alpha, quadrature, r, x)
+    return ot.sliced_wasserstein_distance(u, v, x.p, y.p, projections=directions.T)
+
+
+def ground_cost(x, y, alpha=None, quadrature="midpoint", r=None, p=2):
+    if r is None and isinstance(quadrature, str):
+        cost = np.array([[ot.wasserstein_1d(g, h, x.p, y.p, p=p) for h in y.g] for g in x.g])
+    else:
+        (u, weights), (v, _) = quantiles(x, quadrature, r), quantiles(y, quadrature, r)
+        cost = np.abs(u[:, None] - v) ** p @ weights
+    return cost if alpha is None else (1 - alpha) * cost + alpha * cdist(x.z, y.z) ** p
+
+
+def third_bound(x, y, alpha=None, quadrature="midpoint", r=None, p=2):
+    return ot.emd2(x.p, y.p, ground_cost(x, y, alpha, quadrature, r, p)) ** (1 / p)
+
+
+def sinkhorn_divergence(x, y, alpha, epsilon, p=2):
+    def regularised(u, v):
+        cost, g = ground_cost(u, v, alpha, p=p), np.zeros(len(v.g))
+        for _ in range(1000):
+            f = -epsilon * logsumexp((g - cost) / epsilon, b=v.p, axis=1)
+            g = -epsilon * logsumexp((f - cost.T) / epsilon, b=u.p, axis=1)
+        return u.p @ f + v.p @ g
+
+    return (regularised(x, y) - regularised(x, x) / 2 - regularised(y, y) / 2) ** (1 / p)
+
+
+def first_bound(x, y, p):
+    u, v = ((np.abs(s.g) ** p @ s.p) ** (1 / p) for s in (x, y))
+    return ot.wasserstein_1d(u, v, x.p, y.p, p=p) ** (1 / p)
+
+
+def second_bound(x, y, p):
+    a, b = np.outer(x.p, x.p).ravel(), np.outer(y.p, y.p).ravel()
+    return ot.wasserstein_1d(x.g.ravel(), y.g.ravel(), a, b, p=p) ** (1 / p)
+
+
+def anchor_energy(x, y, r):
+    def mean(u, v):
+        return u.p @ np.sqrt(ground_cost(u, v, r=r)) @ v.p
+
+    return np.sqrt(2 * mean(x, y) - mean(x, x) - mean(y, y))
+
+
+def fgw_of_plan(x, y, plan, alpha):
+    gaps = (x.g[:, None, :, None] - y.g[None, :, None, :]) ** 2
+    structure = np.einsum("ij,ijkl,kl", plan, gaps, plan)
+    if alpha is None:
+        return np.sqrt(structure)
+    return np.sqrt((1 - alpha) * structure + alpha * (plan * cdist(x.z, y.z) ** 2).sum())

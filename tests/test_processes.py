@@ -1,0 +1,136 @@
+"""Threads, forked workers, process groups, and installs that are not ideal."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader
+
+import torch_sftlb
+from helpers import close
+from torch_sftlb import STLB, TLB, Space, kernels
+from torch_sftlb.kernels.rows import Rows
+
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and gloo on lo")
+
+
+def test_the_kernel_gives_the_same_bits_on_any_number_of_threads():
+    points = torch.randn(2, 500, 3, requires_grad=True)
+    mass = torch.rand(2, 500, dtype=torch.float64).softmax(1).requires_grad_()
+    edges, before = torch.linspace(0, 1, 11, dtype=torch.float64), torch.get_num_threads()
+    results = []
+    try:
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
+            means = kernels.cell_means(Rows(points, True), mass, edges, "auto")
+            columns = kernels.select(Rows(points, True), mass, edges[1:-1].expand(2, -1), "auto")
+            results.append([means, columns, *torch.autograd.grad(means, [points, mass], means)])
+    finally:
+        torch.set_num_threads(before)
+    assert all(all(map(torch.equal, results[0], result)) for result in results[1:])
+
+
+def test_several_python_threads():
+    loss, clouds = STLB(seed=0), torch.randn(16, 400, 3)
+    with ThreadPoolExecutor(8) as pool:
+        values = list(pool.map(lambda x: loss(x, clouds[0]), clouds))
+    close(torch.stack(values), torch.stack([loss(x, clouds[0]) for x in clouds]), 1e-6)
+
+
+class Distances(torch.utils.data.Dataset):
+    clouds = torch.randn(4, 400, 3, generator=torch.Generator().manual_seed(0))
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, k):
+        return Space.from_points(self.clouds[k, k:]), STLB(seed=0)(self.clouds[k], self.clouds[0])
+
+
+@needs_linux
+def test_forked_workers_after_the_parent_used_the_kernel():
+    expected = torch.stack([Distances()[k][1] for k in range(4)])
+    loader = DataLoader(Distances(), 2, num_workers=2, multiprocessing_context="fork", timeout=60)
+    batches, values = zip(*loader, strict=True)
+    close(torch.cat(values), expected, 1e-6)
+    assert batches[1][1].points.shape == (397, 3)
+
+
+def shared_work(group, rank):
+    """Matrices, their gradients, and a model's gradient. Without a group, on one process."""
+    torch.manual_seed(0)
+    clouds = [torch.randn(n, 3, dtype=torch.float64, requires_grad=True) for n in (9, 9, 7, 9, 9)]
+    model, batch = torch.nn.Linear(3, 2).double(), torch.randn(4, 12, 3, dtype=torch.float64)
+    torch.manual_seed(rank)  # the ranks must still agree on the directions
+    results = []
+    for loss, xs, ys in [
+        (STLB(), clouds, None),
+        (TLB(), clouds[:2], clouds[1:]),
+        (TLB(), clouds[:2], None),
+    ]:
+        matrix = loss.pairwise(xs, ys, group=group)
+        results += [matrix.detach(), *torch.autograd.grad(matrix.square().sum(), xs)]
+    if group is not None:
+        model, batch = torch.nn.parallel.DistributedDataParallel(model), batch.chunk(2)[rank]
+    STLB(seed=0)(model(batch), batch).backward()
+    return [*results, next(model.parameters()).grad]
+
+
+def run_rank(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=120)}
+    dist.init_process_group("gloo", f"file://{folder}/store", **options)
+    torch.save(shared_work(dist.group.WORLD, rank), f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+@needs_linux
+def test_two_ranks_match_one_process(tmp_path):
+    expected = shared_work(None, 0)
+    torch.multiprocessing.spawn(run_rank, (str(tmp_path),), 2)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    for one, other, alone in zip(first, second, expected, strict=True):
+        assert torch.equal(one, other)
+        close(one, alone)
+
+
+def run_python(code, folder, **environment):
+    command, env = [sys.executable, "-W", "always", "-c", code], os.environ | environment
+    result = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+COMPARE = """
+import sys, torch
+from torch_sftlb import STLB
+assert not any(sys.modules.get(m) for m in ("numba", "ot", "networkx", "torch_geometric", "trimesh"))
+x, y = torch.randn(2, 200, 3)
+for _ in range(2):
+    torch.testing.assert_close(STLB(seed=0)(x, y), STLB(seed=0, backend="torch")(x, y))
+"""
+
+
+def test_without_numba_one_warning_and_the_same_values():
+    root = Path(torch_sftlb.__file__).parents[1]
+    result = run_python("import sys; sys.modules['numba'] = None" + COMPARE, root)
+    assert result.stderr.count("Numba could not be loaded") == 1
+
+
+@needs_linux
+def test_an_install_with_nowhere_to_cache(tmp_path):
+    package = tmp_path / "torch_sftlb"
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(torch_sftlb.__file__).parent, package, ignore=ignored)
+    blocker = package / "kernels" / "compiled" / "__pycache__"
+    blocker.touch()  # a file in the folder's place stops root too
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
+    assert "Numba" not in run_python(COMPARE, tmp_path, **folders).stderr
+    assert not list(tmp_path.rglob("*.nbi"))
