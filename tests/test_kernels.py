@@ -67,15 +67,34 @@ def test_points_break_ties_like_their_matrix(dim, backend, device, monkeypatch):
 
 
 @pytest.mark.parametrize("dim", [2, 3, 40])
-@pytest.mark.parametrize("tile", [500, 50_000, 10**6])
+@pytest.mark.parametrize("tile", [5000, 50_000])
 @pytest.mark.parametrize("squared", [False, True])
-def test_cell_means_and_their_gradients_in_any_tiling(dim, tile, squared, backend, monkeypatch):
+@pytest.mark.parametrize("r", [7, 70, 140])
+def test_cell_means_and_their_gradients_in_any_tiling(r, dim, tile, squared, backend, monkeypatch):
     monkeypatch.setattr(tiles, "CPU_TILE", tile)
     points = torch.randn(3, 140, dim, dtype=torch.float64, requires_grad=True)
-    edges = torch.linspace(0, 1, 8, dtype=torch.float64)
+    edges = torch.linspace(0, 1, r + 1, dtype=torch.float64)
     means = kernels.cell_means(Rows(points, True, squared), None, edges, backend)
     matrix = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
-    expected = (matrix ** (1 + squared)).sort().values.view(3, 140, 7, 20).mean(3)
+    expected = (matrix ** (1 + squared)).sort().values.view(3, 140, r, -1).mean(3)
     close(means, expected)
     incoming = torch.randn_like(means)
     close(*(torch.autograd.grad(value, points, incoming)[0] for value in (means, expected)))
+
+
+@pytest.mark.parametrize("r", [1, 7, 12, 50, 200])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("points", [False, True])
+def test_both_kernels_give_the_same_means_and_gradients_among_ties(points, weighted, r):
+    data = torch.randint(4, (2, 120, 3 if points else 120)).double().requires_grad_()
+    counts = torch.randint(4, (2, 120)).double().requires_grad_()
+    edges, incoming = torch.linspace(0, 1, r + 1).double(), torch.randn(2, 120, r).double()
+    results = []
+    for backend in kernels.BACKENDS:
+        mass = counts / counts.sum(1, keepdim=True) if weighted else None
+        means = kernels.cell_means(Rows(data, points), mass, edges, backend)
+        results.append(
+            [means, *torch.autograd.grad(means, [data, counts][: 1 + weighted], incoming)]
+        )
+    for pair in zip(*results, strict=True):
+        close(*pair)

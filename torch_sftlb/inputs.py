@@ -12,6 +12,9 @@ from .parts import Parts, stack, take
 from .space import Space, members_of, parts_of
 
 
+MAX_JOINED_SIZE = 256
+
+
 def _is_collection(value: Any) -> bool:
     """Lists, tuples, generators and data sets hold spaces. Tensors and arrays are points."""
     if isinstance(value, Space | Tensor | str) or hasattr(value, "shape"):
@@ -69,6 +72,22 @@ def working_type(spaces: Sequence[Parts]) -> torch.dtype:
     """The type in which these are compared. Half precision is too coarse to sort by."""
     tensors = [tensor for parts in spaces for tensor in (parts.data, parts.features, parts.weights)]
     return torch.promote_types(checks.floating_type(*tensors), torch.float32)
+
+
+def joined(x: Parts, y: Parts) -> Parts | None:
+    """Both sides as one batch, if they are alike and so small that each operation's overhead counts."""
+    if x.size > MAX_JOINED_SIZE or x.metric != y.metric or x.data.shape != y.data.shape:
+        return None
+    if x.data.dtype != y.data.dtype or x.data.requires_grad != y.data.requires_grad:
+        return None
+    if any(side.weights is not None or side.padded is not None for side in (x, y)):
+        return None
+    join = torch.cat if x.is_batch else torch.stack
+    if x.features is None or y.features is None:
+        return Parts(join([x.data, y.data]), x.metric)
+    if x.features.dtype != y.features.dtype:
+        return None
+    return Parts(join([x.data, y.data]), x.metric, join([x.features, y.features]))
 
 
 def singles(side: Sequence[Parts]) -> list[Parts]:

@@ -109,7 +109,7 @@ def lift(space: Prepared, rule: Rule, alpha: float, backend: str) -> Cloud:
     values = quantiles(space, rule, backend)
     points = _scaled(values, ((1 - alpha) * rule.weights(values.device)) ** 0.5)
     if space.features is not None:
-        points = torch.cat([points.mT, space.features.mT * alpha**0.5], 1).mT
+        points = torch.cat([points, space.features * alpha**0.5], 2)
     return Cloud(points, space.mass)
 
 

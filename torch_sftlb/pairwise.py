@@ -27,6 +27,13 @@ def tensors_of(state: State) -> list[Tensor]:
     return [tensor for field in state or () for tensor in tensors_of(field)]
 
 
+def halves(state: State) -> tuple[State, State]:
+    if state is None or isinstance(state, Tensor):
+        return (None, None) if state is None else state.chunk(2)
+    fields = [halves(field) for field in state]
+    return type(state)(*[f[0] for f in fields]), type(state)(*[f[1] for f in fields])
+
+
 class Chunk(NamedTuple):
     """Encoded members of a collection, all of one size, and where they stand in it."""
 

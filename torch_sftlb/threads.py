@@ -1,38 +1,66 @@
-"""A shared pool of threads for work that releases the GIL."""
+"""Run work that releases the GIL on as many threads as torch uses."""
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import torch
 
+_FIRST_PROCESS = os.getpid()
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _openmp() -> Any:
+    """The entry to a parallel region in the OpenMP runtime that torch links, if it has one."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes = _Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    parallel.restype = None
+    return parallel
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One per process: a forked child inherits a pool, but none of its threads."""
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 8), thread_name_prefix="torch_sftlb")
 
 
-if hasattr(os, "register_at_fork"):
-    # A forked child inherits the pool but none of its threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = True) -> None:
-    """Call ``task(0)`` to ``task(count - 1)`` on ``torch.get_num_threads()`` threads, ours included."""
-    pending = iter(range(count))
-
-    def work() -> None:
-        try:
-            for index in pending:
-                task(index)
-        finally:
-            for _ in pending:  # after an error or Ctrl-C, leave nothing for the other threads
-                pass
-
-    n_helpers = min(torch.get_num_threads(), count) - 1 if parallel else 0
-    helpers = [_pool().submit(work) for _ in range(n_helpers)]
-    work()
+def _on_threads(work: Callable[[Any], None], n_threads: int) -> None:
+    # Torch's OpenMP threads spin for milliseconds after each operation, so threads of our own
+    # would fight them for the cores. We borrow them instead, except after a fork, which they do
+    # not survive.
+    if _openmp() is not None and os.getpid() == _FIRST_PROCESS:
+        _openmp()(_Callback(work), None, n_threads, 0)
+        return
+    helpers = [_pool(os.getpid()).submit(work, None) for _ in range(n_threads - 1)]
+    work(None)
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = True) -> None:
+    """Call ``task(0)`` to ``task(count - 1)``, in any order."""
+    pending, errors = iter(range(count)), []
+
+    def work(_: Any) -> None:
+        try:
+            for index in pending:
+                if errors:
+                    break
+                task(index)
+        except BaseException as error:  # Ctrl-C too: nothing may unwind through OpenMP
+            errors.append(error)
+
+    if parallel and count > 1 and torch.get_num_threads() > 1:
+        _on_threads(work, torch.get_num_threads())
+    else:
+        work(None)
+    if errors:
+        raise errors[0]

@@ -19,10 +19,12 @@ from .rows import Rows
 
 MAX_ON_THE_FLY_DIM = 32  # above this, a matrix product per tile is faster
 MIN_CHUNK = 2**15  # entries that are worth waking another thread for
-CHUNKS_PER_THREAD = 8
+CHUNKS_PER_THREAD = 4
 GRADIENT_SHARES = 32
+MAX_FEW_CELLS = 32
 
 
+@cache
 def _compiled(name: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.compiled.{name}")
 
@@ -30,7 +32,7 @@ def _compiled(name: str) -> ModuleType:
 @cache
 def _loads() -> bool:
     try:
-        _compiled("integrals")
+        _compiled("loops")
     except Exception as error:  # a broken Numba fails in many ways, not only with ImportError
         warnings.warn(
             f"Numba could not be loaded ({error!r}), so torch_sftlb uses its portable kernel, "
@@ -57,12 +59,12 @@ def _in_chunks(loop: Callable[[int, int], None], n_tasks: int, entries: int) -> 
     run_tasks(lambda k: loop(k * n_tasks // count, (k + 1) * n_tasks // count), count)
 
 
-def _over_rows(loop: Any, n_tasks: int, n_rows: int, data: Any, *args: Any) -> None:
-    """Run one of the loops that take work space, over ``n_rows`` rows in all."""
-    allocate, n = _compiled("ordering").allocate, data.shape[-1]
+def _over_rows(loop: Any, n_tasks: int, n_rows: int, like: Any, *args: Any) -> None:
+    """Run a loop that takes work space, over ``n_rows`` rows as long as those of ``like``."""
+    allocate, n = _compiled("ordering").allocate, like.shape[-1]
 
     def chunk(start: int, stop: int) -> None:
-        loop(start, stop, allocate(n, data.dtype), data, *args)
+        loop(start, stop, allocate(n, like.dtype), *args)
 
     _in_chunks(chunk, n_tasks, n_rows * n)
 
@@ -75,7 +77,7 @@ def _over_rows(loop: Any, n_tasks: int, n_rows: int, data: Any, *args: Any) -> N
 def argsort(values: Tensor) -> Tensor:
     out = values.new_empty(values.shape, dtype=torch.int64)
     rows = _array(values).reshape(-1, values.shape[-1])
-    _over_rows(_compiled("loops").argsort, len(rows), len(rows), rows, out.numpy())
+    _over_rows(_compiled("loops").argsort, len(rows), len(rows), rows, rows, out.numpy())
     return out
 
 
@@ -90,15 +92,17 @@ def _selection_like(data: Tensor, points: bool, mass: Tensor | None, levels: Ten
 )
 def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
     out = _selection_like(data, points, mass, levels)
-    n_rows = data.shape[0] * data.shape[1]
-    args = _array(data.mT if points else data), points, _array(mass), _array(levels), out.numpy()
+    _select_into(out, _array(data.mT if points else data), points, _array(mass), _array(levels))
+    return out
 
+
+def _select_into(out: Tensor, data: Any, points: bool, mass: Any, levels: Any) -> None:
     def loop(start: int, stop: int, memory: Any, *args: Any) -> None:
         totals = np.empty(_compiled("ordering").MAX_BUCKETS, np.uint32 if mass is None else float)
-        _compiled("loops").select(start, stop, memory, totals, *args)
+        _compiled("loops").select(start, stop, memory, totals, levels[0].copy(), *args)
 
-    _over_rows(loop, n_rows, n_rows, *args)
-    return out
+    n_rows = out.shape[0] * out.shape[1]
+    _over_rows(loop, n_rows, n_rows, data, data, points, mass, levels, out.numpy())
 
 
 def _needs_tiles(rows: Rows) -> bool:
@@ -111,51 +115,77 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
     return _select(rows.data, rows.points, mass, levels)
 
 
-def _walk_arguments(rows: Rows, mass: Tensor | None, edges: Tensor) -> tuple[Any, ...]:
-    total = rows.n_columns if mass is None else 1
-    data = _array(rows.data.mT if rows.points else rows.data)
-    root = rows.points and not rows.squared
-    return data, rows.points, root, _array(mass), _array(edges) * total, portable.SLACK * total
+def _means_loop(rows: Rows, mass: Any, edges: Tensor, suffix: str = "") -> tuple[Any, ...]:
+    """The loop that suits this number of cells, and the arguments that it starts with."""
+    few = _has_few_cells(rows.n_columns, len(edges) - 1)
+    loop = getattr(_compiled("means"), ("few_cells" if few else "many_cells") + suffix)
+    source = _array(rows.data.mT if rows.points else rows.data), rows.points
+    amounts = _array(edges) * (rows.n_columns if mass is None else 1)
+    return loop, (*source, rows.points and not rows.squared), _array(mass), amounts
 
 
-def _means_like(data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor) -> Tensor:
-    return data.new_empty((*data.shape[:2], edges.shape[0] - 1))
+def _has_few_cells(n: int, r: int) -> bool:
+    return r <= MAX_FEW_CELLS and 8 * r <= n
+
+
+def _means_like(
+    data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The means, and hints for the way back that are never larger than they are."""
+    n, r = Rows(data, points).n_columns, edges.shape[0] - 1
+    n_hints = r if _has_few_cells(n, r) else n if r >= n else 0
+    shape = data.shape[:2]
+    return data.new_empty((*shape, r)), data.new_empty((*shape, n_hints), dtype=torch.int64)
 
 
 _MEANS = "Tensor data, bool points, bool squared, Tensor? mass, Tensor edges"
 
 
-@operator(f"cell_means({_MEANS}) -> Tensor", _means_like)
-def _cell_means(data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor) -> Tensor:
-    out = _means_like(data, points, squared, mass, edges)
-    n_rows = data.shape[0] * data.shape[1]
-    args = _walk_arguments(Rows(data, points, squared), mass, edges)
-    _over_rows(_compiled("integrals").cell_means, n_rows, n_rows, *args, out.numpy())
-    return out
+@operator(f"cell_means({_MEANS}) -> (Tensor, Tensor)", _means_like)
+def _cell_means(
+    data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    out, hints = _means_like(data, points, squared, mass, edges)
+    rows, n_rows = Rows(data, points, squared), data.shape[0] * data.shape[1]
+    loop, source, weights, amounts = _means_loop(rows, mass, edges)
+    if _has_few_cells(rows.n_columns, out.shape[2]):
+        slack = portable.SLACK * amounts[-1]
+        levels = np.tile(np.minimum(amounts[1:] + slack, amounts[-1] - slack), (len(data), 1))
+        _select_into(hints, *source[:2], weights, levels.astype(int) if mass is None else levels)
+    args = source, weights, amounts, hints.numpy(), out.numpy()
+    _over_rows(loop, n_rows, n_rows, source[0], *args)
+    return out, hints
 
 
-def _gradients_like(grad: Tensor, data: Tensor, points: bool, *_: Any) -> tuple[Tensor, Tensor]:
+def _gradients_like(
+    grad: Tensor, hints: Tensor, data: Tensor, points: bool, *_: Any
+) -> tuple[Tensor, Tensor]:
     shape = data.shape[0], Rows(data, points).n_columns
     return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
 
 
-@operator(f"cell_means_backward(Tensor grad, {_MEANS}) -> (Tensor, Tensor)", _gradients_like)
+@operator(
+    f"cell_means_backward(Tensor grad, Tensor hints, {_MEANS}) -> (Tensor, Tensor)", _gradients_like
+)
 def _cell_means_backward(
-    grad: Tensor, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+    grad: Tensor, hints: Tensor, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
-    data_grad, mass_grad = _gradients_like(grad, data, points)
+    data_grad, mass_grad = _gradients_like(grad, hints, data, points)
+    loop, source, weights, amounts = _means_loop(
+        Rows(data, points, squared), mass, edges, "_backward"
+    )
     n_members, n_rows, k = data.shape
-    args = _walk_arguments(Rows(data, points, squared), mass, edges)
     n, n_shares = mass_grad.shape[1], min(n_rows, -(-GRADIENT_SHARES // n_members))
-    densities = _array(grad / torch.from_numpy(np.diff(args[4])).to(grad.dtype))
+    densities = _array(grad / torch.from_numpy(np.diff(amounts)).to(grad.dtype))
     point_shares = np.zeros((n_members, n_shares, k if points else 0, n))
     mass_shares = np.zeros((n_members, n_shares, n))
-    outputs = data_grad.numpy(), point_shares, mass_shares
-    loop = _compiled("integrals").cell_means_backward
-    _over_rows(loop, n_members * n_shares, n_members * n_rows, *args, densities, *outputs)
+    gradients = data_grad.numpy(), point_shares, mass_shares
+    args = source, weights, amounts, _array(hints), densities, gradients
+    _over_rows(loop, n_members * n_shares, n_members * n_rows, source[0], *args)
     if points:
-        data_grad.copy_(torch.from_numpy(point_shares.sum(1)).mT)
-    return data_grad, mass_grad.copy_(torch.from_numpy(mass_shares.sum(1)))
+        data_grad.numpy()[:] = point_shares.sum(1).swapaxes(1, 2)
+    mass_shares.sum(1, out=mass_grad.numpy())
+    return data_grad, mass_grad
 
 
 class _CellMeans(torch.autograd.Function):
@@ -163,13 +193,14 @@ class _CellMeans(torch.autograd.Function):
     def forward(
         ctx: Any, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(data, mass, edges)
+        means, hints = _cell_means(data, points, squared, mass, edges)
+        ctx.save_for_backward(data, mass, edges, hints)
         ctx.kind = points, squared
-        return _cell_means(data, points, squared, mass, edges)
+        return means
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        data, mass, edges = ctx.saved_tensors
+        data, mass, edges, hints = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
             means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
             data_grad, mass_grad = (
@@ -177,7 +208,7 @@ class _CellMeans(torch.autograd.Function):
                 for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
             )
         else:
-            data_grad, mass_grad = _cell_means_backward(grad, data, *ctx.kind, mass, edges)
+            data_grad, mass_grad = _cell_means_backward(grad, hints, data, *ctx.kind, mass, edges)
         return data_grad, None, None, None if mass is None else mass_grad, None
 
 
@@ -202,7 +233,7 @@ def merge_costs(
     """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
     out = _costs_like(x, x_cdf, y)
     args = _array(x), _array(x_cdf), _array(y), _array(y_cdf), p, negligible, out.numpy()
-    loop = _compiled("integrals").merge_costs
+    loop = _compiled("merge").merge_costs
     entries = out.numel() * x.shape[2] * (x.shape[3] + y.shape[3])
     _in_chunks(lambda start, stop: loop(start, stop, *args), out.numel(), entries)
     return out

@@ -76,6 +76,9 @@ class Loss(nn.Module):
     ) -> tuple[list[tuple[State, State]], list[int] | None]:
         """Pairs of encoded batches and, if there are several, where their members stand."""
         encode = self._encoder([x], [y], dtype)
+        both = inputs.joined(x, y)
+        if both is not None:
+            return [pairwise.halves(encode(prepare(both, dtype)))], None
         if self._takes_padding or (x.padded is None and y.padded is None):
             return [(encode(prepare(x, dtype)), encode(prepare(y, dtype)))], None
         groups = inputs.like_pairs(x, y)

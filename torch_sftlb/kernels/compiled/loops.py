@@ -11,14 +11,17 @@ from .ordering import (
     MAX_BUCKETS,
     as_scratch,
     assign_buckets,
+    find_bucket,
     histogram,
-    load_bucket,
+    load_buckets,
     load_row,
     sort,
 )
-from .primitives import Array, Pointer, at, entry_point, inner
+from .primitives import GROUP, Array, Pointer, at, entry_point, inner, like
 
-MAX_HISTOGRAM_LEVELS = 128  # each level scans the row's keys once; beyond this, sort
+MIN_ENTRIES_PER_LEVEL = 16  # with fewer, or with very many levels, sorting the row is faster
+MAX_LEVELS = 200
+HEAVY_BUCKET = 100  # with about this many entries it is likely all ties, and sorts fastest alone
 
 
 @inner
@@ -64,6 +67,7 @@ def select(
     stop: int,
     memory: Array,
     histogram_memory: Array,
+    level_memory: Array,
     data: Array,
     points: bool,
     mass: Array,
@@ -74,14 +78,13 @@ def select(
     work, totals = as_scratch(memory), at(histogram_memory, 0)
     _, n_rows, r = out.shape
     n = data.shape[2]
-    n_buckets = n // 2 if n < 2 * MAX_BUCKETS else MAX_BUCKETS
-    if n <= LEAF or 8 * r > n or r > MAX_HISTOGRAM_LEVELS:
-        n_buckets = 1
+    n_buckets = n if n < MAX_BUCKETS else MAX_BUCKETS
+    whole_rows = n <= LEAF or n < MIN_ENTRIES_PER_LEVEL * r or r > MAX_LEVELS
     for task in range(start, stop):
         b = task // n_rows
         row = row_of(data, points, b, task - b * n_rows, work.row)
         weights, level, result = at(mass, b * n), at(levels, b * r), at(out, task * r)
-        if n_buckets == 1:
+        if whole_rows:
             finite = load_row(row, n, work)
         else:
             finite = assign_buckets(row, n, n_buckets, work.row_keys)
@@ -94,21 +97,35 @@ def select(
                 result[k] = culprit
             continue
 
-        bucket, sorted_bucket, size, place = 0, -1, n, 0
-        before = passed = 0
-        for k in range(r):
-            while bucket < n_buckets - 1 and before + totals[bucket] <= level[k]:
-                before += totals[bucket]
-                bucket += 1
-            if bucket != sorted_bucket:
-                if n_buckets > 1:
-                    size = load_bucket(row, n, np.int64(bucket), work)
-                sort(work, size)
-                sorted_bucket, place, passed = bucket, 0, before
-            if mass is None:
-                place = np.int64(level[k] - before)
-            else:
-                while place < size - 1 and passed + weights[work.order[place]] <= level[k]:
-                    passed += weights[work.order[place]]
-                    place += 1
-            result[k] = work.order[place] if place < size else 0  # only under invalid weights
+        heavy = level[r - 1] * HEAVY_BUCKET / n
+        first, bucket, before = 0, np.int64(0), like(level, 0)
+        while first < r:
+            # Take the buckets of the next few levels, and restate the levels among their entries.
+            count, size, local = r, n, level
+            if not whole_rows:
+                count, taken, local = 0, like(level, 0), at(level_memory, 0)
+                while first + count < r and count < GROUP:
+                    previous = bucket
+                    bucket, before = find_bucket(
+                        totals, n_buckets, at(level, first + count), bucket, before
+                    )
+                    if count and bucket != previous:
+                        if totals[previous] + totals[bucket] > heavy:
+                            break
+                        taken += totals[previous]
+                    for slot in range(count, GROUP):
+                        work.wanted[slot] = bucket
+                    local[count] = level[first + count] - before + taken
+                    count += 1
+                size = load_buckets(row, n, work)
+            sort(work, size)
+            place, passed = 0, 0.0
+            for k in range(count):
+                if mass is None:
+                    place = np.int64(local[k])
+                else:
+                    while place < size - 1 and passed + weights[work.order[place]] <= local[k]:
+                        passed += weights[work.order[place]]
+                        place += 1
+                result[first + k] = work.order[place] if place < size else 0  # 0: invalid weights
+            first += count

@@ -12,15 +12,17 @@ from .primitives import (
     at,
     count_bits,
     inner,
+    lanes_among,
     lanes_below,
-    lanes_equal,
     like,
     lowest_bit,
     prefetch,
+    store_keys,
 )
 
-LEAF = 128  # up to this size, counting smaller entries beats another round of buckets
-MAX_BUCKETS = 2048
+LEAF = 64  # up to this size, counting smaller entries beats another round of buckets
+SMALL_BUCKET = 8  # up to this size, looking at the neighbours sorts a bucket
+MAX_BUCKETS = 4096
 SAMPLES = 16
 NO_BUCKET = 0xFFFF
 
@@ -29,6 +31,7 @@ class Scratch(NamedTuple):
     """One thread's work space. ``values`` and ``columns`` go into a sort; ``order`` comes out."""
 
     row: Pointer
+    rooted: Pointer
     values: Pointer
     dealt_values: Pointer
     columns: Pointer
@@ -39,15 +42,16 @@ class Scratch(NamedTuple):
     stack: Pointer
     keys: Pointer
     row_keys: Pointer
+    wanted: Pointer
     masks: Pointer
 
 
 def allocate(n: int, dtype: Any) -> tuple[Array, ...]:
     """The memory behind a ``Scratch`` for rows of n entries."""
-    size = (n // KEY_LANES + 2) * KEY_LANES
-    keys = np.full((2, size), NO_BUCKET, np.uint16)
+    size = (n // KEY_LANES + 3) * KEY_LANES
+    keys = np.full((3, size), NO_BUCKET, np.uint16)
     masks = np.empty(2 * (size // KEY_LANES), np.int64)
-    return np.empty((3, size), dtype), np.empty((6, size), np.uint32), keys, masks
+    return np.empty((4, size), dtype), np.empty((6, size), np.uint32), keys, masks
 
 
 @inner
@@ -55,10 +59,10 @@ def as_scratch(memory: tuple[Array, ...]) -> Scratch:
     reals, words, keys, masks = memory
     size = reals.shape[1]
     return Scratch(
-        at(reals, 0), at(reals, size), at(reals, 2 * size),
+        at(reals, 0), at(reals, size), at(reals, 2 * size + SMALL_BUCKET), at(reals, 3 * size),
         at(words, 0), at(words, size), at(words, 2 * size),
         at(words, 3 * size), at(words, 4 * size), at(words, 5 * size),
-        at(keys, 0), at(keys, size), at(masks, 0),
+        at(keys, 0), at(keys, size), at(keys, 2 * size), at(masks, 0),
     )  # fmt: skip
 
 
@@ -77,85 +81,101 @@ def assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
     width = 0.5 * high - 0.5 * low
     origin = like(row, low - 0.5 * width)
     scale = like(row, n_buckets / (3.5 * width))
-    finite = True
+    faults = 0
     if 0 < scale < np.inf and origin > -np.inf:
-        zero, last = like(row, 0), like(row, n_buckets - 1)
-        for j in range(n):
-            finite &= abs(row[j]) < np.inf
-            position = (row[j] - origin) * scale
-            position = position if position > zero else zero
-            keys[j] = np.int32(position if position < last else last)
+        for block in range(0, n, VALUE_LANES):
+            j = block if block < n - VALUE_LANES else n - VALUE_LANES  # the last one overlaps
+            faults |= store_keys(at(keys, j), at(row, j), origin, scale, n_buckets - 1)
     else:  # mostly ties, or an extreme range: split into below, equal to and above one entry
         for j in range(n):
-            finite &= abs(row[j]) < np.inf
+            faults |= not abs(row[j]) < np.inf
             keys[j] = np.int32(row[j] >= low) + np.int32(row[j] > low)
-    return finite
+    return faults == 0
 
 
 @inner
-def _rank(work: Scratch, start: int, stop: int) -> None:
-    """Place a short run by counting. Lanes past its end hold larger values, so they add nothing."""
-    values, ties = work.values, work.ties
-    j = start
-    while j < stop:
-        place = start + count_bits(lanes_below(at(values, start), values[j]))
-        block = start + VALUE_LANES
-        while block < stop:
-            place += count_bits(lanes_below(at(values, block), values[j]))
-            block += VALUE_LANES
-        work.order[place + ties[place]] = work.columns[j]
-        ties[place] += 1
-        j += 1
+def _are_equal(values: Pointer, n: int) -> bool:
+    if values[0] != values[n - 1]:
+        return False
+    differs = False
+    for j in range(n):
+        differs |= values[j] != values[0]
+    return not differs
+
+
+@inner
+def _sort_small_buckets(
+    values: Pointer, columns: Pointer, n: int, places: Pointer, order: Pointer
+) -> None:
+    """Move each entry past the neighbours that it is out of order with, without a branch.
+
+    Entries of larger buckets land somewhere in their bucket, and are overwritten later.
+    """
+    for j in range(n):
+        place = j
+        for step in range(1, SMALL_BUCKET):
+            place += np.int64(values[j + step] < values[j]) - np.int64(values[j - step] > values[j])
+        places[j] = place
+    for j in range(n):
+        order[places[j]] = columns[j]
 
 
 @inner
 def sort(work: Scratch, n: int) -> None:
-    """Write n ``work.columns`` to ``work.order`` by increasing ``work.values``, which are finite."""
+    """Write n ``work.columns`` to ``work.order`` by increasing ``work.values``, which are finite.
+
+    Runs wait on a stack. All before a run is smaller and all after it larger, so comparisons that
+    reach past its ends do no harm.
+    """
     for j in range(VALUE_LANES):
         work.values[n + j] = np.inf
-    for j in range(n):
-        work.ties[j] = 0
-    if n <= LEAF:
-        _rank(work, np.int64(0), n)
-        return
-    keys, ends, stack = work.keys, work.ends, work.stack
+    for j in range(SMALL_BUCKET):
+        work.values[-1 - j] = -np.inf
+    keys, ends, ties, stack = work.keys, work.ends, work.ties, work.stack
     stack[0], stack[1], depth = 0, n, 2
     while depth:
         depth -= 2
-        start = np.int64(stack[depth])
-        size = stack[depth + 1] - start
-        values, columns = at(work.values, start), at(work.columns, start)
-        differs = False
-        for j in range(size):
-            differs |= values[j] != values[0]
-        if not differs:
+        start, size = stack[depth], np.int64(stack[depth + 1])
+        values, columns, order = (
+            at(work.values, start),
+            at(work.columns, start),
+            at(work.order, start),
+        )
+        if size <= LEAF:  # an entry's place is the count of smaller ones
+            for j in range(LEAF):
+                ties[j] = 0
             for j in range(size):
-                work.order[start + j] = columns[j]
+                place = 0
+                for block in range(0, size, VALUE_LANES):
+                    place += count_bits(lanes_below(at(values, block), values[j]))
+                order[place + ties[place]] = columns[j]
+                ties[place] += 1
+            continue
+        if _are_equal(values, size):
+            for j in range(size):
+                order[j] = columns[j]
             continue
 
-        n_buckets = size // 6 if size < 6 * MAX_BUCKETS else MAX_BUCKETS
+        n_buckets = size if size < 4 * MAX_BUCKETS else 4 * MAX_BUCKETS
         assign_buckets(values, size, n_buckets, keys)
         for bucket in range(n_buckets):
             ends[bucket] = 0
         for j in range(size):
             ends[keys[j]] += 1
             work.dealt_values[j], work.dealt_columns[j] = values[j], columns[j]
-        begin = start
+        begin = 0
         for bucket in range(n_buckets):
-            ends[bucket], begin = begin, begin + ends[bucket]
+            count = ends[bucket]
+            if count > SMALL_BUCKET:
+                stack[depth], stack[depth + 1] = start + begin, count
+                depth += 2
+            ends[bucket] = begin
+            begin += count
         for j in range(size):
             place = ends[keys[j]]
             ends[keys[j]] = place + 1
-            work.values[place], work.columns[place] = work.dealt_values[j], work.dealt_columns[j]
-
-        for bucket in range(n_buckets):
-            end = np.int64(ends[bucket])
-            if end - start > LEAF:
-                stack[depth], stack[depth + 1] = start, end
-                depth += 2
-            else:
-                _rank(work, start, end)
-            start = end
+            values[place], columns[place] = work.dealt_values[j], work.dealt_columns[j]
+        _sort_small_buckets(values, columns, size, ties, order)
 
 
 @inner
@@ -169,20 +189,28 @@ def load_row(row: Pointer, n: int, work: Scratch) -> bool:
 
 
 @inner
-def load_bucket(row: Pointer, n: int, bucket: int, work: Scratch) -> int:
-    """Ready the entries with one of the ``work.row_keys`` for ``sort``, and count them."""
-    # Two passes without branches: where the entries lie is unpredictable.
+def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
+    """Ready for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``, and count them."""
     masks, n_masks, size = work.masks, 0, 0
     for block in range(0, n, KEY_LANES):
-        members = lanes_equal(at(work.row_keys, block), bucket)
-        masks[n_masks], masks[n_masks + 1] = members, block
-        n_masks += 2 * (members != 0)
+        members = lanes_among(at(work.row_keys, block), work.wanted)
+        masks[2 * n_masks], masks[2 * n_masks + 1] = members, block
+        n_masks += members != 0
         size += count_bits(members)
+    if size > 4 * n_masks:
+        j = 0
+        for k in range(n_masks):
+            members = masks[2 * k]
+            while members:
+                work.columns[j] = masks[2 * k + 1] + lowest_bit(members)
+                members, j = members & (members - 1), j + 1
+    else:  # the same without a branch, which few members would make unpredictable
+        for j in range(size):
+            work.columns[j] = masks[1] + lowest_bit(masks[0])
+            masks[0] &= masks[0] - 1
+            masks = at(masks, 2 * (masks[0] == 0))
     for j in range(size):
-        column = masks[1] + lowest_bit(masks[0])
-        work.values[j], work.columns[j] = row[column], column
-        masks[0] &= masks[0] - 1
-        masks = at(masks, 2 * (masks[0] == 0))
+        work.values[j] = row[work.columns[j]]
     return size
 
 
@@ -200,3 +228,18 @@ def histogram(
             totals[keys[block + j]] += 1 if mass is None else mass[block + j]
     for j in range(whole, n):
         totals[keys[j]] += 1 if mass is None else mass[j]
+
+
+@inner
+def find_bucket(totals: Pointer, n_buckets: int, level: Pointer, bucket: int, before: float) -> Any:
+    """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
+    while bucket + 8 < n_buckets:
+        stride = like(level, 0)
+        for j in range(8):
+            stride += totals[bucket + j]
+        if not before + stride <= level[0]:
+            break
+        bucket, before = bucket + 8, before + stride
+    while bucket < n_buckets - 1 and before + totals[bucket] <= level[0]:
+        bucket, before = bucket + 1, before + totals[bucket]
+    return bucket, before

@@ -17,6 +17,9 @@ Array = Pointer = Any
 
 VALUE_LANES = 16
 KEY_LANES = 64
+GROUP = 10  # buckets that one pass over the keys looks for
+
+_KEY, _WORD = ir.IntType(16), ir.IntType(32)
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -60,21 +63,61 @@ def _like(typing_context: Any, pointer: Any, value: Any) -> Any:
     return pointer.dtype(pointer, pointer.dtype), lambda context, builder, _, args: args[1]
 
 
-def _lane_mask(lanes: int, compare: Callable[[Any, Any, Any], Any]) -> Any:
-    """Make ``f(pointer, value)``, whose bit j compares ``pointer[j]`` with ``value``."""
+def _load(builder: Any, pointer: Any, entry: Any, lanes: int) -> Any:
+    return builder.load(builder.bitcast(pointer, ir.VectorType(entry, lanes).as_pointer()), align=1)
+
+
+def _spread(builder: Any, value: Any, lanes: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
+
+
+def _bits(builder: Any, flags: Any) -> Any:
+    return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
+
+
+def _lanes_below(typing_context: Any, values: Any, limit: Any) -> Any:
+    """A mask whose bit j says ``values[j] < limit``."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(args[1].type, lanes)
-        entries = builder.load(builder.bitcast(args[0], vector.as_pointer()), align=1)
-        first = builder.insert_element(vector(ir.Undefined), args[1], ir.IntType(32)(0))
-        spread = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)(None))
-        mask = builder.bitcast(compare(builder, entries, spread), ir.IntType(lanes))
-        return mask if lanes == 64 else builder.zext(mask, ir.IntType(64))
+        entries = _load(builder, args[0], args[1].type, VALUE_LANES)
+        limits = _spread(builder, args[1], VALUE_LANES)
+        return _bits(builder, builder.fcmp_ordered("<", entries, limits))
 
-    def lane_mask(typing_context: Any, pointer: Any, value: Any) -> Any:
-        return types.int64(pointer, pointer.dtype), codegen
+    return types.int64(values, values.dtype), codegen
 
-    return intrinsic(lane_mask)
+
+def _lanes_among(typing_context: Any, keys: Any, wanted: Any) -> Any:
+    """A mask whose bit j says that ``keys[j]`` is one of the first ``GROUP`` of ``wanted``."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entries = _load(builder, args[0], _KEY, KEY_LANES)
+        misses = ir.VectorType(ir.IntType(1), KEY_LANES)([1] * KEY_LANES)
+        for k in range(GROUP):
+            key = _spread(builder, builder.load(builder.gep(args[1], [_WORD(k)])), KEY_LANES)
+            misses = builder.and_(misses, builder.icmp_unsigned("!=", entries, key))
+        return _bits(builder, builder.not_(misses))
+
+    return types.int64(keys, wanted), codegen
+
+
+def _store_keys(
+    typing_context: Any, keys: Any, values: Any, origin: Any, scale: Any, last: Any
+) -> Any:
+    """``keys[j] = clip((values[j] - origin) * scale, 0, last)``. Masks the values not finite."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        entries = _load(builder, args[1], args[2].type, VALUE_LANES)
+        origin, scale, last = (_spread(builder, arg, VALUE_LANES) for arg in args[2:])
+        place, zero = builder.fmul(builder.fsub(entries, origin), scale), entries.type(None)
+        place = builder.select(builder.fcmp_ordered(">", place, zero), place, zero)
+        place = builder.select(builder.fcmp_ordered("<", place, last), place, last)
+        result = builder.fptosi(place, ir.VectorType(_WORD, VALUE_LANES))
+        result = builder.trunc(result, ir.VectorType(_KEY, VALUE_LANES))
+        builder.store(result, builder.bitcast(args[0], result.type.as_pointer()), align=1)
+        return _bits(builder, builder.fcmp_unordered("!=", builder.fsub(entries, entries), zero))
+
+    return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
 
 
 def _count_bits(typing_context: Any, mask: Any) -> Any:
@@ -92,18 +135,18 @@ def _prefetch(typing_context: Any, pointer: Any) -> Any:
     """Ask for an address in the level-2 cache. One past the end of an array is harmless."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), word(0), word(2), word(1)])
+        builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), *map(_WORD, (0, 2, 1))])
 
     return types.void(pointer), codegen
 
 
 at: Any = intrinsic(_at)
 like: Any = intrinsic(_like)
-lanes_below = _lane_mask(VALUE_LANES, lambda builder, x, y: builder.fcmp_ordered("<", x, y))
-lanes_equal = _lane_mask(KEY_LANES, lambda builder, x, y: builder.icmp_unsigned("==", x, y))
+lanes_below: Any = intrinsic(_lanes_below)
+lanes_among: Any = intrinsic(_lanes_among)
+store_keys: Any = intrinsic(_store_keys)
 count_bits: Any = intrinsic(_count_bits)
 lowest_bit: Any = intrinsic(_lowest_bit)
 prefetch: Any = intrinsic(_prefetch)
