@@ -125,8 +125,8 @@ def test_an_unfinished_simplex_is_never_returned(monkeypatch):
 
 def test_the_simplex_outlasts_the_default_limit_of_pot():
     rng = np.random.default_rng(0)
-    u, v = rng.normal(size=3000), 3 + rng.normal(size=2999)
+    u, v = rng.normal(size=(3200, 10)), rng.normal(size=(3199, 10))
     with pytest.warns(UserWarning, match="numItermax"):
-        ot.emd([], [], ot.dist(u[:, None], v[:, None]))
+        ot.emd([], [], ot.dist(u, v))
     x, y = (Space.from_points(np.zeros((len(z), 1)), z) for z in (u, v))
-    close(FTLB(1, 1, squared=True)(x, y), ot.wasserstein_1d(u, v, p=2))
+    close(FTLB(1, 1, squared=True)(x, y), ot.emd2([], [], ot.dist(u, v), numItermax=10**8))

@@ -18,7 +18,7 @@ from .operators import operator
 from .rows import Rows
 
 MAX_ON_THE_FLY_DIM = 32  # above this, a matrix product per tile is faster
-MIN_CHUNK = 2**15  # entries that are worth waking another thread for
+MIN_CHUNK = 2**13  # entries that are worth waking another thread for
 CHUNKS_PER_THREAD = 4
 GRADIENT_SHARES = 32
 MAX_FEW_CELLS = 32

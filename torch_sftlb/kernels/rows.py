@@ -28,13 +28,13 @@ def power(value: Tensor, p: float) -> Tensor:
 
 
 def product_distances(x: Tensor, y: Tensor) -> Tensor:
-    """Squared distances (..., n, m) between centred vectors, by one float64 matrix product.
+    """Squared distances (B, n, m) between centred vectors, by one float64 matrix product.
 
     TF32 does not touch float64. What lies below the product's rounding error is exactly 0.
     """
     x, y = x.double(), y.double()
-    norms = x.square().sum(-1)[..., :, None] + y.square().sum(-1)[..., None, :]
-    squares = torch.add(norms, x @ y.mT, alpha=-2)
+    norms = x.square().sum(2, keepdim=True) + y.square().sum(2)[:, None]
+    squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
     return squares.masked_fill(squares < PRODUCT_NOISE * norms.detach(), 0)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from ..kernels.rows import root
 from ..lift import Prepared, local_distributions
@@ -35,9 +36,12 @@ class Local(NamedTuple):
 
     def at(self, index: Tensor) -> "Local":
         """The (B, K) chosen points, in float64."""
+        count, n, _ = self.rows.values.shape
+        if count > 1:
+            index = index + n * torch.arange(count, device=index.device)[:, None]
 
         def chosen(values: Tensor) -> Tensor:
-            return values[torch.arange(len(values), device=index.device)[:, None], index].double()
+            return embedding(index, values.flatten(0, 1)).double()
 
         return map_tensors(chosen, Local(self.rows, self.features, None))
 
@@ -108,8 +112,15 @@ class LocalLoss(Loss):
 
         return encode
 
+    def _lifted(self, rows: Tensor, features: Tensor | None) -> Tensor:
+        rows = rows.double() * ((1 - self.alpha) / rows.shape[2]) ** 0.5
+        return rows if features is None else torch.cat([rows, features.double() * self.alpha**0.5], 2)
+
     def _ground_costs(self, x: Local, y: Local) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""
+        if self.p == 2 and x.rows.cdf is None and y.rows.cdf is None:  # one product does it all
+            u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
+            return line.distance_powers(self._lifted(u, x.features), self._lifted(v, y.features), 2)
         costs = line.cost_matrix(x.rows.unsqueeze(2), y.rows.unsqueeze(2), self.p, self.backend)
         if x.features is None or y.features is None:
             return costs

@@ -129,6 +129,8 @@ class SlicedLoss(LineLoss):
 
         def project(space: Prepared) -> Cloud:
             points, mass = lift(space, rule, self.alpha, self.backend)
+            if points.shape[2] > directions.shape[0]:  # transpose the smaller of the two
+                return Cloud(matmul(points, directions.T).mT.contiguous(), mass)
             return Cloud(matmul(directions.expand(points.shape[0], -1, -1), points.mT), mass)
 
         return project

@@ -29,6 +29,14 @@ def _rows(source: Array, b: int, i: int, work: Scratch) -> tuple[Pointer, Pointe
     return row, work.rooted
 
 
+@inner
+def _one_entry_per_cell(edge: Pointer, r: int) -> bool:
+    whole = True
+    for k in range(r + 1):
+        whole &= abs(edge[k] - k) < SLACK * r
+    return whole
+
+
 @inner_sum
 def _pull_back(
     source: Array, b: int, i: int, values: Pointer, pulls: Pointer, out: Pointer
@@ -142,9 +150,7 @@ def many_cells(
     work, edge = as_scratch(memory), at(edges, 0)
     _, n_rows, r = out.shape
     n, slack = source[0].shape[2], SLACK * edge[r]
-    one_each = mass is None and r == n
-    for k in range(r):
-        one_each &= abs(edge[k] - k) < slack
+    one_each = mass is None and _one_entry_per_cell(edge, r)
     for task in range(start, stop):
         b = task // n_rows
         row, values = _rows(source, b, task - b * n_rows, work)
@@ -182,7 +188,7 @@ def many_cells_backward(
     matrix_gradient, point_gradients, mass_gradients = gradients
     (data, points, _), n_shares = source, mass_gradients.shape[1]
     (_, n_rows, r), n = densities.shape, data.shape[2]
-    slack = SLACK * edge[r]
+    slack, one_each = SLACK * edge[r], mass is None and _one_entry_per_cell(edge, r)
     for task in range(start, stop):
         b, share = task // n_shares, task % n_shares
         weights, mass_gradient = at(mass, b * n), at(mass_gradients, task * n)
@@ -198,19 +204,23 @@ def many_cells_backward(
                 sort(work, n)
             else:
                 order = work.columns
-            cell, reached, crossings = 0, 0.0, 0.0
-            for place in range(n):
-                j = order[place]
-                left, total = 1.0 if mass is None else weights[j], 0.0
-                reached += left
-                while cell < r - 1 and reached > edge[cell + 1] + slack:
-                    beyond = reached - edge[cell + 1]
-                    total += (left - beyond) * density[cell]
-                    crossings += (density[cell] - density[cell + 1]) * values[j]
-                    cell, left = cell + 1, beyond
-                pulls[j] = total + left * density[cell]
-                if mass is not None:
-                    mass_gradient[j] += density[cell] * values[j] + crossings
+            if one_each:
+                for place in range(n):
+                    pulls[order[place]] = density[place]
+            else:
+                cell, reached, crossings = 0, 0.0, 0.0
+                for place in range(n):
+                    j = order[place]
+                    left, total = 1.0 if mass is None else weights[j], 0.0
+                    reached += left
+                    while cell < r - 1 and reached > edge[cell + 1] + slack:
+                        beyond = reached - edge[cell + 1]
+                        total += (left - beyond) * density[cell]
+                        crossings += (density[cell] - density[cell + 1]) * values[j]
+                        cell, left = cell + 1, beyond
+                    pulls[j] = total + left * density[cell]
+                    if mass is not None:
+                        mass_gradient[j] += density[cell] * values[j] + crossings
             if points:
                 _pull_back(
                     source, b, i, values, pulls, at(point_gradients, task * data.shape[1] * n)
