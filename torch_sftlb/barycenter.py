@@ -1,7 +1,7 @@
 """Free-support barycenters: the Euclidean cloud that is closest, on average, to some spaces."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from . import checks, inputs
 from .descent import Descent
 from .kernels.rows import root
 from .lift import prepare
-from .losses import SFTLB, STLB, Loss
+from .losses import FTLB, SFTLB, STLB, TLB, Loss
 from .losses.sliced import SlicedLoss
 from .parts import Parts
 from .progress import progress_bar
@@ -27,6 +27,11 @@ N_CANDIDATES = 16  # inputs that are tried as starts
 N_INPUT_STARTS = 3
 N_RANDOM_STARTS = 2
 
+# The sliced optimum can be no better than an input in exact TLB. So the default run finishes with
+# small steps on the exact loss, where a step's cost matrices have few enough entries.
+MAX_FINISH_WORK, MIN_PAIR_WORK = 2**17, 2500
+FINISH_SCALE = 0.3
+
 
 @dataclass(frozen=True)
 class Barycenter:
@@ -35,7 +40,7 @@ class Barycenter:
     Attributes:
         space: the barycenter.
         value: the weighted mean of its squared losses to the inputs.
-        history: the best value after each step. It ends in ``value``.
+        history: the value of the best cloud after each step. It ends in ``value``.
     """
 
     space: Space
@@ -112,6 +117,22 @@ def _candidates(spaces: list[Parts], shares: list[float]) -> list[Parts]:
     return [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
 
 
+def _central_starts(
+    spaces: list[Parts], shares: list[float], sampler: Sampler, objective: Callable[..., Tensor]
+) -> list[Start]:
+    candidates = _candidates(spaces, shares)
+    starts = [sampler.from_input(parts, may_stay_flat=len(spaces) == 1) for parts in candidates]
+    return [starts[k] for k in objective(*_stacked(starts)).argsort()[:N_INPUT_STARTS].tolist()]
+
+
+def _is_small(spaces: list[Parts], n_points: int) -> bool:
+    return sum(max(n_points * parts.size, MIN_PAIR_WORK) for parts in spaces) <= MAX_FINISH_WORK
+
+
+def _unsliced(loss: Any) -> Loss:
+    return (FTLB if loss._fused else TLB)(n_quantiles=loss.n_quantiles, quadrature="mean")
+
+
 def _stacked(starts: list[Start]) -> list[Tensor]:
     fields = zip(*starts, strict=True)
     return [torch.stack(list(field)) for field in fields if field[0] is not None]
@@ -129,7 +150,7 @@ def _objective(
     dtype = example.points.dtype
     encode = loss._encoder([batch(*_stacked([example]))], spaces, dtype)
     chunks = loss._chunks(spaces, encode, dtype)
-    lambdas = example.points.new_tensor([shares[k] for chunk in chunks for k in chunk.positions])
+    lambdas = example.points.new_tensor(shares)[torch.cat([chunk.positions for chunk in chunks])]
 
     def objective(*clouds: Tensor) -> Tensor:
         state = encode(prepare(batch(*clouds), dtype))
@@ -164,7 +185,8 @@ def barycenter(
         n_points: by default, the median size of the inputs with a positive ``lambdas``.
         dim: by default, the inputs' largest dimension, with 2 for a matrix.
         loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
-            the mean rule and ``rescale=True``.
+            the mean rule and ``rescale=True``; on small problems, the last steps then follow the
+            exact loss.
         lambdas: a weight for each input. They are normalised for you.
         init: your own start, as points or a Space, in place of the inputs.
         steps: the most steps to take. The descent stops sooner once it has converged.
@@ -209,30 +231,34 @@ def barycenter(
     with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):
         units = measure_units(members, shares, like.dtype)
         sampler = Sampler(n_points, dim, units, np.random.RandomState(seed), like)
-        loss = _loss_for(loss, members, n_points, seed)
-        objective = _objective(loss, members, shares, sampler.collapsed(), weights)
+        chosen = _loss_for(loss, members, n_points, seed)
+        objective = _objective(chosen, members, shares, sampler.collapsed(), weights)
         if own is None:
-            alone = len(members) == 1
-            starts = [
-                sampler.from_input(p, may_stay_flat=alone) for p in _candidates(members, shares)
-            ]
-            central = objective(*_stacked(starts)).argsort()[:N_INPUT_STARTS]
-            starts = [starts[k] for k in central.tolist()]
+            starts = _central_starts(members, shares, sampler, objective)
         else:
             starts = [_start_at(own, sampler)]
         clouds = _stacked(starts + [sampler.random() for _ in range(restarts)])
         scales = [units.length, units.feature_spread][: len(clouds)]
         typical = float(objective(*_stacked([sampler.collapsed()])))
-
         descent = Descent(objective, clouds, scales, typical, optimizer)
+        value, best = descent.winner()
+
+        def course() -> Iterator[tuple[Tensor, list[Tensor]]]:
+            yield from descent.run()
+            if loss is None and optimizer is None and _is_small(members, n_points):
+                exact = _objective(_unsliced(chosen), members, shares, sampler.collapsed(), weights)
+                finer = [FINISH_SCALE * scale for scale in scales]
+                for _, cloud in Descent(exact, descent.winner()[1], finer, typical, None).run():
+                    yield objective(*cloud)[0], cloud
+
         history = []
         with progress_bar(progress, steps, "barycenter", "step") as bar:
-            for step in descent.run(steps):
-                value, best = descent.winner()
+            for step, (value, best) in zip(range(steps), course(), strict=False):
                 history.append(value)
                 if callback is not None:
-                    callback(step, best[0], value)
+                    callback(step, best[0][0], value)
                 bar.update()
-        value, (points, *features) = descent.winner()
+        descent.warn_if_worse()
+    points, *features = (tensor[0] for tensor in best)
     space = Space.from_points(points, features[0] if features else None, weights, validate=False)
     return Barycenter(space, value, torch.stack(history or [value]))

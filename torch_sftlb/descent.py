@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-LEARNING_RATE = 0.03  # of each parameter's unit
+LEARNING_RATE = 0.02  # of each parameter's unit
 WINDOW = 10  # steps between looks at the progress
 PATIENCE = 6  # stale windows until convergence
 DECAY = 0.5  # of our own learning rate, at each stale window
@@ -41,6 +41,7 @@ class Descent:
                 "The objective is not finite at the start: spaces or init contain NaN, infinity or "
                 "values whose squares overflow. Clean or rescale them."
             )
+        self.pending: Tensor | None = None
         self.is_ours = make_optimizer is None
         self.optimizer = (make_optimizer or self._adam(units))(self.parameters)
         if not isinstance(self.optimizer, torch.optim.Optimizer):
@@ -76,39 +77,46 @@ class Descent:
         ]
 
     @torch.enable_grad()
-    def _closure(self) -> Tensor:
-        self.optimizer.zero_grad()
+    def _evaluate(self) -> Tensor:
         values = self.objective(*self.parameters)
         self._record(values.detach())
-        values.sum().backward(inputs=self.parameters)
-        return values.detach().sum()
+        self.pending = values.sum()
+        return self.pending
+
+    def _closure(self) -> Tensor:
+        """A step's first call reuses the evaluation that followed the step before."""
+        total = self._evaluate() if self.pending is None else self.pending
+        self.pending = None
+        self.optimizer.zero_grad()
+        total.backward(inputs=self.parameters)
+        return total.detach()
 
     def winner(self) -> tuple[Tensor, list[Tensor]]:
-        k = self.best.argmin()
-        return self.best[k], [parameter[k].clone() for parameter in self.best_parameters]
+        """The best value so far, and its parameters as a batch of one."""
+        k = self.best.argmin(keepdim=True)
+        return self.best.min(), [parameter[k] for parameter in self.best_parameters]
 
-    def run(self, steps: int) -> Iterator[int]:
-        """Yield after each step, until convergence."""
+    def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """Yield the winner after each step, until convergence."""
         resolution = (10 * torch.finfo(self.parameters[0].dtype).eps) ** 2 * self.typical
         stale_gain = OUR_STALE_GAIN if self.is_ours else USER_STALE_GAIN
-        earlier, stale = self.best, 0
-        for step in range(steps):
-            self.optimizer.step(self._closure)
-            if step == steps - 1:
-                with torch.no_grad():
-                    self._record(self.objective(*self.parameters))
-            yield step
-            if (step + 1) % WINDOW:
-                continue
+        stale = 0
+        while stale < PATIENCE:
+            earlier = self.best
+            for _ in range(WINDOW):
+                self.optimizer.step(self._closure)
+                self._evaluate()
+                yield self.winner()
+            if self.best.min() <= resolution:
+                return
             if (earlier - self.best <= stale_gain * self.best).all():
                 stale += 1
                 for group in self.optimizer.param_groups if self.is_ours else ():
                     group["lr"] *= DECAY
             elif not self.is_ours:
                 stale = 0
-            if stale >= PATIENCE or self.best.min() <= resolution:
-                break
-            earlier = self.best
+
+    def warn_if_worse(self) -> None:
         if self.latest.min() > self.ceiling:
             warnings.warn(
                 "The barycenter diverged: it ended above its start, so the best earlier step is "
