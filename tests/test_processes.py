@@ -111,7 +111,7 @@ def run_python(code, folder, **environment):
 COMPARE = """
 import sys, torch
 from torch_sftlb import STLB
-assert not any(sys.modules.get(m) for m in ("numba", "ot", "networkx", "torch_geometric", "trimesh"))
+assert not any(map(sys.modules.get, ["numba", "ot", "networkx", "torch_geometric", "trimesh"]))
 x, y = torch.randn(2, 200, 3)
 for _ in range(2):
     torch.testing.assert_close(STLB(seed=0)(x, y), STLB(seed=0, backend="torch")(x, y))

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1  # of pickled spaces and losses
 def require_known_format(version: int, what: str) -> None:
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"This {what} was saved in format {version}, by a newer torch_sftlb. Upgrade to open it."
+            f"This {what} was saved in format {version}, by a newer torch_sftlb. Upgrade."
         )
 
 

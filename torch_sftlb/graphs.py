@@ -1,7 +1,7 @@
 """Read the graph types that users hold. NetworkX and PyTorch Geometric are never imported."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -51,7 +51,7 @@ def _lengths(values: Any, n_edges: int) -> Any:
     return lengths.ravel()
 
 
-def _collect(items: list[tuple[Any, Mapping]], key: Any, name: str, kind: str) -> Any:
+def _collect(items: Sequence[tuple[Any, Mapping]], key: Any, name: str, kind: str) -> Any:
     for item, attributes in items:
         if key not in attributes:
             raise ValueError(
@@ -109,9 +109,7 @@ def _from_geometric(data: Any, features: Any, weights: Any, edge_length: Any) ->
 def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
     for name, value in (("features", features), ("weights", weights), ("edge_length", edge_length)):
         if isinstance(value, str):
-            raise ValueError(
-                f"{name}={value!r}, but an adjacency has no attributes. Pass an array."
-            )
+            raise ValueError(f"{name}={value!r}, but a matrix has no attributes. Pass arrays.")
     device = None
     if isinstance(adjacency, Tensor):
         warn_if_tracked(adjacency, "graph")
@@ -146,9 +144,9 @@ def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: An
 
 def read(graph: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
     libraries = {kind.__module__.partition(".")[0] for kind in type(graph).__mro__}
-    reader = _from_adjacency
+    reader: Callable[..., Graph] = _from_adjacency
     if "networkx" in libraries:
-        reader = _from_networkx  # type: ignore[assignment]
+        reader = _from_networkx
     elif "torch_geometric" in libraries and not hasattr(graph, "node_types"):
         reader = _from_geometric
     elif "torch_geometric" in libraries:

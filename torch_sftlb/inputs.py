@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .parts import Parts, stack, take
+from .parts import Member, Parts, stack, take
 from .space import Space, members_of, parts_of
-
 
 MAX_JOINED_SIZE = 256
 
@@ -75,7 +74,7 @@ def working_type(spaces: Sequence[Parts]) -> torch.dtype:
 
 
 def joined(x: Parts, y: Parts) -> Parts | None:
-    """Both sides as one batch, if they are alike and so small that each operation's overhead counts."""
+    """Both sides as one batch, if they are alike and so small that overheads count."""
     if x.size > MAX_JOINED_SIZE or x.metric != y.metric or x.data.shape != y.data.shape:
         return None
     if x.data.dtype != y.data.dtype or x.data.requires_grad != y.data.requires_grad:
@@ -106,6 +105,7 @@ class Group(NamedTuple):
     """Members of a collection that stack without padding."""
 
     side: Sequence[Parts]
+    member: Member
     positions: list[int]
 
     def batch(self, positions: Sequence[int]) -> Parts:
@@ -115,8 +115,8 @@ class Group(NamedTuple):
 
 
 def like_groups(side: Sequence[Parts]) -> list[Group]:
-    keys = ((member, parts.metric) for parts in side for member in parts.members())
-    return [Group(side, positions) for positions in _positions(keys)]
+    keys = [(member, parts.metric) for parts in side for member in parts.members()]
+    return [Group(side, keys[positions[0]][0], positions) for positions in _positions(keys)]
 
 
 def like_pairs(x: Parts, y: Parts) -> list[tuple[list[int], Parts, Parts]]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .kernels.tiles import recomputed
 from .progress import progress_bar
-from .runtime import needs_grad, upload
+from .runtime import needs_grad
 
 State = Any  # a named tuple of tensors, None and further states; every tensor is (members, ...)
 
@@ -29,7 +29,8 @@ def tensors_of(state: State) -> list[Tensor]:
 
 def halves(state: State) -> tuple[State, State]:
     if state is None or isinstance(state, Tensor):
-        return (None, None) if state is None else state.chunk(2)
+        first, second = (None, None) if state is None else state.chunk(2)
+        return first, second
     fields = [halves(field) for field in state]
     return type(state)(*[f[0] for f in fields]), type(state)(*[f[1] for f in fields])
 
@@ -37,12 +38,12 @@ def halves(state: State) -> tuple[State, State]:
 class Chunk(NamedTuple):
     """Encoded members of a collection, all of one size, and where they stand in it."""
 
-    positions: Sequence[int]
+    positions: Tensor
     size: int
     state: State
 
     def part(self, start: int, length: int) -> "Chunk":
-        if length >= len(self.positions):
+        if length >= self.positions.shape[0]:
             return self
         span = slice(start, start + length)
         return Chunk(self.positions[span], self.size, map_tensors(lambda t: t[span], self.state))
@@ -55,7 +56,7 @@ class _Block(NamedTuple):
 
     @property
     def n_pairs(self) -> int:
-        n, m = len(self.x.positions), len(self.y.positions)
+        n, m = self.x.positions.shape[0], self.y.positions.shape[0]
         return n * (n - 1) // 2 if self.on_diagonal else n * m
 
 
@@ -107,7 +108,7 @@ def assemble(
     progress: bool | None,
     group: Any,
 ) -> Tensor:
-    """The matrix of ``distances(x, y, on_diagonal)``, in blocks of ``side(n, m)`` members a side."""
+    """The matrix of ``distances(x, y, on_diagonal)``, in square blocks of ``side(n, m)``."""
     tensors = [tensor for chunk in xs + (ys or []) for tensor in tensors_of(chunk.state)]
     device, differentiate = tensors[0].device, needs_grad(*tensors)
     shape = [sum(len(chunk.positions) for chunk in chunks) for chunks in (xs, ys or xs)]
@@ -132,7 +133,7 @@ def assemble(
             args = block.x.state, block.y.state, block.on_diagonal
             bounded = differentiate and len(mine) > 1
             value = (recomputed(distances, *args) if bounded else distances(*args)).to(dtype)
-            i, j = (upload(list(chunk.positions), torch.int64, device) for chunk in block[:2])
+            i, j = block.x.positions, block.y.positions
             copies = [(i, j, value)]
             if block.on_diagonal:
                 copies = [(i, j, value.triu(1) + value.triu(1).T)]

@@ -66,7 +66,12 @@ class Cells(NamedTuple):
     def edges(self, device: torch.device) -> Tensor:
         if self.n == self.m:
             return torch.arange(self.n + 1, dtype=torch.float64, device=device) / self.n
-        return merged_grid(self.n, self.m, device).double() / (self.n * self.m)
+        # The pattern repeats between shared points, and within a period no point comes twice.
+        periods = math.gcd(self.n, self.m)
+        n, m = self.n // periods, self.m // periods
+        starts = torch.arange(periods, device=device)[:, None] * (n * m)
+        ends = (starts + merged_grid(n, m, device)[1:]).flatten()
+        return torch.cat([ends.new_zeros(1), ends]).double() / (periods * n * m)
 
     def weights(self, device: torch.device) -> Tensor | float:
         return 1 / self.n if self.n == self.m else self.edges(device).diff()
@@ -95,7 +100,7 @@ def _parse_knots(quadrature: Any) -> Knots:
     weights, _ = _numbers(quadrature[1], "weights")
     if len(knots) != len(weights):
         raise ValueError(
-            f"quadrature has {len(knots)} knots but {len(weights)} weights. Give one weight per knot."
+            f"quadrature has {len(knots)} knots but {len(weights)} weights. Give one each."
         )
     if not ((knots > 0) & (knots < 1)).all():
         raise ValueError(f"quadrature: knots must lie strictly between 0 and 1, got {knots}.")

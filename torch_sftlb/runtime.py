@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def constant_when_compiled(function: Function) -> Function:
-    """``torch.compiler.assume_constant_result``, without the seconds that importing Dynamo takes."""
+    """``torch.compiler.assume_constant_result``, without the slow import of Dynamo."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
 

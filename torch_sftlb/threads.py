@@ -47,7 +47,8 @@ def _on_threads(work: Callable[[Any], None], n_threads: int) -> None:
 
 def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = True) -> None:
     """Call ``task(0)`` to ``task(count - 1)``, in any order."""
-    pending, errors = iter(range(count)), []
+    pending = iter(range(count))
+    errors: list[BaseException] = []
 
     def work(_: Any) -> None:
         try:

@@ -151,7 +151,9 @@ def _cell_means(
     if _has_few_cells(rows.n_columns, out.shape[2]):
         slack = portable.SLACK * amounts[-1]
         levels = np.tile(np.minimum(amounts[1:] + slack, amounts[-1] - slack), (len(data), 1))
-        _select_into(hints, *source[:2], weights, levels.astype(int) if mass is None else levels)
+        _select_into(
+            hints, source[0], points, weights, levels.astype(int) if mass is None else levels
+        )
     args = source, weights, amounts, hints.numpy(), out.numpy()
     _over_rows(loop, n_rows, n_rows, source[0], *args)
     return out, hints

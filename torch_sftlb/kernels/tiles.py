@@ -18,7 +18,7 @@ def tile_size(device: torch.device) -> int:
 
 
 def recomputed(function: Callable[..., Tensor], *args: object) -> Tensor:
-    """Call a function, and call it again in the backward pass instead of storing its temporaries."""
+    """Call a function, and again in the backward pass instead of storing its temporaries."""
     if is_transformed():  # torch.func does not support checkpoints
         return function(*args)
     return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)

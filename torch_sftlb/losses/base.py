@@ -112,12 +112,14 @@ class Loss(nn.Module):
         """Encode a collection without padding, a bounded number of like members at a time."""
         chunks = []
         for group in inputs.like_groups(side):
-            n, width = group.batch(group.positions[:1]).data.shape[1:]
+            n, width = group.member.size, group.member.width
             entries = n * max(self._entries_per_point(n), width // 4)
             count = max(1, min(CHUNK_ENTRIES // entries, MAX_BLOCK_SIDE))
             for start in range(0, len(group.positions), count):
                 positions = group.positions[start : start + count]
-                chunks.append(Chunk(positions, n, encode(prepare(group.batch(positions), dtype))))
+                batch = group.batch(positions)
+                index = upload(positions, torch.int64, batch.data.device)
+                chunks.append(Chunk(index, n, encode(prepare(batch, dtype))))
         return chunks
 
     def pairwise(

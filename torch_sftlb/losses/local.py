@@ -90,7 +90,7 @@ class LocalLoss(Loss):
             device,
             type(self).__name__ + " on {} pair(s) of {} and {} points",
             (count, n, m),
-            f"Use the sliced loss {'SFTLB' if self._fused else 'STLB'}, whose memory grows linearly.",
+            f"Use the sliced loss {'SFTLB' if self._fused else 'STLB'}, which needs far less.",
         )
 
     def _encoded_pairs(self, x: Parts, y: Parts, dtype: torch.dtype) -> Any:
@@ -114,7 +114,9 @@ class LocalLoss(Loss):
 
     def _lifted(self, rows: Tensor, features: Tensor | None) -> Tensor:
         rows = rows.double() * ((1 - self.alpha) / rows.shape[2]) ** 0.5
-        return rows if features is None else torch.cat([rows, features.double() * self.alpha**0.5], 2)
+        return (
+            rows if features is None else torch.cat([rows, features.double() * self.alpha**0.5], 2)
+        )
 
     def _ground_costs(self, x: Local, y: Local) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""

@@ -1,7 +1,7 @@
 """STLB and SFTLB: sliced Wasserstein distances between lifts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
@@ -45,7 +45,14 @@ class SlicedLoss(LineLoss):
     """What STLB and SFTLB share."""
 
     _takes_padding = True
-    _options: Any = ("n_quantiles", "n_projections", "quadrature", "projections", "seed", "rescale")
+    _options: ClassVar[tuple[str, ...]] = (
+        "n_quantiles",
+        "n_projections",
+        "quadrature",
+        "projections",
+        "seed",
+        "rescale",
+    )
     alpha = 0.0
     projections: Tensor | str
 
@@ -139,7 +146,7 @@ class SlicedLoss(LineLoss):
         self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
     ) -> Encoder:
         project = self._projector(xs, ys, dtype, group)
-        return lambda space: line.sort(*project(space), self.backend)
+        return lambda space: line.sort(project(space).points, space.mass, self.backend)
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
@@ -175,8 +182,8 @@ class SlicedLoss(LineLoss):
                 return vectors / vectors.shape[1] ** 0.5
 
             chunks = self._chunks(side, encode, dtype)
-        positions = [position for chunk in chunks for position in chunk.positions]
-        return self._in_order([chunk.state for chunk in chunks], positions)
+        positions = torch.cat([chunk.positions for chunk in chunks])
+        return torch.cat([chunk.state for chunk in chunks])[positions.argsort()]
 
 
 class STLB(SlicedLoss):

@@ -27,7 +27,9 @@ class _Summary(LineLoss):
 
 
 class FLB(_Summary):
-    r"""The first lower bound: :math:`W_p` between eccentricities :math:`(\sum_j a_j |g_{ij}|^p)^{1/p}`.
+    r"""The first lower bound: :math:`W_p` between the points' eccentricities.
+
+    The eccentricity of point i is :math:`(\sum_j a_j |g_{ij}|^p)^{1/p}`.
 
     Args:
         p: the order, at least 1.

@@ -1,7 +1,7 @@
 """TLB and FTLB: optimal transport between the points' distributions of distances."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 class ThirdBound(LocalLoss):
     """What TLB and FTLB share."""
 
-    _options: Any = ("n_quantiles", "quadrature", "p", "epsilon")
+    _options: ClassVar[tuple[str, ...]] = ("n_quantiles", "quadrature", "p", "epsilon")
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class ThirdBound(LocalLoss):
             if self.epsilon is None:
                 plans = [solution.dense() for solution in self._solve_exactly(pairs)]
             else:
-                plans = [self._solve_entropic(*pair, self.epsilon)[1] for pair in pairs]
+                plans = [self._solve_entropic(u, v, self.epsilon)[1] for u, v in pairs]
         plans = [pad(p, (0, y.size - p.shape[2], 0, x.size - p.shape[1])) for p in plans]
         plan = self._in_order(plans, positions).to(dtype)
         return plan if x.is_batch or y.is_batch else plan[0]

@@ -96,7 +96,7 @@ def solve(
 ) -> tuple[Tensor, Tensor]:
     """``min <plan, cost> + epsilon KL(plan | a x b)`` and its plan, for float64 (B, n, m) costs.
 
-    The gradient is that of the converged dual: the plan for the cost, the potentials for the weights.
+    The gradient is the converged dual's: the plan for the cost, the potentials for the weights.
     """
     with torch.no_grad():
         f, g, plan = _potentials(cost, a, b, epsilon, tolerance)

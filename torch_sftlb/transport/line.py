@@ -1,19 +1,20 @@
 """Optimal transport on the real line, where sorting solves it."""
 
-import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import power, product_distances
 from ..kernels.tiles import map_rows
-from ..runtime import needs_grad
+from ..runtime import has_values, matmul, needs_grad
 
 # Mass below this is the rounding error of a float64 sum. Moving it would put equal measures at
 # the root of that error from each other.
 NEGLIGIBLE_MASS = 4e-15
+MAX_SHORT = 64  # on rows this short, a product is faster than a gather
 
 
 class Sorted(NamedTuple):
@@ -44,15 +45,21 @@ def sort(values: Tensor, mass: Tensor | None, backend: str) -> Sorted:
 
 
 def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
-    """The union of the grids {j / n} and {j / m} on [0, 1], times n * m, in integers."""
-    periods = math.gcd(n, m)
-    length = n * m // periods
-    one_period = torch.cat(
-        [torch.arange(0, length, m, device=device), torch.arange(n, length + n, n, device=device)]
-    )
-    starts = torch.arange(periods, device=device)[:, None] * length
-    inner = (starts + one_period.sort().values[:-1]).flatten()
-    return torch.cat([inner, inner.new_full((1,), n * m)])
+    """The grids {j / n} and {j / m} on [0, 1], times n * m. Shared inner points come twice."""
+    grids = torch.arange(0, n * m + 1, m, device=device), torch.arange(n, n * m, n, device=device)
+    return torch.cat(grids).sort().values
+
+
+def _spread_short(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
+    """``on_common_grid`` in the fewest torch calls, for the many size pairs of small graphs."""
+    n, m = x.shape[-1], y.shape[-1]
+    edges = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
+    starts, cells = edges[:-1], np.arange(len(edges) - 1)
+    spread = np.zeros((n + m, len(cells)))
+    scale = ((edges[1:] - starts) * (len(cells) / (n * m))) ** (1 / p)
+    spread[starts // m, cells] = spread[n + starts // n, cells] = scale
+    matrix = torch.from_numpy(spread).to(x.dtype)
+    return matmul(x, matrix[:n]), matmul(y, matrix[n:])
 
 
 def on_common_grid(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
@@ -60,9 +67,11 @@ def on_common_grid(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     n, m = x.shape[-1], y.shape[-1]
     if n == m:
         return x, y
+    if has_values(x) and x.is_cpu and max(n, m) <= MAX_SHORT:
+        return _spread_short(x, y, p)
     edges = merged_grid(n, m, x.device)
     starts = edges[:-1]
-    scale = (edges.diff().double() * (starts.shape[0] / (n * m))).pow(1 / p).to(x.dtype)
+    scale = (edges.diff().to(x.dtype) * ((n + m - 1) / (n * m))) ** (1 / p)
 
     def spread(values: Tensor, cell: int) -> Tensor:
         return values.gather(-1, (starts // cell).expand(*values.shape[:-1], -1)) * scale
@@ -125,7 +134,7 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
 
 
 def cost_matrix(x: Sorted, y: Sorted, p: float, backend: str) -> Tensor:
-    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L, in float64."""
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L. Float64."""
     if x.cdf is None and y.cdf is None:
         u, v = (side.flatten(2) for side in on_common_grid(x.values.double(), y.values.double(), p))
         return distance_powers(u, v, p) / u.shape[2]

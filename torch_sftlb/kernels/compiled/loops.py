@@ -122,7 +122,7 @@ def select(
             place, passed = 0, 0.0
             for k in range(count):
                 if mass is None:
-                    place = np.int64(local[k])
+                    place = int(local[k])
                 else:
                     while place < size - 1 and passed + weights[work.order[place]] <= local[k]:
                         passed += weights[work.order[place]]

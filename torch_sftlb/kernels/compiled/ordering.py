@@ -114,7 +114,7 @@ def _sort_small_buckets(
     for j in range(n):
         place = j
         for step in range(1, SMALL_BUCKET):
-            place += np.int64(values[j + step] < values[j]) - np.int64(values[j - step] > values[j])
+            place += int(values[j + step] < values[j]) - int(values[j - step] > values[j])
         places[j] = place
     for j in range(n):
         order[places[j]] = columns[j]
@@ -190,7 +190,7 @@ def load_row(row: Pointer, n: int, work: Scratch) -> bool:
 
 @inner
 def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
-    """Ready for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``, and count them."""
+    """Ready for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``. Count them."""
     masks, n_masks, size = work.masks, 0, 0
     for block in range(0, n, KEY_LANES):
         members = lanes_among(at(work.row_keys, block), work.wanted)

@@ -5,7 +5,7 @@ not arrays: that halves the time to compile, and spares each access a test for a
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-Array = Pointer = Any
+Array: TypeAlias = Any
+Pointer: TypeAlias = Any
 
 VALUE_LANES = 16
 KEY_LANES = 64
