@@ -1,0 +1,125 @@
+"""Readers for the public data sets, in their own layouts. docs/paper.md says where to get them.
+
+Without a folder, each gives a few generated stand-ins, so that a quick run needs no download.
+"""
+
+import pickle
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+import trimesh
+from scipy import sparse
+
+from common import progress
+from torch_sftlb import Space
+
+
+class Labelled(NamedTuple):
+    spaces: list[Space]
+    labels: Any
+
+    def placed(self, *where: Any) -> "Labelled":
+        return Labelled([space.to(*where) for space in self.spaces], self.labels)
+
+
+class _ArraysOnly(pickle.Unpickler):
+    """A pickle can run any code. This one can only build an array."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module in ("numpy.core.multiarray", "numpy._core.multiarray") and name == "_reconstruct":
+            return np.empty(0).__reduce__()[0]
+        if (module, name) in (("numpy", "ndarray"), ("numpy", "dtype"), ("_codecs", "encode")):
+            return super().find_class(module, name)
+        raise pickle.UnpicklingError(f"{module}.{name} has no place in a file of arrays")
+
+
+def _stand_ins(weighted: bool) -> Labelled:
+    rng, labels = np.random.default_rng(0), np.arange(16) // 8
+    clouds = [rng.normal(size=(12, 2)) * (1 + 3 * label) for label in labels]
+    weights = [rng.random(12) if weighted else None for _ in clouds]
+    return Labelled(
+        [Space.from_points(x, None, w) for x, w in zip(clouds, weights, strict=True)], labels
+    )
+
+
+def shapes_2d(root: Path | None) -> Labelled:
+    """80 clouds of 50 points: bones, goblets, stars and horseshoes."""
+    if root is None:
+        return _stand_ins(False)
+    with (root / "lgw" / "dithPos.dat").open("rb") as file:
+        clouds = _ArraysOnly(file, encoding="latin1").load()
+    return Labelled([Space.from_points(cloud) for cloud in clouds], np.arange(4).repeat(20))
+
+
+def animals(root: Path | None, *, weighted: bool = False) -> Labelled:
+    """73 geodesic distance matrices of 50 points, in 7 classes."""
+    if root is None:
+        return _stand_ins(weighted)
+    folder, spaces = root / "lgw" / "3d", []
+    for k in range(73):
+        weights = np.loadtxt(folder / "heights" / f"height_k=50_i={k}") if weighted else None
+        spaces.append(
+            Space.from_distances(np.loadtxt(folder / "Ds" / f"D_k=50_i={k}"), None, weights)
+        )
+    return Labelled(spaces, np.arange(7).repeat([11, 10, 11, 10, 10, 11, 10]))
+
+
+def meshes(root: Path | None, n_points: int) -> Labelled:
+    """31 poses of a cat, a horse and a lion."""
+    if root is None:
+        labels = np.arange(16) // 8
+        surfaces = [trimesh.creation.icosphere(1, 1 + 3 * c + k / 50) for k, c in enumerate(labels)]
+    else:
+        files = sorted((root / "lgw" / "models").glob("*-poses/*.obj"))
+        if not files:
+            raise FileNotFoundError(f"{root}/lgw/models holds no *-poses/*.obj")
+        labels = np.unique([file.parent.name for file in files], return_inverse=True)[1]
+        surfaces = [trimesh.load(file, force="mesh", process=False) for file in files]
+    spaces = [
+        Space.from_mesh(s.vertices, s.faces, n_points=n_points)
+        for s in progress(surfaces, "meshes")
+    ]
+    return Labelled(spaces, labels)
+
+
+class Graph(NamedTuple):
+    adjacency: Any
+    node_labels: Any  # integers from 0
+    attributes: Any
+
+
+def tu_graphs(root: Path | None, name: str) -> tuple[list[Graph], Any]:
+    """A data set in the TUDataset text format: its graphs and their classes."""
+    if root is None:
+        graphs = [nx.cycle_graph(6 + k % 3) if k < 8 else nx.path_graph(k) for k in range(16)]
+        matrices = [nx.to_scipy_sparse_array(graph) for graph in graphs]
+        return [Graph(a, np.arange(a.shape[0]) % 2, None) for a in matrices], np.arange(16) // 8
+
+    def read(part: str, dtype: type = int) -> Any:
+        file = root / "tu" / name / f"{name}_{part}.txt"
+        return np.loadtxt(file, dtype, delimiter=",", encoding="utf-8-sig")
+
+    owners, edges = read("graph_indicator"), read("A") - 1
+    labels = np.unique(read("node_labels"), return_inverse=True)[1]
+    has_attributes = (root / "tu" / name / f"{name}_node_attributes.txt").exists()
+    attributes = read("node_attributes", float) if has_attributes else None
+    adjacency = sparse.csr_matrix((np.ones(len(edges)), tuple(edges.T)), (len(owners),) * 2)
+    members = [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
+    graphs = [
+        Graph(adjacency[k][:, k], labels[k], None if attributes is None else attributes[k])
+        for k in members
+    ]
+    return graphs, read("graph_labels")
+
+
+def molecules(root: Path | None, name: str, *, attributes: bool = False) -> Labelled:
+    """Hop distances, with one-hot node labels as features, or if asked any attributes."""
+    graphs, labels = tu_graphs(root, name)
+    one_hot = np.eye(1 + max(graph.node_labels.max() for graph in graphs))
+    attributes = attributes and graphs[0].attributes is not None
+    features = [graph.attributes if attributes else one_hot[graph.node_labels] for graph in graphs]
+    return Labelled(
+        [Space.from_graph(g.adjacency, z) for g, z in zip(graphs, features, strict=True)], labels
+    )
