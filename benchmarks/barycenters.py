@@ -1,6 +1,7 @@
 """Barycenters: against the best input on the 2D shapes, and against the paper's recipe and POT."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,22 +41,40 @@ def upsampled(cloud: Tensor, n: int) -> Tensor:
     return copies + gap / 2 * torch.randn_like(copies)
 
 
-def recipe(xs: list[Tensor], steps: int) -> list[Tensor]:
+def recipe_objective(points: Tensor, xs: list[Tensor]) -> Tensor:
+    n = len(points)
+    pairs = ([recipes.lift(torch.cdist(c, c), r=None) for c in (points, x)] for x in xs)
+    return sum(n * recipes.sliced(u, v, n) ** 2 for u, v in pairs) / len(xs)
+
+
+def descend(objective: Any, xs: list[Tensor], steps: int) -> list[Tensor]:
     """Plain descent with step 0.1 from three random starts.
 
-    The gradient is multiplied by n, as for a Wasserstein flow, and the loss is rescaled by r, so
-    that this step moves the points at all.
+    The objective is rescaled by r and its gradient multiplied by n, as for a Wasserstein flow.
+    Without that, this step would hardly move the points.
     """
-    n, results = len(xs[0]), []
+    results = []
     for _ in range(3):
         points = (xs[0].std() * torch.randn_like(xs[0])).requires_grad_()
         for _ in progress(range(steps), "recipe"):
-            pairs = ([recipes.lift(torch.cdist(c, c), r=None) for c in (points, x)] for x in xs)
-            value = sum(n * recipes.sliced(u, v, n) ** 2 for u, v in pairs) / len(xs)
-            (gradient,) = torch.autograd.grad(value, points)
-            points.data -= 0.1 * n * gradient
+            (gradient,) = torch.autograd.grad(objective(points, xs), points)
+            points.data -= 0.1 * len(points) * gradient
         results.append(points.detach())
     return results
+
+
+def recipe(xs: list[Tensor], steps: int, args: Any) -> tuple[float, list[Tensor]]:
+    """The whole recipe takes an hour or more on a CPU, and all its steps cost the same.
+
+    So by default a sample of steps gives its time, and the same descent on our own implementation
+    of the same random objective gives its result.
+    """
+    timed_steps = steps if args.whole_recipe or args.quick else 10
+    seconds, clouds = timed(lambda: descend(recipe_objective, xs, timed_steps), args.device)
+    if timed_steps < steps:
+        n = len(xs[0])
+        clouds = descend(STLB(n, n, projections="iid", rescale=True, squared=True), xs, steps)
+    return seconds * steps / timed_steps, clouds
 
 
 def matrices_of(xs: list[Tensor]) -> list[Any]:
@@ -81,11 +100,12 @@ def speed_rows(args: Any) -> Iterator[list[str]]:
         "`barycenter`, r = L = n": lambda: ours(STLB(n, n, rescale=True)),
         "`barycenter`, defaults": lambda: ours(None),
         "POT's GW, 20 iterations, classical scaling": lambda: pot(xs),
-        "the paper's recipe": lambda: recipe(xs, steps),
     }
     barycenter(xs, steps=1, loss=STLB(n, n)), barycenter(xs, steps=1)  # load the kernels
-    for name, method in methods.items():
-        seconds, clouds = timed(method, args.device)
+    runs = {name: partial(timed, method, args.device) for name, method in methods.items()}
+    runs["the paper's recipe"] = partial(recipe, xs, steps, args)
+    for name, run in runs.items():
+        seconds, clouds = run()
         best = min(clouds, key=lambda cloud: float(judge(cloud, xs)))
         own, *others = matrices_of([best, *xs])
         gw = np.mean([ot.gromov_wasserstein2(own, other) for other in others])
@@ -94,7 +114,8 @@ def speed_rows(args: Any) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    args = options(__doc__, parts=["quality", "speed"], data=True)
+    flags = {"--whole-recipe": "run every step of the recipe with torch.sort and POT"}
+    args = options(__doc__, parts=["quality", "speed"], data=True, flags=flags)
     if "quality" in args.only:
         header = ["class", "sets of five", "median", "worst"]
         table("Mean exact TLB² over the best input's", header, quality_rows(args))

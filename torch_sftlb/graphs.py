@@ -119,8 +119,8 @@ def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: An
             adjacency = checks.as_array(adjacency, "graph")
         except TypeError:
             raise TypeError(
-                "graph must be a NetworkX graph, a PyTorch Geometric Data or Batch, or an adjacency "
-                f"matrix, got {type(adjacency).__name__}. For several graphs, use Space.stack."
+                "graph must be a NetworkX graph, a PyTorch Geometric Data or Batch, or an "
+                f"adjacency, got {type(adjacency).__name__}. For several graphs, use Space.stack."
             ) from None
     if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
         raise ValueError(f"graph must be a square adjacency matrix, got shape {adjacency.shape}.")

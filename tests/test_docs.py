@@ -1,0 +1,85 @@
+"""Every snippet in the README, the manual and the docstrings runs, and so does every example."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+
+import torch_sftlb
+
+matplotlib.use("agg")
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DRAWINGS = sorted(
+    f.stem for f in (ROOT / "examples").glob("*.py") if "    save(args, " in f.read_text("utf-8")
+)
+
+
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
+def test_snippets(page, request):
+    namespace = {}
+    for snippet in snippets(page):
+        if "DATA" in snippet:
+            namespace["DATA"] = request.getfixturevalue("data")
+        exec(compile(snippet, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_docstrings():
+    names = {name: getattr(torch_sftlb, name) for name in torch_sftlb.__all__} | {"torch": torch}
+    modules = [m.name for m in pkgutil.walk_packages(torch_sftlb.__path__, "torch_sftlb.")]
+    results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in modules]
+    assert sum(result.failed for result in results) == 0
+    assert sum(result.attempted for result in results) >= len(torch_sftlb.__all__)
+
+
+def test_the_quick_start_trains(capsys):
+    importlib.import_module("quickstart").main()
+    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
+    assert losses[-1] < losses[0] / 5
+
+
+@pytest.mark.parametrize("name", DRAWINGS)
+def test_examples_draw(name, monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", [name, "--quick", "--out", str(tmp_path)])
+    importlib.import_module(name).main()
+    (picture,) = tmp_path.glob("*.png")
+    assert (ROOT / "docs" / "images" / picture.name).exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs gloo on lo")
+def test_the_torchrun_example():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [
+        sys.executable,
+        "-m",
+        *launcher,
+        f"--master-port={port}",
+        "examples/across_ranks.py",
+        "--quick",
+    ]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
+    result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=300)
+    means = re.findall(r"\(20, 20\), mean ([\d.]+)", result.stdout)
+    assert len(means) == 2 and means[0] == means[1], result.stderr

@@ -1,0 +1,63 @@
+"""What users have stored must keep opening. Never regenerate these files or numbers."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from helpers import close
+from reference import Plain, lift
+from torch_sftlb import SFTLB, STLB, Space
+
+STORED = Path(__file__).parent / "stored"
+POINTS = np.array([[0, 0], [1, 0], [0, 2], [3, 1.0]])
+FEATURES = np.array([[1], [0], [0.5], [2.0]])
+FUSED_VECTOR = [
+    0.32530205297,
+    0.489477303737,
+    0.541922422785,
+    0.658691931583,
+    -0.111003991852,
+    0.089121616808,
+    0.097984943946,
+    0.135309729432,
+    -0.181575658411,
+    -0.147119860045,
+    0.021465284377,
+    0.029493244215,
+]
+IID_VECTOR = [-0.192419319103, -0.145349958714, -0.690466525458, -0.541106085393]
+
+
+def test_vectors_are_pinned():
+    vectors = SFTLB(0.5, 2, 3, seed=0).embed([Space.from_points(POINTS, FEATURES)])
+    close(vectors[0], FUSED_VECTOR, 1e-11)
+    close(STLB(3, 2, projections="iid", seed=7).embed([POINTS], 2)[0], IID_VECTOR, 1e-11)
+
+
+@pytest.mark.parametrize(("count", "layout"), [(2, (1, 3, 2)), (5, (2, 3, 3))])
+def test_vectors_follow_their_documented_format(count, layout):
+    q, r = np.linalg.qr(np.random.RandomState(4).standard_normal(layout))
+    directions = np.hstack(q * np.sign(r.diagonal(axis1=1, axis2=2))[:, None]).T
+    space = Space.from_points(POINTS, FEATURES)
+    lifted = lift(Plain(space.distances.numpy(), FEATURES, np.ones(4)), 0.5, "midpoint", 2)
+    expected = np.sort(directions @ lifted.T).ravel()
+    close(SFTLB(0.5, 2, count, seed=4).embed(space)[0], expected / len(expected) ** 0.5)
+
+
+def test_format_1_opens_whole():
+    stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
+    batch, mesh = stored["batch"], stored["mesh"]
+    close(batch[0].points, POINTS)
+    close(batch[1].weights, [0.25, 0.75])
+    assert mesh.indices.tolist() == [3, 2, 1]
+    for loss, value in stored["losses"]:
+        close(loss(batch, mesh), torch.tensor(value, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("value", [STLB(), Space.from_points(POINTS)])
+def test_a_newer_format_is_refused(value):
+    with pytest.raises(ValueError, match="newer"):
+        value.__setstate__(value.__getstate__() | {"format": 99})
