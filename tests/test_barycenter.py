@@ -69,8 +69,9 @@ def test_features_are_averaged():
 def test_graphs_and_many_inputs():
     graphs = [Space.from_graph(nx.cycle_graph(10 + k % 3)) for k in range(20)]
     points = barycenter(graphs, seed=0).points
-    radii = (points - points.mean(0)).norm(dim=1)
-    assert points.shape == (11, 2) and radii.std() < 0.05 * radii.mean()
+    loss = TLB(squared=True)
+    circles = [loss(circle(11, radius), graphs) for radius in torch.linspace(2, 2.5, 11)]
+    assert points.shape == (11, 2) and loss(points, graphs) < min(circles)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -3,7 +3,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from helpers import KNOTS, LOSSES, close, every_loss, leaves
-from torch_sftlb import FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space
+from torch_sftlb import FTLB, SFTLB, SLB, STLB, TLB, Space
 
 
 @every_loss
@@ -44,9 +44,8 @@ def test_equal_weights_can_be_learned_and_both_kernels_agree_on_the_kinks():
     assert grads[0].abs().max() > 1e-4
 
 
-@pytest.mark.parametrize(
-    "loss", [LOSSES["SFTLB-mean"](), TLB(), FTLB(epsilon=1), SLB(), AnchorEnergy()]
-)
+# Not the losses with a self term: rows of one space share jumps, so those have a kink here.
+@pytest.mark.parametrize("loss", [LOSSES["SFTLB-mean"](), TLB(), SLB()])
 def test_a_zero_weight_has_its_one_sided_derivative(loss):
     points, features, weights = leaves(6, 0)
     y, first = Space.from_points(*leaves(5, 1)), torch.eye(6, dtype=torch.float64)[0]
@@ -137,3 +136,13 @@ def test_a_space_built_once_follows_the_optimizer(loss):
         optimizer.step()
     close(loss(x, y), loss(Space.from_points(points, weights=weights), y))
     assert loss(x, y) < first
+
+
+def test_learned_weights_count_after_they_stop_being_equal():
+    weights, (x, y) = torch.ones(9, requires_grad=True), torch.randn(2, 9, 2)
+    built_early = Space.from_points(x, weights=weights)
+    with torch.no_grad():
+        weights[0] = 5
+        close(
+            TLB().pairwise([built_early], [y]), TLB()(Space.from_points(x, None, weights), y), 1e-6
+        )

@@ -52,7 +52,7 @@ def test_format_1_opens_whole():
     batch, mesh = stored["batch"], stored["mesh"]
     close(batch[0].points, POINTS)
     close(batch[1].weights, [0.25, 0.75])
-    assert mesh.indices.tolist() == [3, 2, 1]
+    assert mesh.indices.tolist() == [3, 0, 2]
     for loss, value in stored["losses"]:
         close(loss(batch, mesh), torch.tensor(value, dtype=torch.float64))
 

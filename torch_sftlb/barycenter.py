@@ -98,7 +98,9 @@ def _start_at(init: Parts, sampler: Sampler) -> Start:
 def _loss_for(loss: Loss | None, spaces: list[Parts], n_points: int, seed: int) -> Loss:
     """A loss that is the same function at every step."""
     if loss is None:
-        r = min(max(n_points, *(parts.size for parts in spaces)), MAX_DEFAULT_QUANTILES)
+        sizes = {n_points, *(parts.size for parts in spaces)}
+        aligned = len(sizes) == 1 and all(parts.uniform for parts in spaces)
+        r = min(max(sizes) * (1 if aligned else 3), MAX_DEFAULT_QUANTILES)  # cells blur the jumps
         d = spaces[0].n_features
         kind = SFTLB if d else STLB
         loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
@@ -127,10 +129,6 @@ def _central_starts(
 
 def _is_small(spaces: list[Parts], n_points: int) -> bool:
     return sum(max(n_points * parts.size, MIN_PAIR_WORK) for parts in spaces) <= MAX_FINISH_WORK
-
-
-def _unsliced(loss: Any) -> Loss:
-    return (FTLB if loss._fused else TLB)(n_quantiles=loss.n_quantiles, quadrature="mean")
 
 
 def _stacked(starts: list[Start]) -> list[Tensor]:
@@ -246,7 +244,8 @@ def barycenter(
         def course() -> Iterator[tuple[Tensor, list[Tensor]]]:
             yield from descent.run()
             if loss is None and optimizer is None and _is_small(members, n_points):
-                exact = _objective(_unsliced(chosen), members, shares, sampler.collapsed(), weights)
+                unsliced = FTLB() if members[0].n_features else TLB()
+                exact = _objective(unsliced, members, shares, sampler.collapsed(), weights)
                 finer = [FINISH_SCALE * scale for scale in scales]
                 for _, cloud in Descent(exact, descent.winner()[1], finer, typical, None).run():
                     yield objective(*cloud)[0], cloud

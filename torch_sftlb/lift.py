@@ -76,17 +76,20 @@ def _mass_levels(space: Prepared, mass: Tensor, knots: Tensor) -> Tensor:
     return (knots + slack).clamp(max=1 - SLACK) * mass.sum(1, keepdim=True)
 
 
+def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
+    require_memory(
+        BYTES_PER_LIFTED_ENTRY * n_points * rule.size,
+        device,
+        "Taking {} quantiles for each of {} points",
+        (rule.size, n_points),
+        "Use STLB or SFTLB with a small n_quantiles, such as 10.",
+    )
+
+
 def quantiles(space: Prepared, rule: Rule, backend: str) -> Tensor:
     """The rule's values for every row: (B, n, r)."""
     rows, device = space.rows, space.rows.data.device
     count, n = rows.data.shape[:2]
-    require_memory(
-        BYTES_PER_LIFTED_ENTRY * count * n * rule.size,
-        device,
-        "Taking {} quantiles for each of {} points",
-        (rule.size, count * n),
-        "Use STLB or SFTLB with a small n_quantiles, such as 10.",
-    )
     if isinstance(rule, Cells):
         values = kernels.cell_means(rows, space.weights(), rule.edges(device), backend)
     else:

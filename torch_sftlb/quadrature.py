@@ -1,6 +1,7 @@
 """Rules that sample a quantile function on (0, 1) at r places."""
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,15 +60,20 @@ class Cells(NamedTuple):
     n: int
     m: int
 
+    def _periods(self) -> int:
+        if self.n == self.m:
+            return self.n
+        return math.gcd(operator.index(self.n), operator.index(self.m))  # a traced size has no gcd
+
     @property
     def size(self) -> int:
-        return self.n + self.m - math.gcd(self.n, self.m)
+        return self.n + self.m - self._periods()
 
     def edges(self, device: torch.device) -> Tensor:
         if self.n == self.m:
             return torch.arange(self.n + 1, dtype=torch.float64, device=device) / self.n
         # The pattern repeats between shared points, and within a period no point comes twice.
-        periods = math.gcd(self.n, self.m)
+        periods = self._periods()
         n, m = self.n // periods, self.m // periods
         starts = torch.arange(periods, device=device)[:, None] * (n * m)
         ends = (starts + merged_grid(n, m, device)[1:]).flatten()

@@ -35,7 +35,8 @@ def _build(
         if features is not None:
             checks.finite(features, "features")
         if weights is not None:
-            uniform = checks.weights_are_equal(weights)
+            # Weights that are learned will not stay equal.
+            uniform = checks.weights_are_equal(weights) and not weights.requires_grad
     return Parts(data, metric, features, weights, None, uniform)
 
 

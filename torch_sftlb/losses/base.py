@@ -69,6 +69,8 @@ class Loss(nn.Module):
         return math.isqrt(BLOCK_ENTRIES // (4 * (n + m) ** 2))
 
     def _distance(self, cost: Tensor) -> Tensor:
+        if self.p == 1 and not self.squared:  # no root, but the same kink at 0
+            return cost.masked_fill(cost == 0, 0)
         return root(cost, self.p / 2 if self.squared else self.p)
 
     def _encoded_pairs(

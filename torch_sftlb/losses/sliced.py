@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import checks, inputs, kernels
 from ..kernels.rows import Rows
-from ..lift import Cloud, Prepared, lift
+from ..lift import Cloud, Prepared, lift, require_room
 from ..parts import Parts
 from ..quadrature import Cells, Rule, fixed_rule, parse_options
 from ..runtime import has_values, matmul, no_autocast, require_memory
@@ -96,9 +96,9 @@ class SlicedLoss(LineLoss):
         n, m = _one_uniform_size(xs), _one_uniform_size(ys)
         if n is None or m is None:
             raise ValueError(
-                "n_quantiles=None needs uniform weights and one size on each side, since the scale "
-                "of a sliced loss depends on the number of quantiles. Pass quadrature='mean' with "
-                "a fixed n_quantiles."
+                "n_quantiles=None needs fixed, uniform weights and one size on each side, since "
+                "the scale of a sliced loss depends on the number of quantiles. Pass "
+                "quadrature='mean' with a fixed n_quantiles."
             )
         return Cells(n, m)
 
@@ -123,6 +123,7 @@ class SlicedLoss(LineLoss):
     ) -> Encoder:
         """Space to its unsorted projections, as a ``Cloud`` with points (B, L, n)."""
         rule, device = self._rule(xs, ys), xs[0].data.device
+        require_room(max(parts.size for parts in (*xs, *ys)), rule, device)
         n_points = sum(parts.count * parts.size for parts in (xs if ys is xs else [*xs, *ys]))
         require_memory(
             self.n_projections * (n_points + rule.size) * dtype.itemsize * 2,

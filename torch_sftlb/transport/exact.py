@@ -42,10 +42,8 @@ def iteration_limit(n: int, m: int) -> int:
     return 1_000_000 + 100 * n * m
 
 
-def _solve_one(cost: Any, a: Any, b: Any, out: Any) -> None:
+def _solve_one(emd: Any, cost: Any, a: Any, b: Any, out: Any) -> None:
     """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials."""
-    import ot  # takes seconds, and the sliced losses never need it
-
     n, m = cost.shape
     largest = cost.max()
     if not all(np.isfinite(part).all() for part in (largest, a, b) if part is not None):
@@ -56,7 +54,7 @@ def _solve_one(cost: Any, a: Any, b: Any, out: Any) -> None:
         a, b, total = np.full(n, float(m)), np.full(m, float(n)), n * m
     a, b = np.full(n, 1 / n) if a is None else a, np.full(m, 1 / m) if b is None else b
     scale = largest or 1.0  # the solver's tolerances are absolute
-    plan, log = ot.emd(
+    plan, log = emd(
         a,
         b,
         cost / scale,
@@ -81,7 +79,7 @@ def _solve_one(cost: Any, a: Any, b: Any, out: Any) -> None:
     out[3, :n], out[3, n:] = f - f[a.argmax()], g + f[a.argmax()]
 
 
-def to_host(tensors: Sequence[Tensor]) -> list[Any]:
+def _to_host(tensors: Sequence[Tensor]) -> list[Any]:
     """Float64 tensors on one device as arrays, in a single transfer."""
     tensors = [tensor.detach() for tensor in tensors]
     if tensors[0].device.type != "cpu":
@@ -93,7 +91,9 @@ def to_host(tensors: Sequence[Tensor]) -> list[Any]:
 
 def solve(problems: Sequence[Problem]) -> list[Solution]:
     """Solve batches of any sizes on threads, in one round trip to the host."""
-    arrays = iter(to_host([part for problem in problems for part in problem if part is not None]))
+    from ot import emd  # takes seconds, and the sliced losses never need it
+
+    arrays = iter(_to_host([part for problem in problems for part in problem if part is not None]))
     hosted = [[None if part is None else next(arrays) for part in problem] for problem in problems]
     shapes = [tuple(problem.cost.shape) for problem in problems]
     lengths = [count * 4 * (n + m) for count, n, m in shapes]
@@ -108,7 +108,7 @@ def solve(problems: Sequence[Problem]) -> list[Solution]:
         for k in range(len(out))
     ]
     parallel = max(n * m for _, n, m in shapes) >= MIN_PARALLEL_ARCS
-    run_tasks(lambda k: _solve_one(*tasks[k]), len(tasks), parallel=parallel)
+    run_tasks(lambda k: _solve_one(emd, *tasks[k]), len(tasks), parallel=parallel)
 
     solutions = []
     returned = torch.from_numpy(answers).to(problems[0].cost.device).split(lengths)
