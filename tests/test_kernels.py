@@ -20,6 +20,8 @@ def hard_rows(n, dtype):
         np.sort(normal)[::-1],
         np.full(n, 3.0),
         rng.integers(0, 4, n),
+        np.sort(rng.integers(0, 4, n)),
+        rng.integers(0, 4, n) + 1e-6 * (np.arange(n) >= n - 3),  # crowded, but not all ties
         rng.random(n) < 0.02,
         np.where(np.arange(n) == 0, 1e30, normal),
         np.where(rng.random(n) < 0.3, 1e12, normal),

@@ -15,6 +15,7 @@ from .ordering import (
     histogram,
     load_buckets,
     load_row,
+    select_ties,
     sort,
 )
 from .primitives import GROUP, Array, Pointer, at, entry_point, inner, like
@@ -22,6 +23,7 @@ from .primitives import GROUP, Array, Pointer, at, entry_point, inner, like
 MIN_ENTRIES_PER_LEVEL = 16  # with fewer, or with very many levels, sorting the row is faster
 MAX_LEVELS = 200
 HEAVY_BUCKET = 100  # with about this many entries it is likely all ties, and sorts fastest alone
+CROWDED_SHARE = 32  # with over 1/32 of a row, a pass to prove it all ties beats gathering it
 
 
 @inner
@@ -117,6 +119,12 @@ def select(
                         work.wanted[slot] = bucket
                     local[count] = level[first + count] - before + taken
                     count += 1
+                if mass is None:
+                    size = np.int64(totals[work.wanted[0]])
+                    crowded = taken == 0 and size > heavy and size * CROWDED_SHARE > n
+                    if crowded and select_ties(row, n, size, work, local, count, at(result, first)):
+                        first += count
+                        continue
                 size = load_buckets(row, n, work)
             sort(work, size)
             place, passed = 0, 0.0

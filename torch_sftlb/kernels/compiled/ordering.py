@@ -24,6 +24,7 @@ LEAF = 64  # up to this size, counting smaller entries beats another round of bu
 SMALL_BUCKET = 8  # up to this size, looking at the neighbours sorts a bucket
 MAX_BUCKETS = 4096
 SAMPLES = 16
+TIE_BLOCK = 64
 NO_BUCKET = 0xFFFF
 
 
@@ -243,3 +244,34 @@ def find_bucket(totals: Pointer, n_buckets: int, level: Pointer, bucket: int, be
     while bucket < n_buckets - 1 and before + totals[bucket] <= level[0]:
         bucket, before = bucket + 1, before + totals[bucket]
     return bucket, before
+
+
+@inner
+def _count_equal(values: Pointer, n: int, value: float) -> int:
+    count = np.int32(0)
+    for j in range(n):
+        count = np.int32(count + np.int32(values[j] == value))
+    return count
+
+
+@inner
+def select_ties(
+    row: Pointer, n: int, size: int, work: Scratch, ranks: Pointer, count: int, out: Pointer
+) -> bool:
+    """If the ``size`` entries of the wanted bucket are equal, find these ranks by counting."""
+    j = 0
+    while work.row_keys[j] != work.wanted[0]:
+        j += 1
+    value, passed = row[j], 0
+    if _count_equal(at(row, j), n - j, value) != size:
+        return False
+    for k in range(count):
+        while j + TIE_BLOCK <= n:
+            in_block = _count_equal(at(row, j), TIE_BLOCK, value)
+            if passed + in_block > ranks[k]:
+                break
+            j, passed = j + TIE_BLOCK, passed + in_block
+        while j < n - 1 and passed + (row[j] == value) <= ranks[k]:
+            j, passed = j + 1, passed + (row[j] == value)
+        out[k] = j
+    return True
