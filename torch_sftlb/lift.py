@@ -1,4 +1,4 @@
-"""From a space to its rows' quantiles, and to a weighted cloud in R^(r+d)."""
+"""From a space to its rows' quantiles, and to projections of its cloud in R^(r+d)."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from .kernels.portable import SLACK
 from .kernels.rows import Rows
 from .parts import Parts, as_rows
 from .quadrature import Cells, Knots, Rule
-from .runtime import needs_grad, require_memory, upload
+from .runtime import matmul, needs_grad, require_memory, upload
 from .transport import line
 
 BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
@@ -31,13 +31,6 @@ class Prepared(NamedTuple):
     def matrix(self) -> Tensor:
         matrix = self.rows.matrix()
         return matrix if self.present is None else matrix * (self.present * self.present.mT)
-
-
-class Cloud(NamedTuple):
-    """Lifted points (B, n, r + d), and their mass as in ``Prepared``."""
-
-    points: Tensor
-    mass: Tensor | None
 
 
 def prepare(parts: Parts, dtype: torch.dtype) -> Prepared:
@@ -107,13 +100,23 @@ def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
     return values * (factor.to(values.dtype) if isinstance(factor, Tensor) else factor)
 
 
-def lift(space: Prepared, rule: Rule, alpha: float, backend: str) -> Cloud:
-    """Each point becomes ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``."""
-    values = quantiles(space, rule, backend)
-    points = _scaled(values, ((1 - alpha) * rule.weights(values.device)) ** 0.5)
+def scaled_axes(directions: Tensor, rule: Rule, alpha: float) -> Tensor:
+    """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``. Directions are fewer to scale."""
+    factor = ((1 - alpha) * rule.weights(directions.device)) ** 0.5
+    if directions.shape[1] == rule.size:
+        return _scaled(directions, factor)
+    on_rows, on_features = directions.tensor_split([rule.size], 1)
+    return torch.cat([_scaled(on_rows, factor), on_features * alpha**0.5], 1)
+
+
+def project(space: Prepared, rule: Rule, axes: Tensor, backend: str) -> Tensor:
+    """The lift along the directions that ``scaled_axes`` was given: (B, L, n)."""
+    points = quantiles(space, rule, backend)
     if space.features is not None:
-        points = torch.cat([points, space.features * alpha**0.5], 2)
-    return Cloud(points, space.mass)
+        points = torch.cat([points, space.features], 2)
+    if points.shape[2] > axes.shape[0]:  # transpose the smaller of the two
+        return matmul(points, axes.T).mT.contiguous()
+    return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
 
 
 def local_distributions(space: Prepared, rule: Rule | None, p: float, backend: str) -> line.Sorted:

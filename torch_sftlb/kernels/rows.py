@@ -27,15 +27,19 @@ def power(value: Tensor, p: float) -> Tensor:
     return value.square() if p == 2 else value.abs().pow(p)
 
 
+def _squared_norms(x: Tensor) -> Tensor:
+    return torch.einsum("bnd,bnd->bn", x, x)  # without a squared copy of x
+
+
 def product_distances(x: Tensor, y: Tensor) -> Tensor:
     """Squared distances (B, n, m) between centred vectors, by one float64 matrix product.
 
     TF32 does not touch float64. What lies below the product's rounding error is exactly 0.
     """
     x, y = x.double(), y.double()
-    norms = x.square().sum(2, keepdim=True) + y.square().sum(2)[:, None]
+    norms = _squared_norms(x)[..., None] + _squared_norms(y)[:, None]
     squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
-    return squares.masked_fill(squares < PRODUCT_NOISE * norms.detach(), 0)
+    return squares.masked_fill_(squares < PRODUCT_NOISE * norms.detach(), 0)
 
 
 def _centred(points: Tensor) -> Tensor:

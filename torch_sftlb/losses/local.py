@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, pad
 
-from ..kernels.rows import root
+from ..kernels.rows import product_distances, root
 from ..lift import Prepared, local_distributions
 from ..pairwise import map_tensors
 from ..parts import Parts
@@ -112,17 +112,24 @@ class LocalLoss(Loss):
 
         return encode
 
-    def _lifted(self, rows: Tensor, features: Tensor | None) -> Tensor:
-        rows = rows.double() * ((1 - self.alpha) / rows.shape[2]) ** 0.5
-        return (
-            rows if features is None else torch.cat([rows, features.double() * self.alpha**0.5], 2)
+    def _lifted_costs(self, x: Local, y: Local) -> Tensor:
+        """Squared distances between the lifts, which are large enough to be copied only once."""
+        u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
+        scale = u.new_full(
+            (u.shape[2],), ((1 - self.alpha) / u.shape[2]) ** 0.5, dtype=torch.float64
         )
+        if x.features is None or y.features is None:
+            u, v = (rows.to(torch.float64, copy=True) for rows in (u, v))
+        else:
+            u, v = torch.cat([u, x.features.double()], 2), torch.cat([v, y.features.double()], 2)
+            scale = pad(scale, (0, x.features.shape[2]), value=self.alpha**0.5)
+        centre = u.detach().mean(1, keepdim=True)
+        return product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
 
     def _ground_costs(self, x: Local, y: Local) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""
         if self.p == 2 and x.rows.cdf is None and y.rows.cdf is None:  # one product does it all
-            u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
-            return line.distance_powers(self._lifted(u, x.features), self._lifted(v, y.features), 2)
+            return self._lifted_costs(x, y)
         costs = line.cost_matrix(x.rows.unsqueeze(2), y.rows.unsqueeze(2), self.p, self.backend)
         if x.features is None or y.features is None:
             return costs

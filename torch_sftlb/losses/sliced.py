@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .. import checks, inputs, kernels
 from ..kernels.rows import Rows
-from ..lift import Cloud, Prepared, lift, require_room
+from ..lift import Prepared, project, require_room, scaled_axes
 from ..parts import Parts
 from ..quadrature import Cells, Rule, fixed_rule, parse_options
-from ..runtime import has_values, matmul, no_autocast, require_memory
+from ..runtime import has_values, no_autocast, require_memory
 from ..transport import line, sliced
 from .base import Encoder
 from .on_lines import LineLoss
@@ -121,7 +121,7 @@ class SlicedLoss(LineLoss):
     def _projector(
         self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
     ) -> Encoder:
-        """Space to its unsorted projections, as a ``Cloud`` with points (B, L, n)."""
+        """Space to its unsorted projections, (B, L, n)."""
         rule, device = self._rule(xs, ys), xs[0].data.device
         require_room(max(parts.size for parts in (*xs, *ys)), rule, device)
         n_points = sum(parts.count * parts.size for parts in (xs if ys is xs else [*xs, *ys]))
@@ -134,20 +134,14 @@ class SlicedLoss(LineLoss):
         )
         like = torch.empty(0, dtype=dtype, device=device)
         directions = self._directions(rule.size, xs[0].n_features, like, group)
-
-        def project(space: Prepared) -> Cloud:
-            points, mass = lift(space, rule, self.alpha, self.backend)
-            if points.shape[2] > directions.shape[0]:  # transpose the smaller of the two
-                return Cloud(matmul(points, directions.T).mT.contiguous(), mass)
-            return Cloud(matmul(directions.expand(points.shape[0], -1, -1), points.mT), mass)
-
-        return project
+        axes = scaled_axes(directions, rule, self.alpha)
+        return lambda space: project(space, rule, axes, self.backend)
 
     def _encoder(
         self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
     ) -> Encoder:
-        project = self._projector(xs, ys, dtype, group)
-        return lambda space: line.sort(project(space).points, space.mass, self.backend)
+        projected = self._projector(xs, ys, dtype, group)
+        return lambda space: line.sort(projected(space), space.mass, self.backend)
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
@@ -175,10 +169,10 @@ class SlicedLoss(LineLoss):
         dtype, device = inputs.working_type(side), side[0].data.device
         edges = Cells(length, length).edges(device)
         with no_autocast(device):
-            project = self._projector(side, side, dtype)
+            projected = self._projector(side, side, dtype)
 
             def encode(space: Prepared) -> Tensor:
-                lines = Rows(project(space).points)
+                lines = Rows(projected(space))
                 vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
                 return vectors / vectors.shape[1] ** 0.5
 
