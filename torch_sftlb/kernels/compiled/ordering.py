@@ -18,12 +18,13 @@ from .primitives import (
     lowest_bit,
     prefetch,
     store_keys,
+    tally,
 )
 
 LEAF = 64  # up to this size, counting smaller entries beats another round of buckets
 SMALL_BUCKET = 8  # up to this size, looking at the neighbours sorts a bucket
 MAX_BUCKETS = 4096
-SAMPLES = 16
+SAMPLES = 32  # with fewer, the range often misses the outer knots, and their buckets overflow
 TIE_BLOCK = 64
 NO_BUCKET = 0xFFFF
 
@@ -80,8 +81,8 @@ def assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
         lowest = value if value < lowest else lowest
         highest = value if value > highest else highest
     width = 0.5 * high - 0.5 * low
-    origin = like(row, low - 0.5 * width)
-    scale = like(row, n_buckets / (3.5 * width))
+    origin = like(row, low - 0.75 * width)
+    scale = like(row, n_buckets / (3.75 * width))
     faults = 0
     if 0 < scale < np.inf and origin > -np.inf:
         for block in range(0, n, VALUE_LANES):
@@ -222,11 +223,10 @@ def histogram(
     """Total the mass in each bucket."""
     for bucket in range(n_buckets):
         totals[bucket] = 0
-    whole = n - n % 16
-    for block in range(0, whole, 16):
+    whole = n - n % VALUE_LANES
+    for block in range(0, whole, VALUE_LANES):
         prefetch(at(row, n + block))  # a matrix's next row loads while this one is counted
-        for j in range(16):
-            totals[keys[block + j]] += 1 if mass is None else mass[block + j]
+        tally(totals, at(keys, block), at(mass, block))
     for j in range(whole, n):
         totals[keys[j]] += 1 if mass is None else mass[j]
 

@@ -4,6 +4,7 @@ The vectors are LLVM's generic ones, so they compile for any processor. Helpers 
 not arrays: that halves the time to compile, and spares each access a test for a negative index.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -121,6 +122,27 @@ def _store_keys(
     return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
 
 
+def _tally(typing_context: Any, totals: Any, keys: Any, mass: Any) -> Any:
+    """``totals[keys[j]] += mass[j]``, or 1. Keys load in pairs, and all before the first store."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        words = builder.bitcast(args[1], _WORD.as_pointer())
+        places = (builder.gep(words, [_WORD(k)]) for k in range(VALUE_LANES // 2))
+        pairs = [builder.load(place, align=2) for place in places]
+        for j in range(VALUE_LANES):
+            shift = 16 * (j % 2 if sys.byteorder == "little" else 1 - j % 2)
+            key = builder.and_(builder.lshr(pairs[j // 2], _WORD(shift)), _WORD(0xFFFF))
+            bucket = builder.gep(args[0], [key])
+            total = builder.load(bucket)
+            if mass == types.none:
+                total = builder.add(total, total.type(1))
+            else:
+                total = builder.fadd(total, builder.load(builder.gep(args[2], [_WORD(j)])))
+            builder.store(total, bucket)
+
+    return types.void(totals, keys, mass), codegen
+
+
 def _count_bits(typing_context: Any, mask: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
@@ -148,6 +170,7 @@ like: Any = intrinsic(_like)
 lanes_below: Any = intrinsic(_lanes_below)
 lanes_among: Any = intrinsic(_lanes_among)
 store_keys: Any = intrinsic(_store_keys)
+tally: Any = intrinsic(_tally)
 count_bits: Any = intrinsic(_count_bits)
 lowest_bit: Any = intrinsic(_lowest_bit)
 prefetch: Any = intrinsic(_prefetch)
