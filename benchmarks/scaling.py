@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from common import duration, options, table, timed
 from torch_sftlb import STLB, TLB
@@ -43,10 +44,11 @@ def peak_bytes(device: torch.device) -> int:
 
 
 def measure(name: str, size: int, device: torch.device) -> tuple[float, int]:
-    """Seconds, and bytes beyond what the imports and a tiny job of the same kind took."""
+    """The faster of two runs, and bytes beyond the imports and a tiny job of the same kind."""
     job(name, 4 if name == "batch" else 100, device)()
+    checkpoint(torch.sin, torch.zeros(1), use_reentrant=False)  # torch imports its compiler here
     before = peak_bytes(device)
-    seconds, _ = timed(job(name, size, device), device)
+    seconds = min(timed(job(name, size, device), device)[0] for _ in range(2))
     return seconds, peak_bytes(device) - before
 
 
