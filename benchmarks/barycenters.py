@@ -64,7 +64,7 @@ def descend(objective: Any, xs: list[Tensor], steps: int) -> list[Tensor]:
 
 
 def recipe(xs: list[Tensor], steps: int, args: Any) -> tuple[float, list[Tensor]]:
-    """The whole recipe takes an hour or more on a CPU, and all its steps cost the same.
+    """The whole recipe takes most of an hour on a CPU, and all its steps cost the same.
 
     So by default a sample of steps gives its time, and the same descent on our own implementation
     of the same random objective gives its result.
