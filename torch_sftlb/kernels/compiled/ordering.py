@@ -247,7 +247,7 @@ def find_bucket(totals: Pointer, n_buckets: int, level: Pointer, bucket: int, be
 
 
 @inner
-def _count_equal(values: Pointer, n: int, value: float) -> int:
+def _count_equal(values: Pointer, n: int, value: float) -> np.int32:
     count = np.int32(0)
     for j in range(n):
         count = np.int32(count + np.int32(values[j] == value))
