@@ -28,7 +28,7 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
 
 
 def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
 
@@ -100,7 +100,7 @@ def _from_numpy(array: Any) -> Tensor:
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+    if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         if all(entry.shape == value[0].shape for entry in value):
             value = torch.stack(list(value))  # NumPy would lose their gradients
         else:
@@ -142,7 +142,7 @@ def as_tensors(given: dict[str, Any]) -> list[Any]:
     """
     tensors = {name: as_tensor(value, name) for name, value in given.items() if value is not None}
     listed = [
-        n for n in tensors if isinstance(given[n], list | tuple) and not _holds_typed(given[n])
+        n for n in tensors if isinstance(given[n], (list, tuple)) and not _holds_typed(given[n])
     ]
     placed = [(name, tensor) for name, tensor in tensors.items() if _is_placed(given[name], tensor)]
     device = common_device(placed) if placed else torch.device("cpu")
@@ -155,7 +155,7 @@ def as_tensors(given: dict[str, Any]) -> list[Any]:
 
 
 def _holds_typed(values: list | tuple) -> bool:
-    return len(values) > 0 and isinstance(values[0], Tensor | np.ndarray)
+    return len(values) > 0 and isinstance(values[0], (Tensor, np.ndarray))
 
 
 def _is_placed(given: Any, tensor: Tensor) -> bool:

@@ -16,7 +16,7 @@ MAX_JOINED_SIZE = 256
 
 def _is_collection(value: Any) -> bool:
     """Lists, tuples, generators and data sets hold spaces. Tensors and arrays are points."""
-    if isinstance(value, Space | Tensor | str) or hasattr(value, "shape"):
+    if isinstance(value, (Space, Tensor, str)) or hasattr(value, "shape"):
         return False
     return isinstance(value, Iterable) or hasattr(value, "__getitem__")
 
@@ -25,7 +25,7 @@ def _read(value: Any, name: str, keep_features: bool) -> list[Parts]:
     if _is_collection(value):
         return members_of(value, name, keep_features)
     parts = parts_of(value, name)
-    return [parts if keep_features or parts.features is None else parts._replace(features=None)]
+    return [parts if keep_features or parts.features is None else parts.replaced(features=None)]
 
 
 def read_sides(sides: dict[str, Any], fused: bool | None) -> list[list[Parts]]:
@@ -35,9 +35,9 @@ def read_sides(sides: dict[str, Any], fused: bool | None) -> list[list[Parts]]:
     """
     read = {name: _read(value, name, fused is not False) for name, value in sides.items()}
     for name, value in sides.items():
-        if not (isinstance(value, Space | Tensor) or _is_collection(value)):  # an array
+        if not (isinstance(value, (Space, Tensor)) or _is_collection(value)):  # an array
             other = [side[0] for key, side in read.items() if key != name] or read[name]
-            read[name] = [read[name][0]._replace(data=read[name][0].data.to(other[0].data.device))]
+            read[name] = [read[name][0].replaced(data=read[name][0].data.to(other[0].data.device))]
     checks.common_device([(name, side[0].data) for name, side in read.items()])
 
     widths = {name: side[0].n_features for name, side in read.items()}

@@ -71,10 +71,10 @@ def _mass_levels(space: Prepared, mass: Tensor, knots: Tensor) -> Tensor:
 
 def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
     require_memory(
-        BYTES_PER_LIFTED_ENTRY * n_points * rule.size,
+        BYTES_PER_LIFTED_ENTRY * n_points * rule.size(),
         device,
         "Taking {} quantiles for each of {} points",
-        (rule.size, n_points),
+        (rule.size(), n_points),
         "Use STLB or SFTLB with a small n_quantiles, such as 10.",
     )
 
@@ -103,9 +103,9 @@ def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
 def scaled_axes(directions: Tensor, rule: Rule, alpha: float) -> Tensor:
     """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``. Directions are fewer to scale."""
     factor = ((1 - alpha) * rule.weights(directions.device)) ** 0.5
-    if directions.shape[1] == rule.size:
+    if directions.shape[1] == rule.size():
         return _scaled(directions, factor)
-    on_rows, on_features = directions.tensor_split([rule.size], 1)
+    on_rows, on_features = directions.tensor_split([rule.size()], 1)
     return torch.cat([_scaled(on_rows, factor), on_features * alpha**0.5], 1)
 
 
@@ -127,4 +127,4 @@ def local_distributions(space: Prepared, rule: Rule | None, p: float, backend: s
     if rule is None:
         return line.sort(space.matrix(), space.mass, backend)
     values = quantiles(space, rule, backend)
-    return line.Sorted(_scaled(values, (rule.size * rule.weights(values.device)) ** (1 / p)))
+    return line.Sorted(_scaled(values, (rule.size() * rule.weights(values.device)) ** (1 / p)))

@@ -14,7 +14,7 @@ from .runtime import require_memory
 def _polygons(faces: Any, n_vertices: int) -> list[Any]:
     """One (F, corners) array for each number of corners."""
     groups = [faces]
-    if isinstance(faces, list | tuple) and faces and all(hasattr(f, "__len__") for f in faces):
+    if isinstance(faces, (list, tuple)) and faces and all(hasattr(f, "__len__") for f in faces):
         groups = [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
     polygons = [checks.as_array(group, "faces") for group in groups]
     for group in polygons:

@@ -1,7 +1,8 @@
 """The tensors inside a space, and how batches of them are stacked and taken apart."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +21,8 @@ class Member(NamedTuple):
     uniform: bool
 
 
-class Parts(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Parts:
     """The caller's tensors, as given: casts and normalisation happen at each use.
 
     So a space built once follows an optimizer's updates, and holds no autograd graph of its own.
@@ -39,7 +41,7 @@ class Parts(NamedTuple):
         return self.data.ndim == 3
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return self.data.shape[0] if self.is_batch else 1
 
     @property
@@ -53,6 +55,9 @@ class Parts(NamedTuple):
     @property
     def dtype(self) -> torch.dtype:
         return checks.floating_type(self.data, self.features, self.weights)
+
+    def replaced(self, **changes: Any) -> "Parts":
+        return replace(self, **changes)
 
     def kinds(self) -> tuple[Member, ...]:
         """One entry per member if they differ, and otherwise one for all."""
@@ -126,7 +131,7 @@ def take(batch: Parts, which: int | Sequence[int]) -> Parts:
     else:
         taken = batch.index_by(upload(list(which), torch.int64, batch.data.device))
     n, width = max(m.size for m in members), max(m.width for m in members)
-    trimmed = taken._replace(
+    trimmed = taken.replaced(
         data=taken.data[..., :n, :width],
         features=None if taken.features is None else taken.features[..., :n, :],
         weights=None if taken.weights is None else taken.weights[..., :n],
@@ -179,7 +184,7 @@ def stack(spaces: Sequence[Parts]) -> Parts:
     """A batch from single spaces that are alike in the sense of ``require_alike``."""
     if any(parts.metric != spaces[0].metric for parts in spaces):
         dtype = checks.floating_type(*(t for p in spaces for t in (p.data, p.features, p.weights)))
-        spaces = [parts._replace(data=matrix_of(parts, dtype), metric=None) for parts in spaces]
+        spaces = [parts.replaced(data=matrix_of(parts, dtype), metric=None) for parts in spaces]
     members = [parts.kinds()[0] for parts in spaces]
     n = max(member.size for member in members)
     needs_weights = any(member.weighted or member.size < n for member in members)

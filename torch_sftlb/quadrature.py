@@ -17,17 +17,20 @@ from .transport.line import merged_grid
 class Midpoint(NamedTuple):
     """The value in the middle of each of r equal cells."""
 
-    size: int
+    r: int
+
+    def size(self) -> int:
+        return self.r
 
     def ranks(self, n: int, device: torch.device) -> Tensor:
-        return torch.arange(n, 2 * self.size * n, 2 * n, device=device) // (2 * self.size)
+        return torch.arange(n, 2 * self.r * n, 2 * n, device=device) // (2 * self.r)
 
     def levels(self, device: torch.device) -> Tensor:
-        odd = torch.arange(1, 2 * self.size, 2, dtype=torch.float64, device=device)
-        return odd / (2 * self.size)
+        odd = torch.arange(1, 2 * self.r, 2, dtype=torch.float64, device=device)
+        return odd / (2 * self.r)
 
     def weights(self, device: torch.device) -> float:
-        return 1 / self.size
+        return 1 / self.r
 
 
 class Knots(NamedTuple):
@@ -37,7 +40,6 @@ class Knots(NamedTuple):
     places: tuple[int, ...]
     given_weights: tuple[float, ...]
 
-    @property
     def size(self) -> int:
         return len(self.places)
 
@@ -65,7 +67,6 @@ class Cells(NamedTuple):
             return self.n
         return math.gcd(operator.index(self.n), operator.index(self.m))  # a traced size has no gcd
 
-    @property
     def size(self) -> int:
         return self.n + self.m - self._periods()
 
@@ -98,7 +99,7 @@ def _numbers(values: Any, name: str) -> tuple[Any, float]:
 
 
 def _parse_knots(quadrature: Any) -> Knots:
-    if not isinstance(quadrature, tuple | list) or len(quadrature) != 2:
+    if not isinstance(quadrature, (tuple, list)) or len(quadrature) != 2:
         raise ValueError(
             f"quadrature must be 'midpoint', 'mean' or a pair (knots, weights), got {quadrature!r}."
         )
@@ -124,7 +125,7 @@ def parse_options(quadrature: Any, n_quantiles: Any) -> tuple[str | Knots, int |
             n_quantiles, "n_quantiles"
         )
     knots = quadrature if isinstance(quadrature, Knots) else _parse_knots(quadrature)
-    return knots, knots.size
+    return knots, knots.size()
 
 
 def fixed_rule(quadrature: str | Knots, n_quantiles: int | None) -> Rule | None:

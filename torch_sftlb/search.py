@@ -129,7 +129,7 @@ def nearest(
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):
             block = xs[start : start + step]
-            wide = [Space(parts._replace(data=parts.data.double())) for parts in block]
+            wide = [Space(parts.replaced(data=parts.data.double())) for parts in block]
             bounds = sliced.pairwise(wide, stored, progress=False).cpu()
             if not bounds.isfinite().all():
                 raise ValueError(

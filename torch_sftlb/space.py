@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -57,16 +58,16 @@ def members_of(values: Iterable[Any], name: str, keep_features: bool = True) -> 
     if not values:
         raise ValueError(f"{name} is empty. Pass at least one space.")
     members = [parts_of(value, f"{name}[{k}]") for k, value in enumerate(values)]
-    placed = [p for p, v in zip(members, values, strict=True) if isinstance(v, Space | Tensor)]
+    placed = [p for p, v in zip(members, values, strict=True) if isinstance(v, (Space, Tensor))]
     for k, parts in enumerate(members):
         if parts.is_batch:
             raise ValueError(
                 f"{name}[{k}] is itself a batch. List single spaces; [*a, *b] joins two batches."
             )
-        if placed and not isinstance(values[k], Space | Tensor):
-            members[k] = parts._replace(data=parts.data.to(placed[0].data.device))
+        if placed and not isinstance(values[k], (Space, Tensor)):
+            members[k] = parts.replaced(data=parts.data.to(placed[0].data.device))
         if not keep_features and parts.features is not None:
-            members[k] = parts._replace(features=None)
+            members[k] = parts.replaced(features=None)
     require_alike(members, name)
     return members
 
@@ -180,7 +181,7 @@ class Space:
             vertices, faces, features, weights, n_points
         )
         parts = _build("distances", distances, None, features, weights, True)
-        return cls(parts._replace(indices=indices))
+        return cls(parts.replaced(indices=indices))
 
     @classmethod
     def stack(cls, spaces: Iterable[Any]) -> "Space":
@@ -232,7 +233,7 @@ class Space:
         weights = None if parts.weights is None else cast(parts.weights)
         indices = None if parts.indices is None else move(parts.indices)
         data = cast(parts.data)
-        return Space(parts._replace(data=data, features=features, weights=weights, indices=indices))
+        return Space(parts.replaced(data=data, features=features, weights=weights, indices=indices))
 
     def to(self, *args: Any, **kwargs: Any) -> "Space":
         """The space on another device or in another floating type, as ``Tensor.to``."""
@@ -257,10 +258,10 @@ class Space:
         largest = kernels.largest_magnitude(rows, present)[:, None, None]
         largest = largest.masked_fill(largest == 0, 1)
         data = rows.data / (largest.sqrt() if rows.squared else largest)
-        changed = self._parts._replace(data=data if self._parts.is_batch else data[0])
+        changed = self._parts.replaced(data=data if self._parts.is_batch else data[0])
         if parts.metric == "cosine":  # which ignores scale: keep the points on their sphere instead
             widened = tuple(m._replace(width=data.shape[2]) for m in parts.padded or ())
-            changed = changed._replace(metric="sqeuclidean", padded=widened or None)
+            changed = changed.replaced(metric="sqeuclidean", padded=widened or None)
         return Space(changed)
 
     def __len__(self) -> int:
@@ -280,7 +281,7 @@ class Space:
         """One member without its padding; or for a slice, indices or a mask, a batch."""
         positions = range(len(self))
         index = index.tolist() if hasattr(index, "tolist") else index
-        if not isinstance(index, slice | list):
+        if not isinstance(index, (slice, list)):
             return Space(take(self._parts, positions[operator.index(index)]))
         chosen = (
             positions[index]
@@ -294,7 +295,7 @@ class Space:
     def __repr__(self) -> str:
         parts = self._parts
         sizes = sorted({member.size for member in parts.kinds()})
-        fields = [
+        facts = [
             f"batch={parts.count}" if parts.is_batch else "",
             f"n={sizes[0]}" + (f"..{sizes[-1]}" if len(sizes) > 1 else ""),
             f"dim={parts.data.shape[-1]}, metric={parts.metric!r}" if parts.metric else "matrix",
@@ -302,17 +303,17 @@ class Space:
             "" if all(member.uniform for member in parts.kinds()) else "weighted",
             f"dtype={self.dtype}, device='{self.device}'",
         ]
-        return f"Space({', '.join(filter(None, fields))})"
+        return f"Space({', '.join(filter(None, facts))})"
 
     def __getstate__(self) -> dict[str, Any]:
         # Only tensors and plain values, so that private classes are free to change.
         padded = self._parts.padded and [tuple(member) for member in self._parts.padded]
-        return {**self._parts._asdict(), "padded": padded, "format": checks.FORMAT_VERSION}
+        return {**vars(self._parts), "padded": padded, "format": checks.FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         checks.require_known_format(state["format"], "Space")
         padded = state["padded"] and tuple(Member(*member) for member in state["padded"])
-        self._parts = Parts(*(state[field] for field in Parts._fields))._replace(padded=padded)
+        self._parts = Parts(*(state[field.name] for field in fields(Parts))).replaced(padded=padded)
 
 
 # The table that torch.utils.data.default_collate documents as its extension point.

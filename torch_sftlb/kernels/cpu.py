@@ -117,10 +117,10 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
 
 def _means_loop(rows: Rows, mass: Any, edges: Tensor, suffix: str = "") -> tuple[Any, ...]:
     """The loop that suits this number of cells, and the arguments that it starts with."""
-    few = _has_few_cells(rows.n_columns, len(edges) - 1)
+    few = _has_few_cells(rows.n_columns(), len(edges) - 1)
     loop = getattr(_compiled("means"), ("few_cells" if few else "many_cells") + suffix)
     source = _array(rows.data.mT if rows.points else rows.data), rows.points
-    amounts = _array(edges) * (rows.n_columns if mass is None else 1)
+    amounts = _array(edges) * (rows.n_columns() if mass is None else 1)
     return loop, (*source, rows.points and not rows.squared), _array(mass), amounts
 
 
@@ -132,7 +132,7 @@ def _means_like(
     data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The means, and hints for the way back that are never larger than they are."""
-    n, r = Rows(data, points).n_columns, edges.shape[0] - 1
+    n, r = Rows(data, points).n_columns(), edges.shape[0] - 1
     n_hints = r if _has_few_cells(n, r) else n if r >= n else 0
     shape = data.shape[:2]
     return data.new_empty((*shape, r)), data.new_empty((*shape, n_hints), dtype=torch.int64)
@@ -148,7 +148,7 @@ def _cell_means(
     out, hints = _means_like(data, points, squared, mass, edges)
     rows, n_rows = Rows(data, points, squared), data.shape[0] * data.shape[1]
     loop, source, weights, amounts = _means_loop(rows, mass, edges)
-    if _has_few_cells(rows.n_columns, out.shape[2]):
+    if _has_few_cells(rows.n_columns(), out.shape[2]):
         slack = portable.SLACK * amounts[-1]
         levels = np.tile(np.minimum(amounts[1:] + slack, amounts[-1] - slack), (len(data), 1))
         _select_into(
@@ -162,7 +162,7 @@ def _cell_means(
 def _gradients_like(
     grad: Tensor, hints: Tensor, data: Tensor, points: bool, *_: Any
 ) -> tuple[Tensor, Tensor]:
-    shape = data.shape[0], Rows(data, points).n_columns
+    shape = data.shape[0], Rows(data, points).n_columns()
     return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
 
 

@@ -1,5 +1,7 @@
 """The kernel in plain torch, for any device. It never reads a value back to the host."""
 
+from __future__ import annotations
+
 import torch
 from torch import Tensor
 

@@ -1,5 +1,7 @@
 """The rows of a structure matrix, whether stored or computed from points."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -64,14 +66,13 @@ class Rows(NamedTuple):
     points: bool = False
     squared: bool = False
 
-    @property
     def n_columns(self) -> int:
         return self.data.shape[1 if self.points else 2]
 
     def map(self, function: Callable[..., Tensor], *shared: Tensor | None) -> Tensor:
         """``function(matrix, *shared)`` in tiles of rows. For points, autograd stores no tile."""
         if not self.points:
-            return map_rows(function, [self.data], shared, self.n_columns)
+            return map_rows(function, [self.data], shared, self.n_columns())
         direct = self.data.shape[2] <= MAX_DIRECT_DIM
         points = self.data if direct else _centred(self.data)
 
@@ -81,7 +82,7 @@ class Rows(NamedTuple):
             return function(tile.to(self.data.dtype), *rest)
 
         return map_rows(
-            on_points, [points], [points, *shared], self.n_columns, always_recompute=True
+            on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
         )
 
     def matrix(self) -> Tensor:

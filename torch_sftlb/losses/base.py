@@ -159,7 +159,7 @@ class Loss(nn.Module):
         def shown(value: Any) -> str:
             if isinstance(value, Tensor):
                 return f"<tensor {tuple(value.shape)}>"
-            return f"<{value.size} knots>" if isinstance(value, Knots) else repr(value)
+            return f"<{value.size()} knots>" if isinstance(value, Knots) else repr(value)
 
         names = (*self._options, "squared", "reduction")
         return ", ".join(f"{name}={shown(getattr(self, name))}" for name in names)

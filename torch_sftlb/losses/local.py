@@ -84,7 +84,7 @@ class LocalLoss(Loss):
 
     def _require_room(self, count: int, n: int, m: int, device: torch.device) -> None:
         rule = fixed_rule(self.quadrature, self.n_quantiles)
-        atoms = max(n, m) if rule is None else rule.size
+        atoms = max(n, m) if rule is None else rule.size()
         require_memory(
             self._solver_bytes(n, m) + count * 16 * n * m + BYTES_PER_ROW_ENTRY * (n + m) * atoms,
             device,
@@ -108,7 +108,7 @@ class LocalLoss(Loss):
         def encode(space: Prepared) -> Local:
             rows = local_distributions(space, rule, self.p, self.backend)
             local = Local(rows, space.features, space.weights())
-            return Local(*local[:3], self._self_cost(local))
+            return Local(rows, local.features, local.weights, self._self_cost(local))
 
         return encode
 

@@ -124,16 +124,16 @@ class SlicedLoss(LineLoss):
         """Space to its unsorted projections, (B, L, n)."""
         rule, device = self._rule(xs, ys), xs[0].data.device
         require_room(max(parts.size for parts in (*xs, *ys)), rule, device)
-        n_points = sum(parts.count * parts.size for parts in (xs if ys is xs else [*xs, *ys]))
+        n_points = max(sum(parts.count * parts.size for parts in side) for side in (xs, ys))
         require_memory(
-            self.n_projections * (n_points + rule.size) * dtype.itemsize * 2,
+            self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,
             device,
             "Projecting {} points on {} directions",
             (n_points, self.n_projections),
             "Lower n_projections, or compare fewer spaces at a time.",
         )
         like = torch.empty(0, dtype=dtype, device=device)
-        directions = self._directions(rule.size, xs[0].n_features, like, group)
+        directions = self._directions(rule.size(), xs[0].n_features, like, group)
         axes = scaled_axes(directions, rule, self.alpha)
         return lambda space: project(space, rule, axes, self.backend)
 
