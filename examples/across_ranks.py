@@ -23,6 +23,7 @@ def main() -> None:
     clouds = torch.randn(20 if "--quick" in sys.argv else 2000, 50, 3).to(device)
     matrix = STLB().pairwise(clouds, group=dist.group.WORLD)
     print(f"rank {dist.get_rank()}: {tuple(matrix.shape)}, mean {matrix.mean():.6f}")
+    dist.barrier()  # gloo can hang if the group goes while a collective is being cleaned up
     dist.destroy_process_group()
 
 

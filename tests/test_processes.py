@@ -88,6 +88,7 @@ def run_rank(rank, folder):
     options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=120)}
     dist.init_process_group("gloo", f"file://{folder}/store", **options)
     torch.save(shared_work(dist.group.WORLD, rank), f"{folder}/{rank}.pt")
+    dist.barrier()
     dist.destroy_process_group()
 
 

@@ -151,5 +151,8 @@ def assemble(
     if differentiate:
         matrix = matrix + zero.to(dtype)
     if group is not None:
-        dist.all_reduce(matrix.detach(), group=group)  # in place; each entry has one owner
+        # Each entry has one owner. A detached alias would be freed by gloo's thread, which can
+        # deadlock with destroy_process_group.
+        with torch.no_grad():
+            dist.all_reduce(matrix, group=group)
     return matrix
