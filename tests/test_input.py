@@ -188,3 +188,11 @@ def test_normalized_ignores_weightless_points_and_is_differentiable():
 def test_the_zero_vector_is_orthogonal_to_all_others():
     cosine = points([[0.0, 0], [0, 0], [1e-30, 0], [-3, 0]], metric="cosine")
     close(cosine.distances[[0, 2]], [[0, 0, 1, 1], [1, 1, 0, 2]], 1e-6)
+
+
+def test_the_room_for_projections_counts_each_side_once():
+    loss, x = STLB(n_projections=10**13), torch.randn(30, 2)
+    with pytest.raises(ValueError, match="Projecting 50 points"):
+        loss(x, torch.randn(20, 2))
+    with pytest.raises(ValueError, match="Projecting 60 points"):
+        loss.pairwise([x, x])

@@ -124,7 +124,8 @@ class SlicedLoss(LineLoss):
         """Space to its unsorted projections, (B, L, n)."""
         rule, device = self._rule(xs, ys), xs[0].data.device
         require_room(max(parts.size for parts in (*xs, *ys)), rule, device)
-        n_points = max(sum(parts.count * parts.size for parts in side) for side in (xs, ys))
+        one_side = not torch.compiler.is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
+        n_points = sum(parts.count * parts.size for parts in (xs if one_side else [*xs, *ys]))
         require_memory(
             self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,
             device,
