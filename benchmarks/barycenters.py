@@ -13,7 +13,7 @@ import public_data
 import recipes
 from common import duration, options, progress, table, timed
 from torch_sftlb import STLB, TLB, Space, barycenter
-from torch_sftlb.starts import classical_scaling
+from torch_sftlb.barycenter.starts import classical_scaling
 
 CLASSES = ["bone", "goblet", "star", "horseshoe"]
 

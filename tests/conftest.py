@@ -15,12 +15,22 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# The cases are small, so threads only add waits. Tests of threading ask for them.
+torch.set_num_threads(1)
+
 NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])

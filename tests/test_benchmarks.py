@@ -19,6 +19,7 @@ SCRIPTS = sorted(file.stem for file in FOLDER.glob("*.py") if "__main__" in file
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
 def test_quick_mode(name, device, monkeypatch, capsys):
     monkeypatch.setattr("sys.argv", [name, "--quick", "--device", device])
     importlib.import_module(name).main()
@@ -52,6 +53,7 @@ def test_the_2d_shapes_are_classified(data):
 
 
 @pytest.mark.parametrize("first", [0, 20, 50, 60])  # the stars from 50 are the hardest set known
+@pytest.mark.slow
 def test_the_barycenter_beats_the_best_shape(first, data):
     xs, loss = public_data.shapes_2d(data).spaces[first : first + 5], TLB(squared=True)
     assert loss(barycenter(xs, seed=0).space, xs) <= 0.97 * loss.pairwise(xs).mean(1).min()

@@ -59,6 +59,7 @@ def test_the_quick_start_trains(capsys):
 
 
 @pytest.mark.parametrize("name", DRAWINGS)
+@pytest.mark.slow
 def test_examples_draw(name, monkeypatch, tmp_path):
     monkeypatch.setattr("sys.argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(name).main()
@@ -67,6 +68,7 @@ def test_examples_draw(name, monkeypatch, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs gloo on lo")
+@pytest.mark.slow
 def test_the_torchrun_example():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

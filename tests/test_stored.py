@@ -57,6 +57,53 @@ def test_format_1_opens_whole():
         close(loss(batch, mesh), torch.tensor(value, dtype=torch.float64))
 
 
+def same_tensors(found, expected):
+    for actual, stored in zip(found, expected, strict=True):
+        assert actual is None if stored is None else torch.equal(actual, stored)
+
+
+@pytest.mark.parametrize("name", ["format_1_whole.pickle", "format_1_whole.pt"])
+def test_everything_that_format_1_could_hold(name):
+    file = STORED / name
+    stored = torch.load(file) if name.endswith(".pt") else pickle.loads(file.read_bytes())
+    spaces, results, expected = stored["spaces"], stored["results"], stored["expected"]
+    for key, s in spaces.items():
+        for found, value in zip(
+            [s.points, s.distances, s.features, s.weights, s.indices],
+            expected["spaces"][key],
+            strict=True,
+        ):
+            assert (found is None) == (value is None)
+            close(0 if found is None else found, 0 if value is None else value)
+    for loss, value in zip(stored["losses"], expected["losses"], strict=True):
+        close(loss(spaces["batch"], spaces["mesh"]), value, 1e-6)
+        assert repr(loss).startswith(type(loss).__name__)
+    mean = results["barycenter"]
+    same_tensors([mean.points, mean.features, mean.value, mean.history], expected["barycenter"])
+    same_tensors(results["bounds"], expected["bounds"])
+    same_tensors(results["nearest"][:2], expected["nearest"][:2])
+
+
+def released_snippets():
+    pages = {}
+    for part in (STORED / "snippets_0.1.0.txt").read_text("utf-8").split("#### ")[1:]:
+        page, _, code = part.partition("\n")
+        pages.setdefault(page + " with data" * ("DATA" in code), []).append(code)
+    return [
+        pytest.param(codes, id=page, marks=[pytest.mark.slow] * ("data" in page))
+        for page, codes in pages.items()
+    ]
+
+
+@pytest.mark.parametrize("snippets", released_snippets())
+def test_the_manual_of_the_first_release_still_runs(snippets, request):
+    namespace = {"STLB": STLB}
+    for snippet in snippets:
+        if "DATA" in snippet:
+            namespace["DATA"] = request.getfixturevalue("data")
+        exec(snippet, namespace)
+
+
 @pytest.mark.parametrize("value", [STLB(), Space.from_points(POINTS)])
 def test_a_newer_format_is_refused(value):
     with pytest.raises(ValueError, match="newer"):

@@ -1,19 +1,18 @@
 """What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import checks, inputs
-from .lift import prepare
 from .losses import FTLB, TLB
-from .losses.local import Local
-from .parts import Parts
-from .space import Space
-from .transport import gromov
+from .losses.profiles import Profiles
+from .space import Space, SpaceLike, Spaces, as_batch, given, sides
+from .support import checks, formats
+from .support.types import Array
+from .transport import exact, gromov
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
@@ -33,31 +32,36 @@ class FGWBounds(NamedTuple):
     plan: Tensor
 
 
+formats.storable(FGWBounds)
+
+
 class Encoded(NamedTuple):
-    local: Local
+    local: Profiles
     network: gromov.Network
 
 
 class Bounder:
     """Bounds for single pairs, in float64 on the host, from spaces that are encoded once."""
 
-    def __init__(self, xs: Sequence[Parts], ys: Sequence[Parts], alpha: float) -> None:
+    def __init__(self, xs: Sequence[Space], ys: Sequence[Space], alpha: float) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
-        self._encode = self.loss._encoder(xs, ys, torch.float64)
+        self._encode = self.loss.encoder(xs, ys, torch.float64)
 
-    def encode(self, parts: Parts) -> Encoded:
-        space = prepare(Space(parts).to("cpu")._parts, torch.float64)
+    def encode(self, member: Space) -> Encoded:
+        space = as_batch(member.to("cpu"), torch.float64)
         local = self._encode(space)
         tensors = space.matrix(), local.features, local.full_weights()
-        arrays: list[Any] = [None if t is None else t[0].detach().numpy() for t in tensors]
+        arrays: list = [None if t is None else t[0].detach().numpy() for t in tensors]
         return Encoded(local, gromov.Network(*arrays))
 
-    def lower(self, x: Encoded, y: Encoded) -> tuple[float, Any]:
+    def lower(self, x: Encoded, y: Encoded) -> tuple[float, exact.Solution]:
         """Exact FTLB, and the solution that ``upper`` starts from."""
-        (solution,) = self.loss._solve_exactly([(x.local, y.local)])
-        return float(self.loss._cost_of(solution, x.local, y.local)) ** 0.5, solution
+        (solution,) = self.loss.solve_exactly([(x.local, y.local)])
+        return float(self.loss.cost_of(solution, x.local, y.local)) ** 0.5, solution
 
-    def upper(self, x: Encoded, y: Encoded, lower: float, solution: Any) -> tuple[float, Any]:
+    def upper(
+        self, x: Encoded, y: Encoded, lower: float, solution: exact.Solution
+    ) -> tuple[float, Array]:
         if not lower < torch.inf:
             raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
         start = solution.dense()[0].numpy()
@@ -66,7 +70,7 @@ class Bounder:
 
 
 @torch.no_grad()
-def fgw_bounds(x: Any, y: Any, alpha: float = 0.5) -> FGWBounds:
+def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """Two distances between which the true fused Gromov-Wasserstein distance lies.
 
     ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` are the better of POT's solver started
@@ -79,10 +83,10 @@ def fgw_bounds(x: Any, y: Any, alpha: float = 0.5) -> FGWBounds:
         (True, torch.Size([20, 15]))
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
-    x, y = inputs.read_pair(x, y, None)
+    x, y = sides.read_pair(x, y, None)
     bounder, count = Bounder([x], [y], alpha), max(x.count, y.count)
     xs, ys = (
-        [bounder.encode(parts) for parts in inputs.singles([side])] * (count // side.count)
+        [bounder.encode(member) for member in sides.singles([side])] * (count // side.count)
         for side in (x, y)
     )
     results = []
@@ -92,8 +96,8 @@ def fgw_bounds(x: Any, y: Any, alpha: float = 0.5) -> FGWBounds:
         padding = 0, y.size - plan.shape[1], 0, x.size - plan.shape[0]
         values = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
         results.append((*values, pad(torch.from_numpy(plan), padding)))
-    dtype = inputs.working_type([x, y])
-    fields = [torch.stack(field).to(x.data.device, dtype) for field in zip(*results, strict=True)]
+    dtype = sides.working_type([x, y])
+    fields = [torch.stack(field).to(x.device, dtype) for field in zip(*results, strict=True)]
     return FGWBounds(*(field if x.is_batch or y.is_batch else field[0] for field in fields))
 
 
@@ -117,17 +121,17 @@ def _largest(tensors: Sequence[Tensor]) -> float:
     return max(float(tensor.abs().max()) for tensor in tensors)
 
 
-def _coordinate_noise(parts: Parts, diameter: float) -> float:
+def _coordinate_noise(member: Space, diameter: float) -> float:
     """Far from the origin, the rounding of coordinates outweighs that of distances."""
-    if parts.metric in (None, "cosine"):
+    if member.metric in (None, "cosine"):
         return 0.0
-    points = prepare(parts, torch.float64).rows.data
-    shift = 2 * _epsilon(parts.data) * float(points.norm(dim=2).max())
-    return shift if parts.metric == "euclidean" else shift * (2 * diameter**0.5 + shift)
+    points = as_batch(member, torch.float64).rows.data
+    shift = 2 * _epsilon(given(member)[0]) * float(points.norm(dim=2).max())
+    return shift if member.metric == "euclidean" else shift * (2 * diameter**0.5 + shift)
 
 
 @torch.no_grad()
-def maybe_isomorphic(x: Any, y: Any, *, rtol: float | None = None) -> bool:
+def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -> bool:
     """False proves that two spaces differ. True means that exact (F)TLB cannot tell them apart.
 
     Features count when both spaces have them. ``rtol`` is the share of the largest distance, and of
@@ -139,23 +143,24 @@ def maybe_isomorphic(x: Any, y: Any, *, rtol: float | None = None) -> bool:
         (True, False)
     """
     rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
-    fused = all(isinstance(s, Space) and s._parts.n_features for s in (x, y))
-    x, y = inputs.read_pair(x, y, fused)
+    fused = all(isinstance(s, Space) and s.n_features for s in (x, y))
+    x, y = sides.read_pair(x, y, fused)
     if x.is_batch or y.is_batch:
         raise ValueError("x and y must be single spaces. For batches, use TLB().pairwise.")
     loss = FTLB() if fused else TLB()
-    loss._require_room(1, x.size, y.size, x.data.device)
-    spaces = [prepare(parts, torch.float64) for parts in (x, y)]
+    loss.encoder([x], [y], torch.float64)  # refuses sizes that it has no room for
+    spaces = [as_batch(member, torch.float64) for member in (x, y)]
     matrices = [space.matrix() for space in spaces]
     features = [space.features for space in spaces if space.features is not None]
 
     # Misplacing a share e of the mass costs the root of e.
-    from_weights = 2 * _epsilon(*(p.weights for p in (x, y) if not p.uniform)) ** 0.5
+    structures, given_features, weights = zip(given(x), given(y), strict=True)
+    from_weights = 2 * _epsilon(*weights) ** 0.5
     diameter, largest_feature = _largest(matrices), _largest(features) if fused else 0.0
     if rtol is None:
-        noise = diameter * (_relative_noise(x.data, y.data) + from_weights)
+        noise = diameter * (_relative_noise(*structures) + from_weights)
         noise += _coordinate_noise(x, diameter) + _coordinate_noise(y, diameter)
-        feature_noise = largest_feature * (_relative_noise(x.features, y.features) + from_weights)
+        feature_noise = largest_feature * (_relative_noise(*given_features) + from_weights)
     else:
         noise, feature_noise = (size * max(rtol, 1e-14) for size in (diameter, largest_feature))
 

@@ -1,69 +1,25 @@
 """From a space to its rows' quantiles, and to projections of its cloud in R^(r+d)."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from . import kernels
 from .kernels.portable import SLACK
-from .kernels.rows import Rows
-from .parts import Parts, as_rows
 from .quadrature import Cells, Knots, Rule
-from .runtime import matmul, needs_grad, require_memory, upload
+from .space import Batch
+from .support.memory import require_memory, upload
+from .support.precision import matmul
+from .support.types import Backend
 from .transport import line
 
 BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
 
 
-class Prepared(NamedTuple):
-    """A batch in its working type. ``mass`` (B, n) is float64, or None for equal weights."""
-
-    rows: Rows
-    features: Tensor | None
-    mass: Tensor | None  # its largest entry is 1, so that equal weights add up exactly
-    present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
-    coarse_weights: bool  # they were rounded to float32 or less
-
-    def weights(self) -> Tensor | None:
-        return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
-
-    def matrix(self) -> Tensor:
-        matrix = self.rows.matrix()
-        return matrix if self.present is None else matrix * (self.present * self.present.mT)
-
-
-def prepare(parts: Parts, dtype: torch.dtype) -> Prepared:
-    parts = parts.as_batch()
-    data, weights = parts.data.to(dtype), parts.weights
-    features = None if parts.features is None else parts.features.to(dtype)
-    if weights is None or (parts.uniform and not weights.requires_grad):
-        return Prepared(as_rows(data, parts.metric), features, None, None, False)
-
-    largest, heaviest = weights.detach().double().max(1, keepdim=True)
-    present = None
-    if not needs_grad(weights):
-        # Move weightless points onto a real one, where they can neither overflow nor skew a
-        # histogram. Learned weights keep theirs: the gradient says what mass would do there.
-        keep = present = (weights > 0).to(dtype)[..., None]
-
-        def tamed(values: Tensor) -> Tensor:
-            anchor = values.detach().gather(1, heaviest[..., None].expand(-1, -1, values.shape[2]))
-            return values * keep + anchor * (1 - keep)  # products, so that a NaN stays
-
-        data = data if parts.metric is None else tamed(data)
-        features = None if features is None else tamed(features)
-    coarse = weights.is_floating_point() and weights.dtype != torch.float64
-    return Prepared(
-        as_rows(data, parts.metric), features, weights.double() / largest, present, coarse
-    )
-
-
-def _mass_levels(space: Prepared, mass: Tensor, knots: Tensor) -> Tensor:
+def _mass_levels(space: Batch, mass: Tensor, knots: Tensor) -> Tensor:
     """Knots as amounts of mass, nudged up so that rounding does not decide a knot on a jump."""
     mass = mass.detach()
     slack: Tensor | float = SLACK
-    if space.coarse_weights:
+    if space.rounded_weights:
         unequal = ((mass != 0) & (mass != 1)).any(1, keepdim=True)
         slack = SLACK + torch.finfo(torch.float32).eps * unequal.double()
     return (knots + slack).clamp(max=1 - SLACK) * mass.sum(1, keepdim=True)
@@ -79,7 +35,7 @@ def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
     )
 
 
-def quantiles(space: Prepared, rule: Rule, backend: str) -> Tensor:
+def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
     """The rule's values for every row: (B, n, r)."""
     rows, device = space.rows, space.rows.data.device
     count, n = rows.data.shape[:2]
@@ -109,7 +65,7 @@ def scaled_axes(directions: Tensor, rule: Rule, alpha: float) -> Tensor:
     return torch.cat([_scaled(on_rows, factor), on_features * alpha**0.5], 1)
 
 
-def project(space: Prepared, rule: Rule, axes: Tensor, backend: str) -> Tensor:
+def project(space: Batch, rule: Rule, axes: Tensor, backend: Backend) -> Tensor:
     """The lift along the directions that ``scaled_axes`` was given: (B, L, n)."""
     points = quantiles(space, rule, backend)
     if space.features is not None:
@@ -119,7 +75,7 @@ def project(space: Prepared, rule: Rule, axes: Tensor, backend: str) -> Tensor:
     return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
 
 
-def local_distributions(space: Prepared, rule: Rule | None, p: float, backend: str) -> line.Sorted:
+def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
     """Each row as a measure on the line, (B, n, atoms): exactly, or as the rule sees it.
 
     A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.

@@ -2,15 +2,17 @@
 
 import math
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks
 from .kernels.portable import SLACK
-from .runtime import upload
+from .support import checks, formats
+from .support.memory import upload
+from .support.types import Array, Numbers
 from .transport.line import merged_grid
 
 
@@ -84,10 +86,13 @@ class Cells(NamedTuple):
         return 1 / self.n if self.n == self.m else self.edges(device).diff()
 
 
-Rule = Midpoint | Knots | Cells
+Rule: TypeAlias = Midpoint | Knots | Cells
+Quadrature: TypeAlias = Literal["midpoint", "mean"] | Sequence[Numbers]
+
+formats.storable(Knots)
 
 
-def _numbers(values: Any, name: str) -> tuple[Any, float]:
+def _numbers(values: Numbers, name: str) -> tuple[Array, float]:
     """The values in float64, and the rounding error that their type may have given them."""
     if isinstance(values, Tensor):
         values = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
@@ -98,7 +103,7 @@ def _numbers(values: Any, name: str) -> tuple[Any, float]:
     return array.astype(float), 0.0 if array.itemsize >= 8 else float(np.finfo(np.float32).eps)
 
 
-def _parse_knots(quadrature: Any) -> Knots:
+def _parse_knots(quadrature: Quadrature) -> Knots:
     if not isinstance(quadrature, (tuple, list)) or len(quadrature) != 2:
         raise ValueError(
             f"quadrature must be 'midpoint', 'mean' or a pair (knots, weights), got {quadrature!r}."
@@ -119,7 +124,9 @@ def _parse_knots(quadrature: Any) -> Knots:
     return Knots(*(tuple(part.tolist()) for part in (increasing, order.argsort(), weights)))
 
 
-def parse_options(quadrature: Any, n_quantiles: Any) -> tuple[str | Knots, int | None]:
+def parse_options(
+    quadrature: Quadrature | Knots, n_quantiles: int | None
+) -> tuple[str | Knots, int | None]:
     if isinstance(quadrature, str) and quadrature in ("midpoint", "mean"):
         return quadrature, None if n_quantiles is None else checks.integer(
             n_quantiles, "n_quantiles"

@@ -4,17 +4,16 @@ import heapq
 from bisect import insort
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import checks, inputs
 from .bounds import Bounder, Encoded
 from .losses import SFTLB, STLB, Loss
-from .parts import Parts
-from .progress import progress_bar
-from .space import Space
+from .space import Space, Spaces, sides
+from .support import checks, formats
+from .support.progress import progress_bar
 
 N_QUANTILES = 16
 MIN_DIRECTIONS = 64
@@ -34,6 +33,9 @@ class Neighbours(NamedTuple):
     distances: Tensor
     indices: Tensor
     n_solved: int
+
+
+formats.storable(Neighbours)
 
 
 def _certified(alpha: float, n_features: int) -> Loss:
@@ -59,8 +61,8 @@ class _Refiner(NamedTuple):
     to_fgw: bool
     dtype: torch.dtype
 
-    def search(self, parts: Parts, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
-        query = self.bounder.encode(parts)
+    def search(self, member: Space, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
+        query = self.bounder.encode(member)
         queue: list[tuple[float, int, Any]] = [(b, j, None) for j, b in enumerate(bounds.tolist())]
         heapq.heapify(queue)
         found: list[tuple[float, int]] = []
@@ -83,12 +85,12 @@ class _Refiner(NamedTuple):
 
 @torch.no_grad()
 def nearest(
-    queries: Any,
-    database: Any,
+    queries: Spaces,
+    database: Spaces,
     k: int = 1,
     *,
     alpha: float = 0.5,
-    distance: str = "ftlb",
+    distance: Literal["sftlb", "ftlb", "fgw"] = "ftlb",
     progress: bool | None = None,
 ) -> Neighbours:
     """The k nearest spaces of a database, exactly as brute force finds them.
@@ -114,34 +116,34 @@ def nearest(
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
     distance = checks.choice(distance, "distance", ("sftlb", "ftlb", "fgw"))
-    sides = inputs.read_sides({"queries": queries, "database": database}, None)
-    xs, ys = (inputs.singles(side) for side in sides)
+    read = sides.read_sides({"queries": queries, "database": database}, None)
+    xs, ys = (sides.singles(side) for side in read)
     k = checks.integer(k, "k", 1, len(ys))
-    dtype, device = inputs.working_type(xs + ys), xs[0].data.device
+    dtype, device = sides.working_type(xs + ys), xs[0].device
 
     refiner = None
     if distance != "sftlb":
         bounder = Bounder(xs, ys, alpha)
         candidate = cache(lambda j: bounder.encode(ys[j]))
         refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
-    sliced, stored = _certified(alpha, xs[0].n_features), [Space(parts) for parts in ys]
+    sliced = _certified(alpha, xs[0].n_features)
     rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):
             block = xs[start : start + step]
-            wide = [Space(parts.replaced(data=parts.data.double())) for parts in block]
-            bounds = sliced.pairwise(wide, stored, progress=False).cpu()
+            wide = [query.to(torch.float64) for query in block]
+            bounds = sliced.pairwise(wide, ys, progress=False).cpu()
             if not bounds.isfinite().all():
                 raise ValueError(
                     "queries or database contain NaN or infinity. Build them with validate=True."
                 )
-            for parts, row in zip(block, bounds, strict=True):
+            for member, row in zip(block, bounds, strict=True):
                 if refiner is None:
                     values, indices = row.to(dtype).sort(stable=True)
                     found = list(zip(values[:k].tolist(), indices[:k].tolist(), strict=True))
                     solved = len(ys)
                 else:
-                    found, solved = refiner.search(parts, row)
+                    found, solved = refiner.search(member, row)
                 rows.append(found)
                 n_solved += solved
                 bar.update()

@@ -4,27 +4,30 @@
 a float64 weight per column, (B, n), or None for equal weights. Ties break as in a stable sort.
 """
 
+from typing import get_args
+
 import torch
 from torch import Tensor
 
-from ..runtime import is_transformed
+from ..support.tracing import is_transformed
+from ..support.types import Backend
 from . import cpu, portable
 from .rows import Rows
 
-BACKENDS = ("auto", "torch")
+BACKENDS = get_args(Backend)
 
 
-def is_compiled(tensor: Tensor, backend: str) -> bool:
+def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     """Whether the CPU kernel serves this tensor."""
     return backend == "auto" and tensor.device.type == "cpu" and cpu.available()
 
 
-def argsort(values: Tensor, backend: str) -> Tensor:
+def argsort(values: Tensor, backend: Backend) -> Tensor:
     """The stable order along the last axis. It is arbitrary for a row that is not finite."""
     return (cpu if is_compiled(values, backend) else portable).argsort(values.detach())
 
 
-def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: str) -> Tensor:
+def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend) -> Tensor:
     """For each level, the first column at which a sorted row's mass exceeds it: (B, rows, r).
 
     ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. A row with a NaN
@@ -35,7 +38,7 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: str) -> Ten
     return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
 
 
-def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: str) -> Tensor:
+def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend) -> Tensor:
     """The mean of each row's quantile function between float64 ``edges``, from 0 to 1.
 
     ``mass`` sums to 1. The result is (B, rows, r), and differentiable.

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime import constant_when_compiled
-from ..threads import run_tasks
+from ..support.threads import run_tasks
+from ..support.tracing import constant_when_compiled
+from ..support.types import Array
 from . import portable
 from .operators import operator
 from .rows import Rows
@@ -49,8 +50,12 @@ def available() -> bool:
     return _loads()
 
 
-def _array(tensor: Tensor | None) -> Any:
-    return None if tensor is None else tensor.detach().contiguous().numpy()
+def _array(tensor: Tensor) -> Array:
+    return tensor.detach().contiguous().numpy()
+
+
+def _optional(tensor: Tensor | None) -> Array | None:
+    return None if tensor is None else _array(tensor)
 
 
 def _in_chunks(loop: Callable[[int, int], None], n_tasks: int, entries: int) -> None:
@@ -59,7 +64,9 @@ def _in_chunks(loop: Callable[[int, int], None], n_tasks: int, entries: int) -> 
     run_tasks(lambda k: loop(k * n_tasks // count, (k + 1) * n_tasks // count), count)
 
 
-def _over_rows(loop: Any, n_tasks: int, n_rows: int, like: Any, *args: Any) -> None:
+def _over_rows(
+    loop: Callable[..., None], n_tasks: int, n_rows: int, like: Array, *args: object
+) -> None:
     """Run a loop that takes work space, over ``n_rows`` rows as long as those of ``like``."""
     allocate, n = _compiled("ordering").allocate, like.shape[-1]
 
@@ -92,12 +99,12 @@ def _selection_like(data: Tensor, points: bool, mass: Tensor | None, levels: Ten
 )
 def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
     out = _selection_like(data, points, mass, levels)
-    _select_into(out, _array(data.mT if points else data), points, _array(mass), _array(levels))
+    _select_into(out, _array(data.mT if points else data), points, _optional(mass), _array(levels))
     return out
 
 
-def _select_into(out: Tensor, data: Any, points: bool, mass: Any, levels: Any) -> None:
-    def loop(start: int, stop: int, memory: Any, *args: Any) -> None:
+def _select_into(out: Tensor, data: Array, points: bool, mass: Array | None, levels: Array) -> None:
+    def loop(start: int, stop: int, memory: tuple[Array, ...], *args: object) -> None:
         totals = np.empty(_compiled("ordering").MAX_BUCKETS, np.uint32 if mass is None else float)
         _compiled("loops").select(start, stop, memory, totals, levels[0].copy(), *args)
 
@@ -115,13 +122,15 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
     return _select(rows.data, rows.points, mass, levels)
 
 
-def _means_loop(rows: Rows, mass: Any, edges: Tensor, suffix: str = "") -> tuple[Any, ...]:
+def _means_loop(
+    rows: Rows, mass: Tensor | None, edges: Tensor, suffix: str = ""
+) -> tuple[Any, ...]:
     """The loop that suits this number of cells, and the arguments that it starts with."""
     few = _has_few_cells(rows.n_columns(), len(edges) - 1)
     loop = getattr(_compiled("means"), ("few_cells" if few else "many_cells") + suffix)
     source = _array(rows.data.mT if rows.points else rows.data), rows.points
     amounts = _array(edges) * (rows.n_columns() if mass is None else 1)
-    return loop, (*source, rows.points and not rows.squared), _array(mass), amounts
+    return loop, (*source, rows.points and not rows.squared), _optional(mass), amounts
 
 
 def _has_few_cells(n: int, r: int) -> bool:
@@ -129,7 +138,7 @@ def _has_few_cells(n: int, r: int) -> bool:
 
 
 def _means_like(
-    data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+    data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The means, and hints for the way back that are never larger than they are."""
     n, r = Rows(data, points).n_columns(), edges.shape[0] - 1
@@ -143,7 +152,7 @@ _MEANS = "Tensor data, bool points, bool squared, Tensor? mass, Tensor edges"
 
 @operator(f"cell_means({_MEANS}) -> (Tensor, Tensor)", _means_like)
 def _cell_means(
-    data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+    data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
     out, hints = _means_like(data, points, squared, mass, edges)
     rows, n_rows = Rows(data, points, squared), data.shape[0] * data.shape[1]
@@ -160,7 +169,7 @@ def _cell_means(
 
 
 def _gradients_like(
-    grad: Tensor, hints: Tensor, data: Tensor, points: bool, *_: Any
+    grad: Tensor, hints: Tensor, data: Tensor, points: bool, *_: object
 ) -> tuple[Tensor, Tensor]:
     shape = data.shape[0], Rows(data, points).n_columns()
     return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
@@ -170,7 +179,13 @@ def _gradients_like(
     f"cell_means_backward(Tensor grad, Tensor hints, {_MEANS}) -> (Tensor, Tensor)", _gradients_like
 )
 def _cell_means_backward(
-    grad: Tensor, hints: Tensor, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+    grad: Tensor,
+    hints: Tensor,
+    data: Tensor,
+    points: bool,
+    squared: bool,
+    mass: Tensor | None,
+    edges: Tensor,
 ) -> tuple[Tensor, Tensor]:
     data_grad, mass_grad = _gradients_like(grad, hints, data, points)
     loop, source, weights, amounts = _means_loop(
@@ -193,24 +208,26 @@ def _cell_means_backward(
 class _CellMeans(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, data: Tensor, points: bool, squared: bool, mass: Any, edges: Tensor
+        ctx: Any, data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
     ) -> Tensor:
         means, hints = _cell_means(data, points, squared, mass, edges)
         ctx.save_for_backward(data, mass, edges, hints)
-        ctx.kind = points, squared
+        ctx.points, ctx.squared = points, squared
         return means
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         data, mass, edges, hints = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
-            means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
+            means = portable.cell_means(Rows(data, ctx.points, ctx.squared), mass, edges)
             data_grad, mass_grad = (
                 torch.autograd.grad(means, source, grad, create_graph=True)[0] if needed else None
                 for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
             )
         else:
-            data_grad, mass_grad = _cell_means_backward(grad, hints, data, *ctx.kind, mass, edges)
+            data_grad, mass_grad = _cell_means_backward(
+                grad, hints, data, ctx.points, ctx.squared, mass, edges
+            )
         return data_grad, None, None, None if mass is None else mass_grad, None
 
 
@@ -220,7 +237,7 @@ def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
     return _CellMeans.apply(rows.data, rows.points, rows.squared, mass, edges)
 
 
-def _costs_like(x: Tensor, x_cdf: Tensor, y: Tensor, *_: Any) -> Tensor:
+def _costs_like(x: Tensor, x_cdf: Tensor, y: Tensor, *_: object) -> Tensor:
     return x.new_empty((x.shape[0], x.shape[1], y.shape[1]))
 
 

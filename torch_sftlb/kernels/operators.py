@@ -6,24 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.tracing import Function
+
 # torch.library.custom_op would do, but it imports Dynamo on the first call and is slower on each.
 _library = torch.library.Library("torch_sftlb", "DEF")
 
 
 def operator(
-    schema: str, fake: Callable[..., Any], *, batched: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    schema: str, fake: Callable[..., object], *, batched: bool = False
+) -> Callable[[Function], Function]:
     """``fake`` gives the output's shape. ``batched``: every tensor starts with one batch axis."""
     name = schema.partition("(")[0]
 
-    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+    def register(function: Function) -> Function:
         _library.define(schema)
         _library.impl(name, function, "CompositeExplicitAutograd")
         registered = getattr(torch.ops.torch_sftlb, name).default
         torch.library.register_fake(registered, fake, lib=_library)
 
-        def fold_into_batch(info: Any, axes: tuple[int | None, ...], *args: Any) -> Any:
-            def fold(arg: Any, axis: int | None) -> Any:
+        def fold_into_batch(
+            info: Any, axes: tuple[int | None, ...], *args: object
+        ) -> tuple[Tensor, int]:
+            def fold(arg: object, axis: int | None) -> object:
                 if not isinstance(arg, Tensor):
                     return arg
                 if axis is None:

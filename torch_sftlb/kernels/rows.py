@@ -8,25 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..runtime import needs_grad
+from ..support.precision import root
 from .tiles import map_rows
 
 MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by coordinate
 PRODUCT_NOISE = 16 * torch.finfo(torch.float64).eps
-
-
-def root(value: Tensor, degree: float = 2) -> Tensor:
-    """``value ** (1 / degree)``, with gradient 0 at 0. NaN stays NaN."""
-    if degree == 1:
-        return value
-    if not needs_grad(value):
-        return value.pow(1 / degree)
-    zero = value == 0
-    return value.masked_fill(zero, 1).pow(1 / degree).masked_fill(zero, 0)
-
-
-def power(value: Tensor, p: float) -> Tensor:
-    return value.square() if p == 2 else value.abs().pow(p)
 
 
 def _squared_norms(x: Tensor) -> Tensor:

@@ -1,12 +1,15 @@
 """Run a function of rows over tiles, so that its temporaries stay bounded."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..runtime import is_transformed, needs_grad
+from ..support.tracing import is_transformed, needs_grad
+
+Result = TypeVar("Result")
 
 # Entries per tile. A CPU wants to stay near its cache; a GPU wants few, large launches.
 CPU_TILE = 2**21
@@ -17,7 +20,7 @@ def tile_size(device: torch.device) -> int:
     return CPU_TILE if device.type == "cpu" else GPU_TILE
 
 
-def recomputed(function: Callable[..., Tensor], *args: object) -> Tensor:
+def recomputed(function: Callable[..., Result], *args: object) -> Result:
     """Call a function, and again in the backward pass instead of storing its temporaries."""
     if is_transformed():  # torch.func does not support checkpoints
         return function(*args)

@@ -4,6 +4,6 @@ from .base import Loss
 from .energy import AnchorEnergy
 from .sliced import SFTLB, STLB
 from .summaries import FLB, SLB
-from .third import FTLB, TLB
+from .tlb import FTLB, TLB
 
 __all__ = ["FLB", "FTLB", "SFTLB", "SLB", "STLB", "TLB", "AnchorEnergy", "Loss"]

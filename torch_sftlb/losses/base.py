@@ -1,90 +1,122 @@
 """What all losses share: reading input, batches, roots, reductions and distance matrices."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, get_args
 
 import torch
 from torch import Tensor, nn
 
-from .. import checks, inputs, pairwise
-from ..kernels.rows import root
-from ..lift import Prepared, prepare
-from ..pairwise import Chunk, State, map_tensors
-from ..parts import Parts
 from ..quadrature import Knots
-from ..runtime import no_autocast, require_memory, upload
+from ..space import Batch, Space, Spaces, as_batch, sides
+from ..support import checks, formats
+from ..support.memory import require_memory, upload
+from ..support.precision import no_autocast, root
+from ..support.trees import halves
+from ..support.types import Reduction
+from . import blocks
+from .blocks import Block, Chunk, Encoding
+from .pairwise import Group, assemble
 
-Encoder = Callable[[Prepared], State]
+Encoder: TypeAlias = Callable[[Batch], Encoding]
 
 CHUNK_ENTRIES = 2**23  # encoded in one go
-BLOCK_ENTRIES = 2**24  # of work space for one block of a distance matrix
-MAX_BLOCK_SIDE = 2048
+MAX_CHUNK_MEMBERS = 2048
+
+# Subclasses written for version 0.1 use these names.
+_RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
 
 
 class Loss(nn.Module):
-    """A distance between spaces. Subclasses encode each space alone, and compare the encodings.
+    """A distance between spaces: :meth:`encoder` reads each side alone, :meth:`compare` the two.
 
-    The hooks work on batches, and return the distance to the power ``p``.
+    A subclass defines those two methods. Calls, ``pairwise`` and ``barycenter`` are built on them.
     """
 
-    _fused: ClassVar[bool] = False
+    fused: ClassVar[bool] = False  # it needs features; other losses never see them
+    p: float = 2
     _takes_padding: ClassVar[bool] = False  # if not, a ragged batch is split by size
     _options: ClassVar[tuple[str, ...]] = ()  # for repr
-    p: float = 2
 
-    def __init__(self, squared: bool, reduction: str) -> None:
+    def __init__(self, squared: bool, reduction: Reduction) -> None:
         super().__init__()
         self.squared = checks.flag(squared, "squared")
-        self.reduction = checks.choice(reduction, "reduction", ("mean", "sum", "none"))
+        self.reduction = checks.choice(reduction, "reduction", get_args(Reduction))
 
-    def _encoder(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for old, new in _RENAMED_HOOKS.items():
+            if old in vars(cls):
+                setattr(cls, new, vars(cls)[old])
+
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        """Check that these two sides can be compared, and fix what their encodings share."""
+        """Check that two sides can be compared, and return the function that encodes a batch.
+
+        An encoding is a named tuple of tensors, each with one entry per member. What both sides
+        must share, such as directions, is fixed here.
+        """
         raise NotImplementedError
 
-    def _costs(self, pairs: Sequence[tuple[State, State]]) -> list[Tensor]:
-        """For each pair of batches, (B,), member by member. A batch of one broadcasts."""
+    def compare(self, pairs: Sequence[tuple[Encoding, Encoding]]) -> list[Tensor]:
+        """The distances to the power ``p``, member by member: (B,) for each pair of encodings.
+
+        A batch of one broadcasts.
+        """
         raise NotImplementedError
 
-    def _cost_block(self, x: State, y: State, on_diagonal: bool) -> Tensor:
-        """All pairs, (N, M). On the diagonal, only the entries above it are used."""
-        first = pairwise.tensors_of(x)[0]
-        n, m = len(first), len(pairwise.tensors_of(y)[0])
-        if on_diagonal:
-            i, j = torch.triu_indices(n, m, 1, device=first.device)
-        else:
-            flat = torch.arange(n * m, device=first.device)
-            i, j = flat // m, flat % m
-        (costs,) = self._costs([(map_tensors(lambda t: t[i], x), map_tensors(lambda t: t[j], y))])
-        return costs.new_zeros(n, m).index_put((i, j), costs)
+    def encode_all(self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
+        """Encode a collection without padding, a bounded number of like members at a time."""
+        chunks, groups = [], sides.like_groups(side)
+        order = upload([k for g in groups for k in g.positions], torch.int64, side[0].device)
+        for group, places in zip(
+            groups, order.split([len(g.positions) for g in groups]), strict=True
+        ):
+            n = group.shape.size
+            entries = n * max(self._entries_per_point(n), group.shape.width // 4)
+            count = max(1, min(CHUNK_ENTRIES // entries, MAX_CHUNK_MEMBERS))
+            for start in range(0, len(group.positions), count):
+                batch = as_batch(group.batch(group.positions[start : start + count]), dtype)
+                chunks.append(Chunk(places[start : start + count], n, encode(batch)))
+        return chunks
+
+    def compare_all(self, xs: list[Chunk], ys: list[Chunk], dtype: torch.dtype) -> Tensor:
+        """The squared distances (N, M) between two results of :meth:`encode_all`."""
+        return assemble(
+            xs, ys, self._blocks, self.compare, lambda c: root(c, self.p / 2), dtype, False, None
+        )
+
+    def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterable[Block]:
+        """The work of a distance matrix. A loss overrides this if all pairs can be had faster."""
+        return blocks.by_pairs(self.compare, blocks.chunk_pairs(xs, ys), max_side)
 
     def _entries_per_point(self, n: int) -> int:
         """Roughly the size of an encoding, per point."""
         return n
-
-    def _block_side(self, n: int, m: int) -> int:
-        """Members on each side of a block, for spaces of n and m points."""
-        return math.isqrt(BLOCK_ENTRIES // (4 * (n + m) ** 2))
 
     def _distance(self, cost: Tensor) -> Tensor:
         if self.p == 1 and not self.squared:  # no root, but the same kink at 0
             return cost.masked_fill(cost == 0, 0)
         return root(cost, self.p / 2 if self.squared else self.p)
 
+    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Space, Space]:
+        return sides.read_pair(x, y, self.fused)
+
+    def _read_sides(self, given: dict[str, Spaces]) -> list[list[Space]]:
+        return sides.read_sides(given, self.fused)
+
     def _encoded_pairs(
-        self, x: Parts, y: Parts, dtype: torch.dtype
-    ) -> tuple[list[tuple[State, State]], list[int] | None]:
+        self, x: Space, y: Space, dtype: torch.dtype
+    ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
         """Pairs of encoded batches and, if there are several, where their members stand."""
-        encode = self._encoder([x], [y], dtype)
-        both = inputs.joined(x, y)
+        encode = self.encoder([x], [y], dtype)
+        both = sides.joined(x, y)
         if both is not None:
-            return [pairwise.halves(encode(prepare(both, dtype)))], None
-        if self._takes_padding or (x.padded is None and y.padded is None):
-            return [(encode(prepare(x, dtype)), encode(prepare(y, dtype)))], None
-        groups = inputs.like_pairs(x, y)
-        pairs = [(encode(prepare(u, dtype)), encode(prepare(v, dtype))) for _, u, v in groups]
+            return [halves(encode(as_batch(both, dtype)))], None
+        if self._takes_padding or not (sides.is_ragged(x) or sides.is_ragged(y)):
+            return [(encode(as_batch(x, dtype)), encode(as_batch(y, dtype)))], None
+        groups = sides.like_pairs(x, y)
+        pairs = [(encode(as_batch(u, dtype)), encode(as_batch(v, dtype))) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]
 
     @staticmethod
@@ -93,39 +125,34 @@ class Loss(nn.Module):
             return results[0]
         return torch.cat(results)[upload(positions, torch.int64, results[0].device).argsort()]
 
-    def forward(self, x: Any, y: Any) -> Tensor:
+    def forward(self, x: Spaces, y: Spaces) -> Tensor:
         """The distance between two spaces, or between two batches, member by member.
 
-        Each side is a :class:`Space`, a tensor or array of points, or a list of these. A single
-        space broadcasts against a batch. Two single spaces give a 0-d tensor.
+        Each side is a :class:`Space`, a tensor or array of points, a graph, or a list of these. A
+        single space broadcasts against a batch. Two single spaces give a 0-d tensor.
         """
-        x, y = inputs.read_pair(x, y, self._fused)
-        dtype = inputs.working_type([x, y])
-        with no_autocast(x.data.device):
-            pairs, positions = self._encoded_pairs(x, y, dtype)
-            values = self._distance(self._in_order(self._costs(pairs), positions)).to(dtype)
-        if not (x.is_batch or y.is_batch):
+        first, second = self._read_pair(x, y)
+        dtype = sides.working_type([first, second])
+        with no_autocast(first.device):
+            pairs, positions = self._encoded_pairs(first, second, dtype)
+            values = self._distance(self._in_order(self.compare(pairs), positions)).to(dtype)
+        if not (first.is_batch or second.is_batch):
             return values[0]
         if self.reduction == "none":
             return values
         return values.mean() if self.reduction == "mean" else values.sum()
 
-    def _chunks(self, side: Sequence[Parts], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
-        """Encode a collection without padding, a bounded number of like members at a time."""
-        chunks = []
-        for group in inputs.like_groups(side):
-            n, width = group.member.size, group.member.width
-            entries = n * max(self._entries_per_point(n), width // 4)
-            count = max(1, min(CHUNK_ENTRIES // entries, MAX_BLOCK_SIDE))
-            for start in range(0, len(group.positions), count):
-                positions = group.positions[start : start + count]
-                batch = group.batch(positions)
-                index = upload(positions, torch.int64, batch.data.device)
-                chunks.append(Chunk(index, n, encode(prepare(batch, dtype))))
-        return chunks
+    if TYPE_CHECKING:
+
+        def __call__(self, x: Spaces, y: Spaces) -> Tensor: ...
 
     def pairwise(
-        self, xs: Any, ys: Any = None, *, progress: bool | None = None, group: Any = None
+        self,
+        xs: Spaces,
+        ys: Spaces | None = None,
+        *,
+        progress: bool | None = None,
+        group: Group = None,
     ) -> Tensor:
         """The distance from every space in ``xs`` to every space in ``ys``: (N, M).
 
@@ -136,27 +163,21 @@ class Loss(nn.Module):
             group: a ``torch.distributed`` process group to share the work. Every rank passes the
                 same spaces, and gets the whole matrix and the whole gradient.
         """
-        given = {"xs": xs} if ys is None or ys is xs else {"xs": xs, "ys": ys}
-        sides = inputs.read_sides(given, self._fused)
-        dtype, device = inputs.working_type(sides[0] + sides[-1]), sides[0][0].data.device
-        n, m = (sum(parts.count for parts in side) for side in (sides[0], sides[-1]))
+        read = self._read_sides({"xs": xs} if ys is None or ys is xs else {"xs": xs, "ys": ys})
+        dtype, device = sides.working_type(read[0] + read[-1]), read[0][0].device
+        n, m = (sum(space.count for space in side) for side in (read[0], read[-1]))
         remedy = "Use nearest, or the embed vectors of STLB or SFTLB with an index."
         require_memory(n * m * dtype.itemsize, device, "A {} x {} matrix", (n, m), remedy)
         with no_autocast(device):
-            encode = self._encoder(sides[0], sides[-1], dtype, group)
-            rows, *columns = (self._chunks(side, encode, dtype) for side in sides)
-            return pairwise.assemble(
-                rows,
-                columns[0] if columns else None,
-                lambda x, y, on_diagonal: self._distance(self._cost_block(x, y, on_diagonal)),
-                self._block_side,
-                dtype,
-                progress,
-                group,
+            encode = self.encoder(read[0], read[-1], dtype, group)
+            rows, *rest = (self.encode_all(side, encode, dtype) for side in read)
+            columns = rest[0] if rest else None
+            return assemble(
+                rows, columns, self._blocks, self.compare, self._distance, dtype, progress, group
             )
 
     def extra_repr(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: object) -> str:
             if isinstance(value, Tensor):
                 return f"<tensor {tuple(value.shape)}>"
             return f"<{value.size()} knots>" if isinstance(value, Knots) else repr(value)
@@ -164,9 +185,9 @@ class Loss(nn.Module):
         names = (*self._options, "squared", "reduction")
         return ", ".join(f"{name}={shown(getattr(self, name))}" for name in names)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "format": checks.FORMAT_VERSION}
+    def __getstate__(self) -> dict[str, object]:
+        return {**super().__getstate__(), "format": formats.FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        checks.require_known_format(state["format"], type(self).__name__)
+        formats.require_known_format(state["format"], type(self).__name__)
         super().__setstate__({key: value for key, value in state.items() if key != "format"})

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..kernels.rows import root
-from .local import Local, LocalLoss, broadcast, debiased
+from ..support import formats
+from ..support.precision import root
+from ..support.types import Reduction
+from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 
-class AnchorEnergy(LocalLoss):
+class AnchorEnergy(ProfileLoss):
     r"""The energy distance between lifts (Sato et al., 2020). It needs no transport solver.
 
     :math:`AE^2 = 2 E\|u - v\| - E\|u - u'\| - E\|v - v'\|`. It is not a lower bound of
@@ -19,6 +21,11 @@ class AnchorEnergy(LocalLoss):
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
 
+    Shape:
+        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
+          graph; or a list of these. A single space broadcasts against a batch.
+        - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
+
     Example:
         >>> x = torch.randn(30, 2)
         >>> AnchorEnergy()(x, x.flip(0))
@@ -28,19 +35,26 @@ class AnchorEnergy(LocalLoss):
     _options = ("n_quantiles",)
 
     def __init__(
-        self, n_quantiles: int | None = None, *, squared: bool = False, reduction: str = "mean"
+        self,
+        n_quantiles: int | None = None,
+        *,
+        squared: bool = False,
+        reduction: Reduction = "mean",
     ) -> None:
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
     def _solver_bytes(self, n: int, m: int) -> int:
         return 32 * max(n, m) ** 2
 
-    def _mean_distance(self, x: Local, y: Local) -> Tensor:
+    def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:
         per_row = (root(self._ground_costs(x, y)) * y.full_weights()[:, None]).sum(2)
         return (per_row * x.full_weights()).sum(1)
 
-    def _self_cost(self, local: Local) -> Tensor:
-        return self._mean_distance(local, local)
+    def _self_cost(self, side: Profiles) -> Tensor:
+        return self._mean_distance(side, side)
 
-    def _costs(self, pairs: Sequence[tuple[Local, Local]]) -> list[Tensor]:
+    def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         return [2 * debiased(self._mean_distance(*broadcast(x, y)), x, y) for x, y in pairs]
+
+
+formats.storable(AnchorEnergy)

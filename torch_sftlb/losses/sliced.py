@@ -1,44 +1,46 @@
 """STLB and SFTLB: sliced Wasserstein distances between lifts."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar, Literal, TypeAlias
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import checks, inputs, kernels
+from .. import kernels
 from ..kernels.rows import Rows
-from ..lift import Prepared, project, require_room, scaled_axes
-from ..parts import Parts
-from ..quadrature import Cells, Rule, fixed_rule, parse_options
-from ..runtime import has_values, no_autocast, require_memory
+from ..lift import project, require_room, scaled_axes
+from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
+from ..readers.arrays import as_tensor
+from ..space import Batch, Space, Spaces, sides
+from ..support import checks, formats
+from ..support.memory import require_memory
+from ..support.precision import floating_type, no_autocast
+from ..support.tracing import has_values
+from ..support.types import Backend, Numbers, Reduction
 from ..transport import line, sliced
 from .base import Encoder
 from .on_lines import LineLoss
+from .pairwise import Group
+
+Projections: TypeAlias = Literal["orthogonal", "iid"] | Numbers
 
 
-def _unit_rows(projections: Any) -> Tensor:
-    directions = checks.as_tensor(projections, "projections")
+def _unit_rows(projections: Numbers) -> Tensor:
+    directions = as_tensor(projections, "projections")
     if directions.ndim != 2 or 0 in directions.shape:
         raise ValueError(
             "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
             f"got shape {tuple(directions.shape)}."
         )
     lengths = torch.linalg.vector_norm(directions.detach().double(), dim=1)
-    tolerance = max(1e-4, torch.finfo(checks.floating_type(directions)).eps)
+    tolerance = max(1e-4, torch.finfo(floating_type(directions)).eps)
     if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
         raise ValueError(
             "projections must have rows of unit length. "
             "Pass torch.nn.functional.normalize(projections, dim=1)."
         )
     return directions if directions.requires_grad else directions.clone()
-
-
-def _one_uniform_size(side: Sequence[Parts]) -> int | None:
-    kinds = [member for parts in side for member in parts.kinds()]
-    alike = all(member.uniform and member.size == kinds[0].size for member in kinds)
-    return kinds[0].size if alike else None
 
 
 class SlicedLoss(LineLoss):
@@ -61,13 +63,13 @@ class SlicedLoss(LineLoss):
         n_quantiles: int | None = 10,
         n_projections: int = 100,
         *,
-        quadrature: Any = "midpoint",
-        projections: Any = "orthogonal",
+        quadrature: Quadrature = "midpoint",
+        projections: Projections = "orthogonal",
         seed: int | None = None,
         rescale: bool = False,
         squared: bool = False,
-        reduction: str = "mean",
-        backend: str = "auto",
+        reduction: Reduction = "mean",
+        backend: Backend = "auto",
     ) -> None:
         super().__init__(squared, reduction)
         self.quadrature, self.n_quantiles = parse_options(quadrature, n_quantiles)
@@ -86,14 +88,15 @@ class SlicedLoss(LineLoss):
             self.register_buffer("projections", directions)
 
     @property
-    def _is_random(self) -> bool:
+    def is_random(self) -> bool:
+        """Whether each call draws fresh directions."""
         return self.seed is None and isinstance(self.projections, str)
 
-    def _rule(self, xs: Sequence[Parts], ys: Sequence[Parts]) -> Rule:
+    def _rule(self, xs: Sequence[Space], ys: Sequence[Space]) -> Rule:
         rule = fixed_rule(self.quadrature, self.n_quantiles)
         if rule is not None:
             return rule
-        n, m = _one_uniform_size(xs), _one_uniform_size(ys)
+        n, m = sides.uniform_size(xs), sides.uniform_size(ys)
         if n is None or m is None:
             raise ValueError(
                 "n_quantiles=None needs fixed, uniform weights and one size on each side, since "
@@ -102,7 +105,7 @@ class SlicedLoss(LineLoss):
             )
         return Cells(n, m)
 
-    def _directions(self, r: int, d: int, like: Tensor, group: Any) -> Tensor:
+    def _directions(self, r: int, d: int, like: Tensor, group: Group) -> Tensor:
         if isinstance(self.projections, str):
             orthogonal = self.projections == "orthogonal"
             directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
@@ -113,19 +116,19 @@ class SlicedLoss(LineLoss):
                 f"projections has {self.projections.shape[1]} columns, but the lift has {r} "
                 f"quantiles and {d} features. Pass directions of shape (L, {r + d})."
             )
-        if group is not None and self._is_random:
+        if group is not None and self.is_random:
             directions = directions.contiguous()
             dist.broadcast(directions, dist.get_global_rank(group, 0), group=group)
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
     def _projector(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
         """Space to its unsorted projections, (B, L, n)."""
-        rule, device = self._rule(xs, ys), xs[0].data.device
-        require_room(max(parts.size for parts in (*xs, *ys)), rule, device)
+        rule, device = self._rule(xs, ys), xs[0].device
+        require_room(max(space.size for space in (*xs, *ys)), rule, device)
         one_side = not torch.compiler.is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
-        n_points = sum(parts.count * parts.size for parts in (xs if one_side else [*xs, *ys]))
+        n_points = sum(space.count * space.size for space in (xs if one_side else [*xs, *ys]))
         require_memory(
             self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,
             device,
@@ -138,8 +141,8 @@ class SlicedLoss(LineLoss):
         axes = scaled_axes(directions, rule, self.alpha)
         return lambda space: project(space, rule, axes, self.backend)
 
-    def _encoder(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
         projected = self._projector(xs, ys, dtype, group)
         return lambda space: line.sort(projected(space), space.mass, self.backend)
@@ -147,7 +150,7 @@ class SlicedLoss(LineLoss):
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
 
-    def embed(self, xs: Any, length: int | None = None) -> Tensor:
+    def embed(self, xs: Spaces, length: int | None = None) -> Tensor:
         """One vector per space, (N, L * length), for a nearest-neighbour index or a kernel machine.
 
         Each projection's quantile function is averaged over ``length`` equal cells. If all spaces
@@ -155,31 +158,31 @@ class SlicedLoss(LineLoss):
         unsquared loss, and ``length`` may be left out. Otherwise it is a lower bound of that loss.
         The loss needs a ``seed`` or given ``projections``.
         """
-        if self._is_random:
+        if self.is_random:
             raise ValueError(
                 "embed needs fixed directions, or two calls would not be comparable. "
                 "Build the loss with seed=0, or with a tensor of projections."
             )
-        (side,) = inputs.read_sides({"xs": xs}, self._fused)
-        length = _one_uniform_size(side) if length is None else checks.integer(length, "length")
+        (side,) = self._read_sides({"xs": xs})
+        length = sides.uniform_size(side) if length is None else checks.integer(length, "length")
         if length is None:
             raise ValueError(
                 "length is needed when the spaces differ in size or have non-uniform weights. "
                 "Pass length=32, for example, and the same for all vectors that you compare."
             )
-        dtype, device = inputs.working_type(side), side[0].data.device
+        dtype, device = sides.working_type(side), side[0].device
         edges = Cells(length, length).edges(device)
         with no_autocast(device):
             projected = self._projector(side, side, dtype)
 
-            def encode(space: Prepared) -> Tensor:
+            def encode(space: Batch) -> Tensor:
                 lines = Rows(projected(space))
                 vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
                 return vectors / vectors.shape[1] ** 0.5
 
-            chunks = self._chunks(side, encode, dtype)
+            chunks = self.encode_all(side, encode, dtype)
         positions = torch.cat([chunk.positions for chunk in chunks])
-        return torch.cat([chunk.state for chunk in chunks])[positions.argsort()]
+        return torch.cat([chunk.encoding for chunk in chunks])[positions.argsort()]
 
 
 class STLB(SlicedLoss):
@@ -200,6 +203,11 @@ class STLB(SlicedLoss):
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
         backend: ``"torch"`` forces the portable kernel on a CPU.
 
+    Shape:
+        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
+          graph; or a list of these. A single space broadcasts against a batch.
+        - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
+
     Example:
         >>> x = torch.randn(100, 3, requires_grad=True)
         >>> STLB()(x, torch.randn(80, 2)).backward()
@@ -209,14 +217,29 @@ class STLB(SlicedLoss):
 
 
 class SFTLB(SlicedLoss):
-    r"""The sliced fused third lower bound: :class:`STLB` with features, in :math:`R^{r+d}`.
+    r"""The sliced fused third lower bound of Gromov-Wasserstein, for spaces with features.
 
-    The lift is :math:`(\sqrt{(1 - \alpha) w}\, Q, \sqrt{\alpha}\, z)`.
+    Each point is lifted to :math:`u = (\sqrt{(1 - \alpha) w}\, Q, \sqrt{\alpha}\, z)`: r quantiles
+    Q of its distances to all points, with the rule's weights w, and its d features z. Then
+    :math:`SFTLB^2 = \mathrm{mean}_\theta\, W_2^2(\theta \cdot u, \theta \cdot v)`.
 
     Args:
         alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+        n_quantiles: r. None is exact, for uniform weights and one size on each side.
+        n_projections: L. Orthogonal directions round an L above r + d up to whole bases.
+        quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
+            or a pair ``(knots, weights)``.
+        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r + d) of unit rows.
+        seed: fixes the directions. None draws fresh ones from torch's generator at each call.
+        rescale: multiply by ``sqrt(r + d)``, which gives the scale of :class:`FTLB`.
+        squared: return the square of the distance.
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
+        backend: ``"torch"`` forces the portable kernel on a CPU.
 
-    The other arguments are those of :class:`STLB`, with r + d in place of r.
+    Shape:
+        - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,
+          or a list. A single space broadcasts against a batch.
+        - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
 
     Example:
         >>> x = Space.from_points(torch.randn(4, 100, 3), features=torch.randn(4, 100))
@@ -225,7 +248,7 @@ class SFTLB(SlicedLoss):
         torch.Size([4])
     """
 
-    _fused = True
+    fused = True
     _options = ("alpha", *SlicedLoss._options)
 
     def __init__(
@@ -234,16 +257,20 @@ class SFTLB(SlicedLoss):
         n_quantiles: int | None = 10,
         n_projections: int = 100,
         *,
-        quadrature: Any = "midpoint",
-        projections: Any = "orthogonal",
+        quadrature: Quadrature = "midpoint",
+        projections: Projections = "orthogonal",
         seed: int | None = None,
         rescale: bool = False,
         squared: bool = False,
-        reduction: str = "mean",
-        backend: str = "auto",
+        reduction: Reduction = "mean",
+        backend: Backend = "auto",
     ) -> None:
         super().__init__(
             n_quantiles, n_projections, quadrature=quadrature, projections=projections, seed=seed,
             rescale=rescale, squared=squared, reduction=reduction, backend=backend,
         )  # fmt: skip
         self.alpha = checks.number(alpha, "alpha", 0, 1)
+
+
+formats.storable(STLB)
+formats.storable(SFTLB)

@@ -1,19 +1,19 @@
 """FLB and SLB, which summarise a space by one distribution on the line."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..kernels.rows import power, root
-from ..lift import Prepared
-from ..parts import Parts
-from ..runtime import require_memory
+from ..space import Batch, Space
+from ..support import checks, formats
+from ..support.memory import require_memory
+from ..support.precision import power, root
+from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
 from .on_lines import LineLoss
+from .pairwise import Group
 
 BYTES_PER_SORTED_ENTRY = 64
 
@@ -21,7 +21,9 @@ BYTES_PER_SORTED_ENTRY = 64
 class _Summary(LineLoss):
     _options = ("p",)
 
-    def __init__(self, p: float = 2, *, squared: bool = False, reduction: str = "mean") -> None:
+    def __init__(
+        self, p: float = 2, *, squared: bool = False, reduction: Reduction = "mean"
+    ) -> None:
         super().__init__(squared, reduction)
         self.p = checks.number(p, "p", 1)
 
@@ -29,27 +31,32 @@ class _Summary(LineLoss):
 class FLB(_Summary):
     r"""The first lower bound: :math:`W_p` between the points' eccentricities.
 
-    The eccentricity of point i is :math:`(\sum_j a_j |g_{ij}|^p)^{1/p}`.
+    The eccentricity of point i is :math:`(\sum_j a_j |g_{ij}|^p)^{1/p}`. Features are ignored.
 
     Args:
         p: the order, at least 1.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
 
+    Shape:
+        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
+          graph; or a list of these. A single space broadcasts against a batch.
+        - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
+
     Example:
         >>> FLB(p=1)(torch.tensor([[0.0], [1.0]]), torch.tensor([[0.0], [3.0]]))
         tensor(1.)
     """
 
-    def _encoder(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
         def moments(tile: Tensor, weights: Tensor | None) -> Tensor:
             if weights is None:
                 return power(tile.double(), self.p).mean(2)
             return (power(tile.double(), self.p) * weights[:, None]).sum(2)
 
-        def encode(space: Prepared) -> line.Sorted:
+        def encode(space: Batch) -> line.Sorted:
             eccentricities = root(space.rows.map(moments, space.weights()), self.p)
             return line.sort(eccentricities[:, None], space.mass, self.backend)
 
@@ -62,24 +69,39 @@ class FLB(_Summary):
 class SLB(_Summary):
     r"""The second lower bound: :math:`W_p` between all distances, weighted by :math:`a_i a_j`.
 
-    The arguments are those of :class:`FLB`.
+    :math:`SLB^p = W_p^p(\sum_{ij} a_i a_j \delta_{g_{ij}}, \sum_{kl} b_k b_l \delta_{h_{kl}})`.
+    Features are ignored.
+
+    Args:
+        p: the order, at least 1.
+        squared: return the square of the distance.
+        reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
+
+    Shape:
+        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
+          graph; or a list of these. A single space broadcasts against a batch.
+        - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
 
     Example:
         >>> SLB(p=1)(torch.tensor([[0.0], [1.0]]), torch.tensor([[0.0], [3.0]]))
         tensor(1.)
     """
 
-    def _encoder(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        n = max(parts.size for parts in (*xs, *ys))
+        n = max(space.size for space in (*xs, *ys))
         job, remedy = "SLB on {} points", "Use the sliced loss STLB, or FLB."
-        require_memory(BYTES_PER_SORTED_ENTRY * n * n, xs[0].data.device, job, (n,), remedy)
+        require_memory(BYTES_PER_SORTED_ENTRY * n * n, xs[0].device, job, (n,), remedy)
 
-        def encode(space: Prepared) -> line.Sorted:
+        def encode(space: Batch) -> line.Sorted:
             mass = space.mass
             pair_mass = None if mass is None else (mass[:, :, None] * mass[:, None]).flatten(1)
             values, cdf = line.sort(space.matrix().flatten(1)[:, None], pair_mass, self.backend)
             return line.Sorted(values if self.p <= 2 else values.double(), cdf)  # powers overflow
 
         return encode
+
+
+formats.storable(FLB)
+formats.storable(SLB)

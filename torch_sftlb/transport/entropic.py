@@ -9,7 +9,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from ..runtime import has_values, needs_grad
+from ..support.tracing import has_values, needs_grad
 
 BYTES_PER_ARC = 64
 SHRINK = 0.2  # of epsilon, from stage to stage

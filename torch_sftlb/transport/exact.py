@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..threads import run_tasks
+from ..support.memory import download
+from ..support.threads import run_tasks
+from ..support.types import Array
 from .line import NEGLIGIBLE_MASS
 
 BYTES_PER_ARC = 48  # the cost, its scaled copy, the plan and the solver's own arrays
@@ -42,8 +44,10 @@ def iteration_limit(n: int, m: int) -> int:
     return 1_000_000 + 100 * n * m
 
 
-def _solve_one(emd: Any, cost: Any, a: Any, b: Any, out: Any) -> None:
+def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> None:
     """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials."""
+    from ot import emd  # takes seconds, and the sliced losses never need it
+
     n, m = cost.shape
     largest = cost.max()
     if not all(np.isfinite(part).all() for part in (largest, a, b) if part is not None):
@@ -79,21 +83,9 @@ def _solve_one(emd: Any, cost: Any, a: Any, b: Any, out: Any) -> None:
     out[3, :n], out[3, n:] = f - f[a.argmax()], g + f[a.argmax()]
 
 
-def _to_host(tensors: Sequence[Tensor]) -> list[Any]:
-    """Float64 tensors on one device as arrays, in a single transfer."""
-    tensors = [tensor.detach() for tensor in tensors]
-    if tensors[0].device.type != "cpu":
-        flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
-        parts = flat.split([tensor.numel() for tensor in tensors])
-        tensors = [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
-    return [tensor.contiguous().numpy() for tensor in tensors]
-
-
 def solve(problems: Sequence[Problem]) -> list[Solution]:
     """Solve batches of any sizes on threads, in one round trip to the host."""
-    from ot import emd  # takes seconds, and the sliced losses never need it
-
-    arrays = iter(_to_host([part for problem in problems for part in problem if part is not None]))
+    arrays = iter(download([part for problem in problems for part in problem if part is not None]))
     hosted = [[None if part is None else next(arrays) for part in problem] for problem in problems]
     shapes = [tuple(problem.cost.shape) for problem in problems]
     lengths = [count * 4 * (n + m) for count, n, m in shapes]
@@ -102,13 +94,13 @@ def solve(problems: Sequence[Problem]) -> list[Solution]:
         part.reshape(shape[0], 4, -1)
         for part, shape in zip(np.split(answers, np.cumsum(lengths)[:-1]), shapes, strict=True)
     ]
-    tasks = [
+    tasks: list[list[Any]] = [
         [None if part is None else part[k] for part in (*parts, out)]
         for parts, out in zip(hosted, outs, strict=True)
         for k in range(len(out))
     ]
     parallel = max(n * m for _, n, m in shapes) >= MIN_PARALLEL_ARCS
-    run_tasks(lambda k: _solve_one(emd, *tasks[k]), len(tasks), parallel=parallel)
+    run_tasks(lambda k: _solve_one(*tasks[k]), len(tasks), parallel=parallel)
 
     solutions = []
     returned = torch.from_numpy(answers).to(problems[0].cost.device).split(lengths)

@@ -1,14 +1,13 @@
 """An upper bound of fused Gromov-Wasserstein, from POT's conditional gradient solver."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..support.types import Array
 from .exact import iteration_limit
 from .line import NEGLIGIBLE_MASS
-
-Array = Any
 
 MAX_DIRECT_SUPPORT = 3000
 

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.rows import power, product_distances
+from ..kernels.rows import product_distances
 from ..kernels.tiles import map_rows
-from ..runtime import has_values, matmul, needs_grad
+from ..support.precision import matmul, power
+from ..support.tracing import has_values, needs_grad
+from ..support.types import Backend
 
 # Mass below this is the rounding error of a float64 sum. Moving it would put equal measures at
 # the root of that error from each other.
@@ -35,7 +37,7 @@ class Sorted(NamedTuple):
         return Sorted(self.values.unsqueeze(dim), cdf)
 
 
-def sort(values: Tensor, mass: Tensor | None, backend: str) -> Sorted:
+def sort(values: Tensor, mass: Tensor | None, backend: Backend) -> Sorted:
     """Sort (B, L, n) atoms whose L lines share the (B, n) ``mass``."""
     order = kernels.argsort(values, backend)
     if mass is None:
@@ -79,7 +81,7 @@ def on_common_grid(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     return spread(x, m), spread(y, n)
 
 
-def _merge(x: Sorted, y: Sorted, p: float, backend: str) -> Tensor:
+def _merge(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     """Integrate ``|x - y|^p`` over the cells between the jumps of both distribution functions."""
     n, m = x.values.shape[-1], y.values.shape[-1]
     shape = torch.broadcast_tensors(x.values[..., :1], y.values[..., :1])[0].shape[:-1]
@@ -97,11 +99,11 @@ def _merge(x: Sorted, y: Sorted, p: float, backend: str) -> Tensor:
     return (widths.to(gaps.dtype) * power(gaps, p)).sum(-1)
 
 
-def _can_merge_compiled(x: Sorted, y: Sorted, backend: str) -> bool:
+def _can_merge_compiled(x: Sorted, y: Sorted, backend: Backend) -> bool:
     return not needs_grad(*x, *y) and kernels.is_compiled(x.values, backend)
 
 
-def cost(x: Sorted, y: Sorted, p: float, backend: str) -> Tensor:
+def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     """W_p^p between (B, L, n) and (B, L, m) measures, line by line: (B, L). B broadcasts."""
     if x.cdf is None and y.cdf is None:
         u, v = on_common_grid(x.values, y.values, p)
@@ -133,7 +135,7 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
     )
 
 
-def cost_matrix(x: Sorted, y: Sorted, p: float, backend: str) -> Tensor:
+def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L. Float64."""
     if x.cdf is None and y.cdf is None:
         u, v = (side.flatten(2) for side in on_common_grid(x.values.double(), y.values.double(), p))

@@ -9,8 +9,6 @@ share of a member's rows, with sums of its own in ``gradients``, so the result d
 the number of threads. The mass's gradient is right up to a constant, which normalisation removes.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..portable import SLACK
@@ -71,7 +69,9 @@ def _shortfall(values: Pointer, n: int, mass: Pointer, limit: float) -> float:
 
 
 @inner_sum
-def _add_before(row: Pointer, n: int, mass: Pointer, column: int, step: float, out: Pointer) -> Any:
+def _add_before(
+    row: Pointer, n: int, mass: Pointer, column: int, step: float, out: Pointer
+) -> np.number:
     """Add ``step`` to the entries that sort before ``column``, and return their mass."""
     limit, total, zero = row[column], np.int32(0), step - step
     for j in range(column):

@@ -1,6 +1,6 @@
 """Order one row, or part of it, by dealing its entries into buckets of equal width. Stable."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Scratch(NamedTuple):
     masks: Pointer
 
 
-def allocate(n: int, dtype: Any) -> tuple[Array, ...]:
+def allocate(n: int, dtype: np.dtype) -> tuple[Array, ...]:
     """The memory behind a ``Scratch`` for rows of n entries."""
     size = (n // KEY_LANES + 3) * KEY_LANES
     keys = np.full((3, size), NO_BUCKET, np.uint16)
@@ -232,7 +232,9 @@ def histogram(
 
 
 @inner
-def find_bucket(totals: Pointer, n_buckets: int, level: Pointer, bucket: int, before: float) -> Any:
+def find_bucket(
+    totals: Pointer, n_buckets: int, level: Pointer, bucket: np.int64, before: float
+) -> tuple[np.int64, float]:
     """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
     while bucket + 8 < n_buckets:
         stride = like(level, 0)

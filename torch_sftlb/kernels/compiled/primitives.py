@@ -12,10 +12,16 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
+# Types inside compiled code, which Numba infers and mypy cannot follow.
 Array: TypeAlias = Any
 Pointer: TypeAlias = Any
+Compiled: TypeAlias = Callable[..., Any]
+Values: TypeAlias = tuple[ir.Value, ...]
+Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
 
 VALUE_LANES = 16
 KEY_LANES = 64
@@ -23,36 +29,38 @@ GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
 
-if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
 
 
-def entry_point(function: Callable[..., Any]) -> Any:
+def entry_point(function: Compiled) -> Compiled:
     """Compile a function that Python calls, and cache it if any cache folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
 
 
-def inner(function: Callable[..., Any], **options: Any) -> Any:
+def inner(function: Compiled, **options: object) -> Compiled:
     """Compile a helper that allocates nothing, so it needs no reference counts or wrappers."""
     options.update(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
     return numba.njit(error_model="numpy", **options)(function)
 
 
-def inner_sum(function: Callable[..., Any]) -> Any:
+def inner_sum(function: Compiled) -> Compiled:
     """Like ``inner``, for a helper whose sums may be split over vector lanes."""
     return inner(function, fastmath={"reassoc"})
 
 
-def _at(typing_context: Any, memory: Any, offset: Any) -> Any:
+def _at(_: Context, memory: types.Type, offset: types.Type) -> Intrinsic:
     """A pointer ``offset`` entries into a contiguous array or past a pointer. None stays None."""
     if memory == types.none:
         return types.none(memory, types.int64), lambda context, *_: context.get_dummy_value()
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         is_array = isinstance(memory, types.Array)
         base = context.make_array(memory)(context, builder, args[0]).data if is_array else args[0]
         return builder.gep(base, [args[1]])
@@ -60,28 +68,30 @@ def _at(typing_context: Any, memory: Any, offset: Any) -> Any:
     return types.CPointer(memory.dtype)(memory, types.int64), codegen
 
 
-def _like(typing_context: Any, pointer: Any, value: Any) -> Any:
+def _like(_: Context, pointer: types.Type, value: types.Type) -> Intrinsic:
     """``value`` in the type of the pointer's entries."""
     return pointer.dtype(pointer, pointer.dtype), lambda context, builder, _, args: args[1]
 
 
-def _load(builder: Any, pointer: Any, entry: Any, lanes: int) -> Any:
+def _load(builder: ir.IRBuilder, pointer: ir.Value, entry: ir.Type, lanes: int) -> ir.Value:
     return builder.load(builder.bitcast(pointer, ir.VectorType(entry, lanes).as_pointer()), align=1)
 
 
-def _spread(builder: Any, value: Any, lanes: int) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
     first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
 
 
-def _bits(builder: Any, flags: Any) -> Any:
+def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
     return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
 
 
-def _lanes_below(typing_context: Any, values: Any, limit: Any) -> Any:
+def _lanes_below(_: Context, values: types.Type, limit: types.Type) -> Intrinsic:
     """A mask whose bit j says ``values[j] < limit``."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         entries = _load(builder, args[0], args[1].type, VALUE_LANES)
         limits = _spread(builder, args[1], VALUE_LANES)
         return _bits(builder, builder.fcmp_ordered("<", entries, limits))
@@ -89,10 +99,12 @@ def _lanes_below(typing_context: Any, values: Any, limit: Any) -> Any:
     return types.int64(values, values.dtype), codegen
 
 
-def _lanes_among(typing_context: Any, keys: Any, wanted: Any) -> Any:
+def _lanes_among(_: Context, keys: types.Type, wanted: types.Type) -> Intrinsic:
     """A mask whose bit j says that ``keys[j]`` is one of the first ``GROUP`` of ``wanted``."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         entries = _load(builder, args[0], _KEY, KEY_LANES)
         misses = ir.VectorType(ir.IntType(1), KEY_LANES)([1] * KEY_LANES)
         for k in range(GROUP):
@@ -104,11 +116,18 @@ def _lanes_among(typing_context: Any, keys: Any, wanted: Any) -> Any:
 
 
 def _store_keys(
-    typing_context: Any, keys: Any, values: Any, origin: Any, scale: Any, last: Any
-) -> Any:
+    _: Context,
+    keys: types.Type,
+    values: types.Type,
+    origin: types.Type,
+    scale: types.Type,
+    last: types.Type,
+) -> Intrinsic:
     """``keys[j] = clip((values[j] - origin) * scale, 0, last)``. Masks the values not finite."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         entries = _load(builder, args[1], args[2].type, VALUE_LANES)
         origin, scale, last = (_spread(builder, arg, VALUE_LANES) for arg in args[2:])
         place, zero = builder.fmul(builder.fsub(entries, origin), scale), entries.type(None)
@@ -122,10 +141,10 @@ def _store_keys(
     return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
 
 
-def _tally(typing_context: Any, totals: Any, keys: Any, mass: Any) -> Any:
+def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -> Intrinsic:
     """``totals[keys[j]] += mass[j]``, or 1. Keys load in pairs, and all before the first store."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
         words = builder.bitcast(args[1], _WORD.as_pointer())
         places = (builder.gep(words, [_WORD(k)]) for k in range(VALUE_LANES // 2))
         pairs = [builder.load(place, align=2) for place in places]
@@ -143,21 +162,23 @@ def _tally(typing_context: Any, totals: Any, keys: Any, mass: Any) -> Any:
     return types.void(totals, keys, mass), codegen
 
 
-def _count_bits(typing_context: Any, mask: Any) -> Any:
+def _count_bits(_: Context, mask: types.Type) -> Intrinsic:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
-def _lowest_bit(typing_context: Any, mask: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _lowest_bit(_: Context, mask: types.Type) -> Intrinsic:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
         return builder.cttz(args[0], cgutils.true_bit)
 
     return types.int64(types.int64), codegen
 
 
-def _prefetch(typing_context: Any, pointer: Any) -> Any:
+def _prefetch(_: Context, pointer: types.Type) -> Intrinsic:
     """Ask for an address in the level-2 cache. One past the end of an array is harmless."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), *map(_WORD, (0, 2, 1))])
@@ -165,12 +186,12 @@ def _prefetch(typing_context: Any, pointer: Any) -> Any:
     return types.void(pointer), codegen
 
 
-at: Any = intrinsic(_at)
-like: Any = intrinsic(_like)
-lanes_below: Any = intrinsic(_lanes_below)
-lanes_among: Any = intrinsic(_lanes_among)
-store_keys: Any = intrinsic(_store_keys)
-tally: Any = intrinsic(_tally)
-count_bits: Any = intrinsic(_count_bits)
-lowest_bit: Any = intrinsic(_lowest_bit)
-prefetch: Any = intrinsic(_prefetch)
+at: Compiled = intrinsic(_at)
+like: Compiled = intrinsic(_like)
+lanes_below: Compiled = intrinsic(_lanes_below)
+lanes_among: Compiled = intrinsic(_lanes_among)
+store_keys: Compiled = intrinsic(_store_keys)
+tally: Compiled = intrinsic(_tally)
+count_bits: Compiled = intrinsic(_count_bits)
+lowest_bit: Compiled = intrinsic(_lowest_bit)
+prefetch: Compiled = intrinsic(_prefetch)

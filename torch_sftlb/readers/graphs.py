@@ -3,31 +3,33 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from . import checks, geodesics
-from .runtime import require_memory
+from ..support import checks
+from ..support.memory import require_memory
+from ..support.types import Foreign
+from . import arrays, geodesics, validation
 
 
 class Graph(NamedTuple):
     """Directed edges, with the user's per-node arguments resolved to arrays."""
 
     n_nodes: int
-    sources: Any
-    targets: Any
-    lengths: Any  # None: hops
-    features: Any
-    weights: Any
+    sources: Foreign
+    targets: Foreign
+    lengths: Foreign  # None: hops
+    features: Foreign
+    weights: Foreign
     device: torch.device | None = None
     boundaries: list[int] | None = None  # of the members of a PyTorch Geometric batch
 
 
-def warn_if_tracked(value: Any, name: str) -> None:
+def warn_if_tracked(value: Foreign, name: str) -> None:
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
         warnings.warn(
             f"No gradient flows through shortest paths to {name}. Pass {name}.detach(), or use "
@@ -36,11 +38,11 @@ def warn_if_tracked(value: Any, name: str) -> None:
         )
 
 
-def _lengths(values: Any, n_edges: int) -> Any:
+def _lengths(values: Foreign, n_edges: int) -> Foreign:
     if values is None:
         return None
     warn_if_tracked(values, "edge_length")
-    lengths = checks.as_array(values, "edge_length")
+    lengths = arrays.as_array(values, "edge_length")
     if lengths.shape not in ((n_edges,), (n_edges, 1)):
         raise ValueError(
             f"edge_length has shape {lengths.shape}, but the graph has {n_edges} edges. "
@@ -51,7 +53,9 @@ def _lengths(values: Any, n_edges: int) -> Any:
     return lengths.ravel()
 
 
-def _collect(items: Sequence[tuple[Any, Mapping]], key: Any, name: str, kind: str) -> Any:
+def _collect(
+    items: Sequence[tuple[Foreign, Mapping]], key: Foreign, name: str, kind: str
+) -> Foreign:
     for item, attributes in items:
         if key not in attributes:
             raise ValueError(
@@ -59,11 +63,13 @@ def _collect(items: Sequence[tuple[Any, Mapping]], key: Any, name: str, kind: st
                 f"{list(attributes)}. Set it on every {kind}, or pass an array."
             )
     values = [attributes[key] for _, attributes in items]
-    return values if values and isinstance(values[0], Tensor) else checks.as_array(values, name)
+    return values if values and isinstance(values[0], Tensor) else arrays.as_array(values, name)
 
 
-def _from_networkx(graph: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
-    def per_node(value: Any, name: str) -> Any:
+def _from_networkx(
+    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> Graph:
+    def per_node(value: Foreign, name: str) -> Foreign:
         if isinstance(value, Mapping):
             items = [(node, {name: value[node]} if node in value else {}) for node in graph]
             return _collect(items, name, name, "node")
@@ -83,8 +89,10 @@ def _from_networkx(graph: Any, features: Any, weights: Any, edge_length: Any) ->
     return Graph(len(position), i, j, lengths, features, weights)
 
 
-def _from_geometric(data: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
-    def resolve(value: Any, name: str) -> Any:
+def _from_geometric(
+    data: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> Graph:
+    def resolve(value: Foreign, name: str) -> Foreign:
         if isinstance(value, str) and getattr(data, value, None) is None:
             raise ValueError(f"{name}={value!r}, but the graph has only {sorted(data.keys())}.")
         return getattr(data, value) if isinstance(value, str) else value
@@ -93,7 +101,7 @@ def _from_geometric(data: Any, features: Any, weights: Any, edge_length: Any) ->
     if edges is None and "adj_t" in data:
         raise ValueError("graph has adj_t but no edge_index. Pass it before ToSparseTensor.")
     i, j = (
-        np.empty((2, 0), int) if edges is None else checks.as_array(edges, "edge_index").astype(int)
+        np.empty((2, 0), int) if edges is None else arrays.as_array(edges, "edge_index").astype(int)
     )
     if len(i) and not (min(i.min(), j.min()) >= 0 and max(i.max(), j.max()) < n):
         raise ValueError(f"graph.edge_index names nodes outside 0 to {n - 1}. Check num_nodes.")
@@ -106,7 +114,9 @@ def _from_geometric(data: Any, features: Any, weights: Any, edge_length: Any) ->
     )  # fmt: skip
 
 
-def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
+def _from_adjacency(
+    adjacency: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> Graph:
     for name, value in (("features", features), ("weights", weights), ("edge_length", edge_length)):
         if isinstance(value, str):
             raise ValueError(f"{name}={value!r}, but a matrix has no attributes. Pass arrays.")
@@ -116,7 +126,7 @@ def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: An
         device, adjacency = adjacency.device, adjacency.to_dense()
     if not sparse.issparse(adjacency):
         try:
-            adjacency = checks.as_array(adjacency, "graph")
+            adjacency = arrays.as_array(adjacency, "graph")
         except TypeError:
             raise TypeError(
                 "graph must be a NetworkX graph, a PyTorch Geometric Data or Batch, or an "
@@ -137,12 +147,12 @@ def _from_adjacency(adjacency: Any, features: Any, weights: Any, edge_length: An
     elif sparse.issparse(edge_length):
         edge_length = edge_length.toarray()
     if getattr(edge_length, "shape", None) == matrix.shape:
-        edge_length = checks.as_array(edge_length, "edge_length")[edges.row, edges.col]
+        edge_length = arrays.as_array(edge_length, "edge_length")[edges.row, edges.col]
     lengths = _lengths(edge_length, edges.nnz)
     return Graph(matrix.shape[0], edges.row, edges.col, lengths, features, weights, device)
 
 
-def read(graph: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
+def read(graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign) -> Graph:
     libraries = {kind.__module__.partition(".")[0] for kind in type(graph).__mro__}
     reader: Callable[..., Graph] = _from_adjacency
     if "networkx" in libraries:
@@ -154,7 +164,9 @@ def read(graph: Any, features: Any, weights: Any, edge_length: Any) -> Graph:
     return reader(graph, features, weights, None if edge_length is False else edge_length)
 
 
-def _distances(graph: Graph, start: int, stop: int, edges: Any, unreachable: Any) -> Any:
+def _distances(
+    graph: Graph, start: int, stop: int, edges: Foreign, unreachable: Foreign
+) -> Foreign:
     n = stop - start
     if n == 0:
         raise ValueError("graph is empty. A space needs at least one node.")
@@ -168,7 +180,7 @@ def _distances(graph: Graph, start: int, stop: int, edges: Any, unreachable: Any
     return matrix.astype(np.int32) if whole else matrix
 
 
-def members(graph: Graph, unreachable: Any) -> list[tuple[Any, Any, Any]]:
+def members(graph: Graph, unreachable: Foreign) -> list[tuple[Foreign, Foreign, Foreign]]:
     """The distances, features and weights of the graph, or of each graph in a batch."""
     if isinstance(unreachable, str):
         checks.choice(unreachable, "unreachable", ["error"])
@@ -177,11 +189,11 @@ def members(graph: Graph, unreachable: Any) -> list[tuple[Any, Any, Any]]:
     lengths = np.ones(len(graph.sources)) if graph.lengths is None else graph.lengths
     edges = geodesics.edge_matrix(graph.n_nodes, graph.sources, graph.targets, lengths)
 
-    def part(values: Any, name: str, start: int, stop: int) -> Any:
+    def part(values: Foreign, name: str, start: int, stop: int) -> Foreign:
         if values is None or graph.boundaries is None:
             return values
-        values = checks.as_tensor(values, name)
-        return checks.per_point(values, name, (graph.n_nodes,), name == "features")[start:stop]
+        values = arrays.as_tensor(values, name)
+        return validation.per_point(values, name, (graph.n_nodes,), name == "features")[start:stop]
 
     result = []
     for start, stop in pairwise(graph.boundaries or [0, graph.n_nodes]):

@@ -1,22 +1,23 @@
 """Read a mesh as files deliver it, and carry its per-vertex data over to the samples."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks, geodesics
+from ..support import checks
+from ..support.memory import require_memory
+from ..support.precision import floating_type
+from ..support.types import Foreign
+from . import arrays, fields, geodesics, validation
 from .graphs import warn_if_tracked
-from .runtime import require_memory
 
 
-def _polygons(faces: Any, n_vertices: int) -> list[Any]:
+def _polygons(faces: Foreign, n_vertices: int) -> list[Foreign]:
     """One (F, corners) array for each number of corners."""
     groups = [faces]
     if isinstance(faces, (list, tuple)) and faces and all(hasattr(f, "__len__") for f in faces):
         groups = [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
-    polygons = [checks.as_array(group, "faces") for group in groups]
+    polygons = [arrays.as_array(group, "faces") for group in groups]
     for group in polygons:
         if group.ndim != 2 or len(group) == 0 or group.shape[1] < 3:
             raise ValueError(
@@ -33,27 +34,27 @@ def _polygons(faces: Any, n_vertices: int) -> list[Any]:
     return [group.astype(np.int64) for group in polygons]
 
 
-def sample(
-    vertices: Any, faces: Any, features: Any, weights: Any, n_points: int | None
-) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor]:
+def read(
+    vertices: Foreign, faces: Foreign, features: Foreign, weights: Foreign, n_points: int | None
+) -> fields.Fields:
     """The samples' distances, features, weights and vertex indices."""
     by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
     warn_if_tracked(vertices, "vertices")
-    vertices, features, weights = checks.as_tensors(
+    vertices, features, weights = arrays.as_tensors(
         {"vertices": vertices, "features": features, "weights": None if by_area else weights}
     )
     if vertices.ndim != 2 or 0 in vertices.shape:
         raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
-    checks.finite(vertices, "vertices")
+    validation.finite(vertices, "vertices")
     shape, device = (len(vertices),), vertices.device
-    dtype = torch.promote_types(checks.floating_type(vertices, features, weights), torch.float32)
+    dtype = torch.promote_types(floating_type(vertices, features, weights), torch.float32)
     if features is not None:
-        features = checks.per_point(features, "features", shape, vectors=True)
+        features = validation.per_point(features, "features", shape, vectors=True)
     if weights is not None:
-        weights = checks.per_point(weights, "weights", shape, vectors=False)
-        checks.weights_are_equal(weights)
+        weights = validation.per_point(weights, "weights", shape, vectors=False)
+        validation.weights_are_equal(weights)
 
-    surface = geodesics.weld(checks.as_array(vertices, "vertices"), _polygons(faces, len(vertices)))
+    surface = geodesics.weld(arrays.as_array(vertices, "vertices"), _polygons(faces, len(vertices)))
     count = len(surface.vertices)
     if n_points is not None:
         count = n_points = checks.integer(n_points, "n_points", 1, count)
@@ -61,7 +62,7 @@ def sample(
     require_memory(16 * count**2, torch.device("cpu"), job, (count,), remedy)
     samples, distances, nearest = geodesics.farthest_point_samples(surface, n_points)
 
-    def placed(array: Any) -> Tensor:
+    def placed(array: Foreign) -> Tensor:
         return torch.from_numpy(array).to(device)
 
     if by_area:
@@ -73,4 +74,5 @@ def sample(
         weights = totals.index_add(0, owners, weights[placed(used)].double()).to(dtype)
     indices = placed(surface.original[samples])
     features = None if features is None else features[indices]
-    return placed(distances).to(dtype), features, weights, indices
+    found = fields.read("distances", placed(distances).to(dtype), None, features, weights, True)
+    return {**found, "indices": indices}

@@ -2,33 +2,32 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import checks
-from .parts import Member, Parts, stack, take
-from .space import Space, members_of, parts_of
+from ..readers.containers import is_collection
+from ..support import checks
+from ..support.precision import floating_type
+from .space import Space, Spaces, as_space, members_of
+from .stacking import Shape, distinct_shapes, shapes, stack, take
 
 MAX_JOINED_SIZE = 256
 
 
-def _is_collection(value: Any) -> bool:
-    """Lists, tuples, generators and data sets hold spaces. Tensors and arrays are points."""
-    if isinstance(value, (Space, Tensor, str)) or hasattr(value, "shape"):
-        return False
-    return isinstance(value, Iterable) or hasattr(value, "__getitem__")
+def _is_collection(value: object) -> bool:
+    return not isinstance(value, (Space, Tensor)) and is_collection(value)
 
 
-def _read(value: Any, name: str, keep_features: bool) -> list[Parts]:
+def _read(value: Spaces, name: str, keep_features: bool) -> list[Space]:
     if _is_collection(value):
         return members_of(value, name, keep_features)
-    parts = parts_of(value, name)
-    return [parts if keep_features or parts.features is None else parts.replaced(features=None)]
+    space = as_space(value, name)
+    return [space if keep_features or space._features is None else space._replaced(features=None)]
 
 
-def read_sides(sides: dict[str, Any], fused: bool | None) -> list[list[Parts]]:
+def read_sides(sides: dict[str, Spaces], fused: bool | None) -> list[list[Space]]:
     """Each side as a list of single spaces, or of one batch, all on one device.
 
     ``fused`` requires features, or drops them; None takes them if all sides have them.
@@ -37,8 +36,8 @@ def read_sides(sides: dict[str, Any], fused: bool | None) -> list[list[Parts]]:
     for name, value in sides.items():
         if not (isinstance(value, (Space, Tensor)) or _is_collection(value)):  # an array
             other = [side[0] for key, side in read.items() if key != name] or read[name]
-            read[name] = [read[name][0].replaced(data=read[name][0].data.to(other[0].data.device))]
-    checks.common_device([(name, side[0].data) for name, side in read.items()])
+            read[name] = [read[name][0].to(other[0].device)]
+    checks.common_device([(name, side[0].device) for name, side in read.items()])
 
     widths = {name: side[0].n_features for name, side in read.items()}
     bare = [name for name, width in widths.items() if width == 0]
@@ -54,7 +53,7 @@ def read_sides(sides: dict[str, Any], fused: bool | None) -> list[list[Parts]]:
     return list(read.values())
 
 
-def read_pair(x: Any, y: Any, fused: bool | None) -> tuple[Parts, Parts]:
+def read_pair(x: Spaces, y: Spaces, fused: bool | None) -> tuple[Space, Space]:
     """Two spaces or batches whose batch sizes broadcast."""
     xs, ys = read_sides({"x": x, "y": y}, fused)
     first = stack(xs) if _is_collection(x) else xs[0]
@@ -67,31 +66,43 @@ def read_pair(x: Any, y: Any, fused: bool | None) -> tuple[Parts, Parts]:
     return first, second
 
 
-def working_type(spaces: Sequence[Parts]) -> torch.dtype:
+def working_type(spaces: Sequence[Space]) -> torch.dtype:
     """The type in which these are compared. Half precision is too coarse to sort by."""
-    tensors = [tensor for parts in spaces for tensor in (parts.data, parts.features, parts.weights)]
-    return torch.promote_types(checks.floating_type(*tensors), torch.float32)
+    tensors = [tensor for s in spaces for tensor in (s._data, s._features, s._weights)]
+    return torch.promote_types(floating_type(*tensors), torch.float32)
 
 
-def joined(x: Parts, y: Parts) -> Parts | None:
+def is_ragged(space: Space) -> bool:
+    return space._padded is not None
+
+
+def uniform_size(side: Sequence[Space]) -> int | None:
+    """The size of all members, if they have one and their weights are fixed and equal."""
+    found = [shape for space in side for shape in distinct_shapes(space)]
+    alike = all(shape.uniform and shape.size == found[0].size for shape in found)
+    return found[0].size if alike else None
+
+
+def joined(x: Space, y: Space) -> Space | None:
     """Both sides as one batch, if they are alike and so small that overheads count."""
-    if x.size > MAX_JOINED_SIZE or x.metric != y.metric or x.data.shape != y.data.shape:
+    u, v = x._data, y._data
+    if x.size > MAX_JOINED_SIZE or x._metric != y._metric or u.shape != v.shape:
         return None
-    if x.data.dtype != y.data.dtype or x.data.requires_grad != y.data.requires_grad:
+    if u.dtype != v.dtype or u.requires_grad != v.requires_grad:
         return None
-    if any(side.weights is not None or side.padded is not None for side in (x, y)):
+    if any(side._weights is not None or side._padded is not None for side in (x, y)):
         return None
     join = torch.cat if x.is_batch else torch.stack
-    if x.features is None or y.features is None:
-        return Parts(join([x.data, y.data]), x.metric)
-    if x.features.dtype != y.features.dtype:
+    if x._features is None or y._features is None:
+        return Space(data=join([u, v]), metric=x._metric)
+    if x._features.dtype != y._features.dtype:
         return None
-    return Parts(join([x.data, y.data]), x.metric, join([x.features, y.features]))
+    return Space(data=join([u, v]), metric=x._metric, features=join([x._features, y._features]))
 
 
-def singles(side: Sequence[Parts]) -> list[Parts]:
+def singles(side: Sequence[Space]) -> list[Space]:
     """The members of one of ``read_sides``'s sides."""
-    return [take(side[0], k) for k in range(side[0].count)] if side[0].is_batch else list(side)
+    return list(side[0] if side[0].is_batch else side)
 
 
 def _positions(keys: Iterable[Hashable]) -> list[list[int]]:
@@ -104,29 +115,27 @@ def _positions(keys: Iterable[Hashable]) -> list[list[int]]:
 class Group(NamedTuple):
     """Members of a collection that stack without padding."""
 
-    side: Sequence[Parts]
-    member: Member
+    side: Sequence[Space]
+    shape: Shape
     positions: list[int]
 
-    def batch(self, positions: Sequence[int]) -> Parts:
+    def batch(self, positions: Sequence[int]) -> Space:
         if self.side[0].is_batch:
             return take(self.side[0], positions)
         return stack([self.side[k] for k in positions])
 
 
-def like_groups(side: Sequence[Parts]) -> list[Group]:
-    keys = [(member, parts.metric) for parts in side for member in parts.members()]
+def like_groups(side: Sequence[Space]) -> list[Group]:
+    keys = [(shape, space._metric) for space in side for shape in shapes(space)]
     return [Group(side, keys[positions[0]][0], positions) for positions in _positions(keys)]
 
 
-def like_pairs(x: Parts, y: Parts) -> list[tuple[list[int], Parts, Parts]]:
+def like_pairs(x: Space, y: Space) -> list[tuple[list[int], Space, Space]]:
     """Split a padded pair of batches into pairs without padding, each with its positions."""
     count = max(x.count, y.count)
-    if x.padded is None and y.padded is None:
-        return [(list(range(count)), x, y)]
-    keys = zip(*(side.members() * (count // side.count) for side in (x, y)), strict=True)
+    keys = zip(*(shapes(side) * (count // side.count) for side in (x, y)), strict=True)
 
-    def part(side: Parts, positions: list[int]) -> Parts:
+    def part(side: Space, positions: list[int]) -> Space:
         return side if side.count == 1 else take(side, positions)
 
     return [(positions, part(x, positions), part(y, positions)) for positions in _positions(keys)]

@@ -37,6 +37,7 @@ def fresh_compiler():
         ({"n_quantiles": None}, 2, 3),
     ],
 )
+@pytest.mark.slow
 def test_one_graph_for_every_rule(options, n_tensors, dim, device, fresh_compiler):
     loss, y = SFTLB(seed=0, **options), space(9, 1, kind="matrix", device=device)
 
@@ -48,12 +49,14 @@ def test_one_graph_for_every_rule(options, n_tensors, dim, device, fresh_compile
         assert_same(compiled, function, leaves(n, 0, dim=dim, device=device)[:n_tensors])
 
 
+@pytest.mark.slow
 def test_the_default_compiler(device, fresh_compiler):
     loss = STLB(seed=0)
     tensors = [leaves(n, n, device=device)[0] for n in (20, 15)]
     assert_same(torch.compile(loss, fullgraph=True), loss, tensors)
 
 
+@pytest.mark.slow
 def test_compiled_lists_and_fresh_directions(fresh_compiler):
     loss, xs, y = STLB(), [torch.randn(n, 3) for n in (5, 8)], torch.randn(6, 2)
     values = []
@@ -63,6 +66,7 @@ def test_compiled_lists_and_fresh_directions(fresh_compiler):
     close(torch.stack(values[:2]), torch.stack(values[2:]), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_exact_loss_inside_a_compiled_model(fresh_compiler):
     tensors = [leaves(n, n)[0] for n in (7, 5)]
     assert_same(torch.compile(TLB(), backend="eager"), TLB(), tensors)

@@ -37,7 +37,7 @@ def test_the_kernel_gives_the_same_bits_on_any_number_of_threads():
     assert all(all(map(torch.equal, results[0], result)) for result in results[1:])
 
 
-def test_several_python_threads():
+def test_several_python_threads(two_threads):
     loss, clouds = STLB(seed=0), torch.randn(16, 400, 3)
     with ThreadPoolExecutor(8) as pool:
         values = list(pool.map(lambda x: loss(x, clouds[0]), clouds))
@@ -55,7 +55,7 @@ class Distances(torch.utils.data.Dataset):
 
 
 @needs_linux
-def test_forked_workers_after_the_parent_used_the_kernel():
+def test_forked_workers_after_the_parent_used_the_kernel(two_threads):
     expected = torch.stack([Distances()[k][1] for k in range(4)])
     loader = DataLoader(Distances(), 2, num_workers=2, multiprocessing_context="fork", timeout=60)
     batches, values = zip(*loader, strict=True)
@@ -93,6 +93,7 @@ def run_rank(rank, folder):
 
 
 @needs_linux
+@pytest.mark.slow
 def test_two_ranks_match_one_process(tmp_path):
     expected = shared_work(None, 0)
     torch.multiprocessing.spawn(run_rank, (str(tmp_path),), 2)
@@ -119,6 +120,7 @@ for _ in range(2):
 """
 
 
+@pytest.mark.slow
 def test_without_numba_one_warning_and_the_same_values():
     root = Path(torch_sftlb.__file__).parents[1]
     result = run_python("import sys; sys.modules['numba'] = None" + COMPARE, root)
@@ -126,6 +128,7 @@ def test_without_numba_one_warning_and_the_same_values():
 
 
 @needs_linux
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     package = tmp_path / "torch_sftlb"
     ignored = shutil.ignore_patterns("__pycache__")

@@ -1,26 +1,29 @@
-"""Losses that compare every point of one space with every point of the other."""
+"""Losses that compare all points' profiles: the distributions of their distances."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from ..kernels.rows import product_distances, root
-from ..lift import Prepared, local_distributions
-from ..pairwise import map_tensors
-from ..parts import Parts
-from ..quadrature import fixed_rule, parse_options
-from ..runtime import require_memory
+from ..kernels.rows import product_distances
+from ..lift import profiles
+from ..quadrature import Quadrature, fixed_rule, parse_options
+from ..space import Batch, Space, sides
+from ..support.memory import require_memory
+from ..support.precision import root
+from ..support.trees import map_tensors
+from ..support.types import Backend, Reduction
 from ..transport import line
 from .base import Encoder, Loss
+from .pairwise import Group
 
 BYTES_PER_ROW_ENTRY = 32  # a sorted row, and its float64 copy on the common grid
 CANCELLATION = 1e-13
 
 
-class Local(NamedTuple):
+class Profiles(NamedTuple):
     """Each point's distribution of distances, its features and its weight."""
 
     rows: line.Sorted
@@ -34,7 +37,7 @@ class Local(NamedTuple):
         count, n, _ = self.rows.values.shape
         return self.rows.values.new_full((count, n), 1 / n, dtype=torch.float64)
 
-    def at(self, index: Tensor) -> "Local":
+    def at(self, index: Tensor) -> "Profiles":
         """The (B, K) chosen points, in float64."""
         count, n, _ = self.rows.values.shape
         if count > 1:
@@ -43,13 +46,13 @@ class Local(NamedTuple):
         def chosen(values: Tensor) -> Tensor:
             return embedding(index, values.flatten(0, 1)).double()
 
-        return map_tensors(chosen, Local(self.rows, self.features, None))
+        return map_tensors(chosen, Profiles(self.rows, self.features, None))
 
 
-def broadcast(x: Local, y: Local) -> tuple[Local, Local]:
+def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
     count = max(len(x.rows.values), len(y.rows.values))
 
-    def expanded(side: Local) -> Local:
+    def expanded(side: Profiles) -> Profiles:
         if len(side.rows.values) == count:
             return side
         return map_tensors(lambda tensor: tensor.expand(count, *tensor.shape[1:]), side)
@@ -57,21 +60,21 @@ def broadcast(x: Local, y: Local) -> tuple[Local, Local]:
     return expanded(x), expanded(y)
 
 
-def debiased(cost: Tensor, x: Local, y: Local) -> Tensor:
+def debiased(cost: Tensor, x: Profiles, y: Profiles) -> Tensor:
     """Subtract half of each side's cost against itself. What is left of equal spaces is 0."""
     assert x.self_cost is not None and y.self_cost is not None
     value = cost - (x.self_cost + y.self_cost) / 2
     return value.masked_fill(value < CANCELLATION * cost.detach().abs(), 0)
 
 
-class LocalLoss(Loss):
+class ProfileLoss(Loss):
     """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``, in float64."""
 
     alpha = 0.0
-    backend = "auto"
+    backend: Backend = "auto"
 
     def __init__(
-        self, n_quantiles: int | None, quadrature: Any, squared: bool, reduction: str
+        self, n_quantiles: int | None, quadrature: Quadrature, squared: bool, reduction: Reduction
     ) -> None:
         super().__init__(squared, reduction)
         self.quadrature, self.n_quantiles = parse_options(quadrature, n_quantiles)
@@ -79,7 +82,7 @@ class LocalLoss(Loss):
     def _solver_bytes(self, n: int, m: int) -> int:
         raise NotImplementedError
 
-    def _self_cost(self, local: Local) -> Tensor | None:
+    def _self_cost(self, side: Profiles) -> Tensor | None:
         return None
 
     def _require_room(self, count: int, n: int, m: int, device: torch.device) -> None:
@@ -90,29 +93,31 @@ class LocalLoss(Loss):
             device,
             type(self).__name__ + " on {} pair(s) of {} and {} points",
             (count, n, m),
-            f"Use the sliced loss {'SFTLB' if self._fused else 'STLB'}, which needs far less.",
+            f"Use the sliced loss {'SFTLB' if self.fused else 'STLB'}, which needs far less.",
         )
 
-    def _encoded_pairs(self, x: Parts, y: Parts, dtype: torch.dtype) -> Any:
-        if x.padded is None and y.padded is None:
-            self._require_room(max(x.count, y.count), x.size, y.size, x.data.device)
+    def _encoded_pairs(
+        self, x: Space, y: Space, dtype: torch.dtype
+    ) -> tuple[list[tuple[Profiles, Profiles]], list[int] | None]:
+        if not (sides.is_ragged(x) or sides.is_ragged(y)):
+            self._require_room(max(x.count, y.count), x.size, y.size, x.device)
         return super()._encoded_pairs(x, y, dtype)
 
-    def _encoder(
-        self, xs: Sequence[Parts], ys: Sequence[Parts], dtype: torch.dtype, group: Any = None
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        n, m = (max(parts.size for parts in side) for side in (xs, ys))
-        self._require_room(1, n, m, xs[0].data.device)
+        n, m = (max(space.size for space in side) for side in (xs, ys))
+        self._require_room(1, n, m, xs[0].device)
         rule = fixed_rule(self.quadrature, self.n_quantiles)
 
-        def encode(space: Prepared) -> Local:
-            rows = local_distributions(space, rule, self.p, self.backend)
-            local = Local(rows, space.features, space.weights())
-            return Local(rows, local.features, local.weights, self._self_cost(local))
+        def encode(space: Batch) -> Profiles:
+            rows = profiles(space, rule, self.p, self.backend)
+            side = Profiles(rows, space.features, space.weights())
+            return Profiles(rows, side.features, side.weights, self._self_cost(side))
 
         return encode
 
-    def _lifted_costs(self, x: Local, y: Local) -> Tensor:
+    def _lifted_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Squared distances between the lifts, which are large enough to be copied only once."""
         u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
         scale = u.new_full(
@@ -126,7 +131,7 @@ class LocalLoss(Loss):
         centre = u.detach().mean(1, keepdim=True)
         return product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
 
-    def _ground_costs(self, x: Local, y: Local) -> Tensor:
+    def _ground_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""
         if self.p == 2 and x.rows.cdf is None and y.rows.cdf is None:  # one product does it all
             return self._lifted_costs(x, y)
@@ -135,7 +140,7 @@ class LocalLoss(Loss):
             return costs
         return self._fuse(costs, line.distance_powers(x.features, y.features, 2))
 
-    def _matched_costs(self, x: Local, y: Local) -> Tensor:
+    def _matched_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between the k-th points of both sides, from their own differences: (B, K)."""
         costs = line.cost(x.rows, y.rows, self.p, self.backend)
         if x.features is None or y.features is None:

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
+
+MakeOptimizer: TypeAlias = Callable[[list[Tensor]], torch.optim.Optimizer]
 
 LEARNING_RATE = 0.02  # of each parameter's unit
 WINDOW = 10  # steps between looks at the progress
@@ -28,7 +30,7 @@ class Descent:
         starts: list[Tensor],
         units: list[float],
         typical: float,
-        make_optimizer: Callable[[list[Tensor]], Any] | None,
+        make_optimizer: MakeOptimizer | None,
     ) -> None:
         self.objective, self.typical = objective, typical
         self.parameters = [start.clone().requires_grad_() for start in starts]
@@ -50,7 +52,7 @@ class Descent:
                 f"lambda p: torch.optim.SGD(p, lr=1.0). It returned {self.optimizer!r}."
             )
 
-    def _adam(self, units: list[float]) -> Callable[[list[Tensor]], Any]:
+    def _adam(self, units: list[float]) -> MakeOptimizer:
         """Gradients are scaled to the units, so that Adam's epsilon has none."""
         for parameter, unit in zip(self.parameters, units, strict=True):
             factor = parameter.shape[1] * unit / (self.typical or 1)
@@ -104,7 +106,7 @@ class Descent:
         while stale < PATIENCE:
             earlier = self.best
             for _ in range(WINDOW):
-                self.optimizer.step(self._closure)
+                self.optimizer.step(self._closure)  # type: ignore[arg-type]
                 self._evaluate()
                 yield self.winner()
             if self.best.min() <= resolution:

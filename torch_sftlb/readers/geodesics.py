@@ -1,13 +1,13 @@
 """Shortest-path distances on graphs and meshes, as plain NumPy matrices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-Array = Any
+from ..support.types import Array
 
 
 def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_matrix:

@@ -27,7 +27,7 @@ def test_invariant_under_isometries_and_relabelling(make_loss, x, y, seed):
     embedding = torch.tensor(np.linalg.qr(rng.normal(size=(5, 3)))[0].T)
     moved = Space.from_points(x.points[order] @ embedding + 4, x.features[order], x.weights[order])
     close(loss(moved, y), loss(y, x))
-    close(loss(moved, x), 0, 1e-12)
+    close(loss(moved, x), 0, 1e-7 if "Energy" in repr(loss) else 1e-12)  # a root of rounding
 
 
 @pytest.mark.parametrize("loss", [STLB(seed=0), SFTLB(quadrature="mean", seed=0), FTLB(p=1), SLB()])

@@ -1,14 +1,17 @@
 """Progress bars that stay out of the way."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import checks
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 QUIET_SECONDS = 2
 
 
-def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> Any:
+def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> "tqdm":
     """``progress=None`` shows the bar only on long work, in a terminal or a notebook."""
     from tqdm import tqdm
 

@@ -2,23 +2,22 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks, inputs
+from ..losses import FTLB, SFTLB, STLB, TLB, Loss
+from ..losses.blocks import Chunk
+from ..losses.sliced import SlicedLoss
+from ..readers import arrays, validation
+from ..space import Space, SpaceLike, Spaces, as_batch, as_space, given, sides
+from ..support import checks
+from ..support.precision import no_autocast
+from ..support.progress import progress_bar
+from ..support.types import Numbers
 from .descent import Descent
-from .kernels.rows import root
-from .lift import prepare
-from .losses import FTLB, SFTLB, STLB, TLB, Loss
-from .losses.sliced import SlicedLoss
-from .parts import Parts
-from .progress import progress_bar
-from .runtime import no_autocast
-from .space import Space, parts_of
+from .result import Barycenter
 from .starts import Sampler, Start, measure_units
 
 MAX_DEFAULT_QUANTILES = 128
@@ -33,102 +32,80 @@ MAX_FINISH_WORK, MIN_PAIR_WORK = 2**17, 2500
 FINISH_SCALE = 0.3
 
 
-@dataclass(frozen=True)
-class Barycenter:
-    """What :func:`barycenter` returns.
-
-    Attributes:
-        space: the barycenter.
-        value: the weighted mean of its squared losses to the inputs.
-        history: the value of the best cloud after each step. It ends in ``value``.
-    """
-
-    space: Space
-    value: Tensor
-    history: Tensor
-
-    @property
-    def points(self) -> Tensor:
-        """(n_points, dim)."""
-        return self.space._parts.data
-
-    @property
-    def features(self) -> Tensor | None:
-        """(n_points, d) under a fused loss, and otherwise None."""
-        return self.space.features
-
-
-def _weighted_inputs(spaces: list[Parts], lambdas: Any) -> tuple[list[Parts], list[float]]:
+def _weighted_inputs(
+    spaces: list[Space], lambdas: Numbers | None
+) -> tuple[list[Space], list[float]]:
     """The inputs that count, and their shares."""
-    shares = np.ones(len(spaces)) if lambdas is None else checks.as_array(lambdas, "lambdas")
+    shares = np.ones(len(spaces)) if lambdas is None else arrays.as_array(lambdas, "lambdas")
     if shares.shape != (len(spaces),):
         raise ValueError(
             f"lambdas has shape {shares.shape}, but there are {len(spaces)} spaces. Give one each."
         )
     shares = shares.astype(float)
-    checks.weights_are_equal(torch.from_numpy(shares), "lambdas")
+    validation.weights_are_equal(torch.from_numpy(shares), "lambdas")
     kept = np.flatnonzero(shares)
     return [spaces[k] for k in kept], (shares[kept] / shares.sum()).tolist()
 
 
-def _read_init(init: Any, n_points: int | None, dim: int | None) -> Parts:
-    parts = parts_of(init, "init")
-    if parts.is_batch or parts.metric != "euclidean":
+def _read_init(init: SpaceLike, n_points: int | None, dim: int | None) -> Space:
+    member = as_space(init, "init")
+    if member.is_batch or member.metric != "euclidean":
         raise ValueError("init must be one Euclidean cloud: (n, dim) points, or such a Space.")
-    if (n_points or parts.size, dim or parts.data.shape[1]) != parts.data.shape:
+    shape = tuple(given(member)[0].shape)
+    if (n_points or shape[0], dim or shape[1]) != shape:
         raise ValueError(
-            f"init has shape {tuple(parts.data.shape)}, but n_points={n_points} and dim={dim}. "
+            f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
             "Leave those out: init decides them."
         )
-    return parts
+    return member
 
 
-def _start_at(init: Parts, sampler: Sampler) -> Start:
+def _start_at(init: Space, sampler: Sampler) -> Start:
     mean_features = sampler.collapsed().features
     if mean_features is None or init.features is None:
-        return Start(init.data.to(sampler.like), mean_features)
+        return Start(given(init)[0].to(sampler.like), mean_features)
     if init.features.shape != mean_features.shape:
         raise ValueError(
             f"init has {init.n_features} features per point but spaces have "
             f"{mean_features.shape[1]}. Encode them alike, or pass init without features."
         )
-    return Start(init.data.to(sampler.like), init.features.to(sampler.like))
+    return Start(given(init)[0].to(sampler.like), init.features.to(sampler.like))
 
 
-def _loss_for(loss: Loss | None, spaces: list[Parts], n_points: int, seed: int) -> Loss:
+def _loss_for(loss: Loss | None, spaces: list[Space], n_points: int, seed: int) -> Loss:
     """A loss that is the same function at every step."""
     if loss is None:
-        sizes = {n_points, *(parts.size for parts in spaces)}
-        aligned = len(sizes) == 1 and all(parts.uniform for parts in spaces)
+        sizes = {n_points, *(member.size for member in spaces)}
+        aligned = len(sizes) == 1 and sides.uniform_size(spaces) is not None
         r = min(max(sizes) * (1 if aligned else 3), MAX_DEFAULT_QUANTILES)  # cells blur the jumps
         d = spaces[0].n_features
         kind = SFTLB if d else STLB
         loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
-    if isinstance(loss, SlicedLoss) and loss._is_random:
+    if isinstance(loss, SlicedLoss) and loss.is_random:
         loss = copy.copy(loss)
         loss.seed, loss.n_projections = seed, max(loss.n_projections, MIN_DIRECTIONS)
     return loss
 
 
-def _candidates(spaces: list[Parts], shares: list[float]) -> list[Parts]:
+def _candidates(spaces: list[Space], shares: list[float]) -> list[Space]:
     """Of many inputs, those whose vectors lie nearest to the mean vector."""
     if len(spaces) <= N_CANDIDATES:
         return spaces
-    vectors = STLB(quadrature="mean", seed=0).embed([Space(parts) for parts in spaces], 16)
+    vectors = STLB(quadrature="mean", seed=0).embed(spaces, 16)
     distances = (vectors - vectors.new_tensor(shares) @ vectors).square().sum(1)
     return [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
 
 
 def _central_starts(
-    spaces: list[Parts], shares: list[float], sampler: Sampler, objective: Callable[..., Tensor]
+    spaces: list[Space], shares: list[float], sampler: Sampler, objective: Callable[..., Tensor]
 ) -> list[Start]:
     candidates = _candidates(spaces, shares)
-    starts = [sampler.from_input(parts, may_stay_flat=len(spaces) == 1) for parts in candidates]
+    starts = [sampler.from_input(member, may_stay_flat=len(spaces) == 1) for member in candidates]
     return [starts[k] for k in objective(*_stacked(starts)).argsort()[:N_INPUT_STARTS].tolist()]
 
 
-def _is_small(spaces: list[Parts], n_points: int) -> bool:
-    return sum(max(n_points * parts.size, MIN_PAIR_WORK) for parts in spaces) <= MAX_FINISH_WORK
+def _is_small(spaces: list[Space], n_points: int) -> bool:
+    return sum(max(n_points * member.size, MIN_PAIR_WORK) for member in spaces) <= MAX_FINISH_WORK
 
 
 def _stacked(starts: list[Start]) -> list[Tensor]:
@@ -137,35 +114,34 @@ def _stacked(starts: list[Start]) -> list[Tensor]:
 
 
 def _objective(
-    loss: Loss, spaces: list[Parts], shares: list[float], example: Start, weights: Tensor | None
+    loss: Loss, spaces: list[Space], shares: list[float], example: Start, weights: Tensor | None
 ) -> Callable[..., Tensor]:
     """A batch of clouds to their mean squared losses. The inputs are encoded here, once."""
 
-    def batch(points: Tensor, features: Tensor | None = None) -> Parts:
-        repeated = None if weights is None else weights.expand(len(points), -1)
-        return Parts(points, "euclidean", features, repeated, uniform=weights is None)
+    def batch(points: Tensor, features: Tensor | None = None) -> Space:
+        return Space.from_points(points, features, weights, validate=False)
 
     dtype = example.points.dtype
-    encode = loss._encoder([batch(*_stacked([example]))], spaces, dtype)
-    chunks = loss._chunks(spaces, encode, dtype)
-    lambdas = example.points.new_tensor(shares)[torch.cat([chunk.positions for chunk in chunks])]
+    encode = loss.encoder([batch(*_stacked([example]))], spaces, dtype)
+    chunks, lambdas = loss.encode_all(spaces, encode, dtype), example.points.new_tensor(shares)
 
     def objective(*clouds: Tensor) -> Tensor:
-        state = encode(prepare(batch(*clouds), dtype))
-        costs = torch.cat([loss._cost_block(state, chunk.state, False) for chunk in chunks], 1)
-        return (root(costs, loss.p / 2).to(dtype) * lambdas).sum(1)
+        count, n, _ = clouds[0].shape
+        encoding = encode(as_batch(batch(*clouds), dtype))
+        own = Chunk(torch.arange(count, device=lambdas.device), n, encoding)
+        return (loss.compare_all([own], chunks, dtype) * lambdas).sum(1)
 
     return objective
 
 
 def barycenter(
-    spaces: Any,
+    spaces: Spaces,
     n_points: int | None = None,
     dim: int | None = None,
     *,
     loss: Loss | None = None,
-    lambdas: Any = None,
-    init: Any = None,
+    lambdas: Numbers | None = None,
+    init: SpaceLike | None = None,
     steps: int = 1000,
     restarts: int | None = None,
     optimizer: Callable[[list[Tensor]], torch.optim.Optimizer] | None = None,
@@ -213,17 +189,17 @@ def barycenter(
         restarts = N_RANDOM_STARTS if init is None else 0
     restarts = checks.integer(restarts, "restarts", 0)
 
-    (side,) = inputs.read_sides({"spaces": spaces}, None if loss is None else loss._fused)
-    everyone = inputs.singles(side)
+    (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused)
+    everyone = sides.singles(side)
     members, shares = _weighted_inputs(everyone, lambdas)
-    like = members[0].data.new_empty(0, dtype=inputs.working_type(everyone))
+    like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
     own = None if init is None else _read_init(init, n_points, dim)
     weights = None
     if own is not None:
-        n_points, dim = own.data.shape
-        weights = None if own.uniform else Space(own).weights.detach().to(like.device)
-    n_points = n_points or int(np.median([parts.size for parts in members]))
-    dim = dim or max(parts.data.shape[1] if parts.metric else 2 for parts in everyone)
+        n_points, dim = given(own)[0].shape
+        weights = None if sides.uniform_size([own]) else own.weights.detach().to(like.device)
+    n_points = n_points or int(np.median([member.size for member in members]))
+    dim = dim or max(given(member)[0].shape[1] if member.metric else 2 for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
 
     with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .lift import prepare
-from .parts import Parts, matrix_of
+from ..space import Space, as_batch, given
+from ..support.types import Metric
 
 JITTER = 0.02  # of the typical distance
 
@@ -26,13 +26,13 @@ class Units(NamedTuple):
     feature_spread: float
 
 
-def measure_units(spaces: list[Parts], lambdas: list[float], dtype: torch.dtype) -> Units:
+def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype) -> Units:
     def row_moments(tile: Tensor, weights: Tensor) -> Tensor:
         return (tile.double().square() * weights[:, None]).sum(2)
 
     squares, features, masses = [], [], []
-    for parts, share in zip(spaces, lambdas, strict=True):
-        space, weights = prepare(parts, dtype), _weights(parts)
+    for member, share in zip(spaces, lambdas, strict=True):
+        space, weights = as_batch(member, dtype), _weights(member)
         squares.append(space.rows.map(row_moments, weights[None])[0])
         masses.append(share * weights)
         if space.features is not None:
@@ -46,9 +46,14 @@ def measure_units(spaces: list[Parts], lambdas: list[float], dtype: torch.dtype)
     return Units(length, mean.to(dtype), float(variances.mean()) ** 0.5)
 
 
-def _weights(parts: Parts) -> Tensor:
-    weights = parts.data.new_ones(parts.size) if parts.weights is None else parts.weights
+def _weights(member: Space) -> Tensor:
+    data, _, weights = given(member)
+    weights = data.new_ones(member.size) if weights is None else weights
     return weights.double() / weights.double().sum()
+
+
+def _matrix(data: Tensor, metric: Metric | None) -> Tensor:
+    return Space.from_points(data, metric=metric, validate=False).distances if metric else data
 
 
 def classical_scaling(distances: Tensor, dim: int) -> Tensor:
@@ -86,25 +91,26 @@ class Sampler(NamedTuple):
         features = None if mean is None else mean.expand(self.n_points, -1)
         return Start(self.like.new_zeros(self.n_points, self.dim), features)
 
-    def _resample(self, parts: Parts) -> np.ndarray:
+    def _resample(self, member: Space) -> np.ndarray:
         """Systematic sampling: each point appears as often as its weight says, give or take one."""
-        order = self.rng.permutation(parts.size)
-        cumulative = _weights(parts).cpu().numpy()[order].cumsum()
+        order = self.rng.permutation(member.size)
+        cumulative = _weights(member).cpu().numpy()[order].cumsum()
         levels = (np.arange(self.n_points) + 0.5) / self.n_points
-        return np.sort(order[cumulative.searchsorted(levels).clip(max=parts.size - 1)])
+        return np.sort(order[cumulative.searchsorted(levels).clip(max=member.size - 1)])
 
-    def from_input(self, parts: Parts, *, may_stay_flat: bool) -> Start:
-        chosen = self._resample(parts)
+    def from_input(self, member: Space, *, may_stay_flat: bool) -> Start:
+        chosen = self._resample(member)
         index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
-        data = parts.data[index] if parts.metric else parts.data[index[:, None], index]
-        if parts.metric == "euclidean" and data.shape[1] <= self.dim:
+        data = given(member)[0]
+        data = data[index] if member.metric else data[index[:, None], index]
+        if member.metric == "euclidean" and data.shape[1] <= self.dim:
             points = data.to(dtype) - data.to(dtype).mean(0)
         else:
-            points = classical_scaling(matrix_of(Parts(data, parts.metric), dtype), self.dim)
+            points = classical_scaling(_matrix(data.to(dtype), member.metric), self.dim)
         points = pad(points, (0, self.dim - points.shape[1]))
         # No gradient separates repeated points, or lifts a cloud out of a plane.
         stuck = torch.from_numpy(np.diff(chosen, prepend=-1) == 0).to(index.device)[:, None]
         if not may_stay_flat:
             stuck = stuck | (points.abs().amax(0) < 1e-2 * JITTER * self.units.length)
         points = points + stuck * self._noise(self.dim, JITTER * self.units.length)
-        return Start(points, None if parts.features is None else parts.features[index].to(dtype))
+        return Start(points, None if member.features is None else member.features[index].to(dtype))

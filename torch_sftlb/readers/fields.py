@@ -1,0 +1,61 @@
+"""Read the arguments of one space together."""
+
+from typing import TypedDict
+
+from torch import Tensor
+
+from ..support.tracing import has_values
+from ..support.types import Foreign, Metric
+from . import arrays, validation
+
+
+class Fields(TypedDict, total=False):
+    """What a ``Space`` is built from."""
+
+    data: Tensor
+    metric: Metric | None
+    features: Tensor | None
+    weights: Tensor | None
+    indices: Tensor
+    uniform: bool
+
+
+def read(
+    name: str,
+    data: Foreign,
+    metric: Metric | None,
+    features: Foreign,
+    weights: Foreign,
+    validate: bool,
+) -> Fields:
+    """Points under a ``metric``, or without one a matrix."""
+    if data is None:
+        raise TypeError(f"{name} is None. Pass a tensor or an array.")
+    data, features, weights = arrays.as_tensors(
+        {name: data, "features": features, "weights": weights}
+    )
+    validation.structure_shape(data, name, square=metric is None)
+    shape = tuple(data.shape[:-1])
+    if features is not None:
+        features = validation.per_point(features, "features", shape, vectors=True)
+    if weights is not None:
+        weights = validation.per_point(weights, "weights", shape, vectors=False)
+    uniform = weights is None
+    if validate and has_values(data):
+        validation.finite(data, name)
+        if features is not None:
+            validation.finite(features, "features")
+        if weights is not None:
+            # Weights that are learned will not stay equal.
+            uniform = validation.weights_are_equal(weights) and not weights.requires_grad
+    return {
+        "data": data, "metric": metric, "features": features, "weights": weights,
+        "uniform": uniform,
+    }  # fmt: skip
+
+
+def read_bare(points: Foreign, name: str) -> Fields:
+    """A tensor or array that came without a constructor, and so might be something else."""
+    found = read(name, points, "euclidean", None, None, True)
+    validation.not_a_distance_matrix(found["data"], name)
+    return found

@@ -1,0 +1,46 @@
+"""Names for what users pass. Optional libraries are described by protocols, never imported."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array: TypeAlias = NDArray[Any]
+
+Backend: TypeAlias = Literal["auto", "torch"]
+Metric: TypeAlias = Literal["euclidean", "sqeuclidean", "cosine"]
+Reduction: TypeAlias = Literal["mean", "sum", "none"]
+
+
+class SupportsArray(Protocol):
+    """A pandas ``Series`` or ``DataFrame``, for example."""
+
+    def __array__(self) -> Array: ...
+
+
+class SparseMatrix(Protocol):
+    """A SciPy sparse matrix or array."""
+
+    def toarray(self) -> Array: ...
+
+
+class NetworkXGraph(Protocol):
+    def number_of_edges(self) -> int: ...
+
+
+class GeometricData(Protocol):
+    """A PyTorch Geometric ``Data`` or ``Batch``."""
+
+    @property
+    def num_nodes(self) -> int | None: ...
+
+
+Numbers: TypeAlias = (
+    Tensor | Array | SupportsArray | SparseMatrix | Sequence["float | np.number | Numbers"]
+)
+Graph: TypeAlias = NetworkXGraph | GeometricData
+
+# An object of a library that we do not import, once a reader has found out whose it is.
+Foreign: TypeAlias = Any
