@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
+from .readers.containers import is_graph
 from .space import Space, SpaceLike, Spaces, as_batch, given, sides
 from .support import checks, formats
 from .support.types import Array
@@ -143,6 +144,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
         (True, False)
     """
     rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
+    x, y = (sides.read_one(s, name) if is_graph(s) else s for s, name in ((x, "x"), (y, "y")))
     fused = all(isinstance(s, Space) and s.n_features for s in (x, y))
     x, y = sides.read_pair(x, y, fused)
     if x.is_batch or y.is_batch:

@@ -123,6 +123,7 @@ def test_an_unfinished_simplex_is_never_returned(monkeypatch):
         TLB()(space(30, 0), space(30, 1))
 
 
+@pytest.mark.slow
 def test_the_simplex_outlasts_the_default_limit_of_pot():
     rng = np.random.default_rng(0)
     u, v = rng.normal(size=(3200, 10)), rng.normal(size=(3199, 10))

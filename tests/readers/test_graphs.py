@@ -47,15 +47,19 @@ def test_adjacency(convert):
     values = nx.to_numpy_array(graph, weight="length")
     expected = nx.floyd_warshall_numpy(graph, weight="length")
     close(Space.from_graph(convert(values)).distances, Space.from_graph(graph).distances)
-    close(Space.from_graph(convert(values), edge_length=True).distances, expected)
+    close(Space.from_graph(convert(values), edge_length=True, directed=True).distances, expected)
     for lengths in (values, values[values > 0]):
-        close(Space.from_graph(convert(values > 0), edge_length=lengths).distances, expected)
+        close(
+            Space.from_graph(convert(values > 0), edge_length=lengths, directed=True).distances,
+            expected,
+        )
 
 
-def test_a_stored_zero_is_no_edge_and_stays_stored():
+def test_a_stored_zero_stays_stored():
     matrix = sparse.csr_matrix(([1.0, 0.0], ([0, 1], [1, 0])))
-    assert Space.from_graph(matrix, unreachable=7).distances.tolist() == [[0, 1], [7, 0]]
-    assert matrix.nnz == 2
+    with pytest.warns(UserWarning, match="stores zeros"):
+        space = Space.from_graph(matrix, unreachable=7, directed=True)
+    assert space.distances.tolist() == [[0, 1], [7, 0]] and matrix.nnz == 2
 
 
 def test_unreachable_pairs():

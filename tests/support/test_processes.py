@@ -1,7 +1,10 @@
 """Threads, forked workers, process groups, and installs that are not ideal."""
 
+import gc
+import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +20,7 @@ import torch_sftlb
 from helpers import close
 from torch_sftlb import STLB, TLB, Space, kernels
 from torch_sftlb.kernels.rows import Rows
+from torch_sftlb.support.threads import run_tasks
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and gloo on lo")
 
@@ -61,6 +65,43 @@ def test_forked_workers_after_the_parent_used_the_kernel(two_threads):
     batches, values = zip(*loader, strict=True)
     close(torch.cat(values), expected, 1e-6)
     assert batches[1][1].points.shape == (397, 3)
+
+
+def distance_to_itself_doubled(x):
+    return float(
+        STLB(seed=0)(x, 2 * x) + TLB().pairwise(x.view(6, 50, 3)).sum() + (x @ x.T).exp2().min()
+    )
+
+
+@needs_linux
+def test_a_forked_pool_after_the_parent_used_its_threads(two_threads):
+    x = torch.randn(300, 3)
+    expected = distance_to_itself_doubled(x)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        close(pool.apply_async(distance_to_itself_doubled, [x]).get(60), expected, 1e-5)
+
+
+@needs_linux
+def test_no_interrupt_is_lost(two_threads):
+    def interrupt(*_):
+        fired.append(True)
+        raise KeyboardInterrupt
+
+    previous, caught = signal.signal(signal.SIGALRM, interrupt), 0
+    gc.disable()  # Python itself drops what is raised in a finalizer
+    try:
+        for delay in torch.linspace(1e-5, 3e-4, 500).tolist():
+            fired = []
+            try:
+                signal.setitimer(signal.ITIMER_REAL, delay)
+                while not fired:
+                    run_tasks(abs, 2)
+            except KeyboardInterrupt:
+                caught += 1
+    finally:
+        gc.enable()
+        signal.signal(signal.SIGALRM, previous)
+    assert caught == 500
 
 
 def shared_work(group, rank):
@@ -127,13 +168,37 @@ def test_without_numba_one_warning_and_the_same_values():
     assert result.stderr.count("Numba could not be loaded") == 1
 
 
+CACHE = """
+import numba
+from torch_sftlb.kernels.compiled import merge
+assert numba.config.CACHE_DIR == {!r}
+print(merge.merge_costs._cache.cache_path)
+"""
+
+
+@needs_linux
+@pytest.mark.slow
+def test_the_cache_is_outside_the_package_and_follows_every_source(tmp_path):
+    package = tmp_path / "torch_sftlb"
+    shutil.copytree(Path(torch_sftlb.__file__).parent, package)
+
+    def folder(chosen=""):
+        environment = {"XDG_CACHE_HOME": str(tmp_path / "user"), "NUMBA_CACHE_DIR": chosen}
+        return Path(run_python(CACHE.format(chosen), tmp_path, **environment).stdout.strip())
+
+    before = folder()
+    with (package / "kernels" / "compiled" / "ordering.py").open("a") as helper:
+        helper.write("# changed")
+    after = folder()
+    assert before != after and before.parent == after.parent == tmp_path / "user" / "torch_sftlb"
+    assert folder(str(tmp_path / "chosen")).is_relative_to(tmp_path / "chosen")
+
+
 @needs_linux
 @pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
-    package = tmp_path / "torch_sftlb"
-    ignored = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(Path(torch_sftlb.__file__).parent, package, ignore=ignored)
-    blocker = package / "kernels" / "compiled" / "__pycache__"
+    shutil.copytree(Path(torch_sftlb.__file__).parent, tmp_path / "torch_sftlb")
+    blocker = tmp_path / "file"
     blocker.touch()  # a file in the folder's place stops root too
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     assert "Numba" not in run_python(COMPARE, tmp_path, **folders).stderr

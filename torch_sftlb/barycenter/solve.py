@@ -10,8 +10,8 @@ from torch import Tensor
 from ..losses import FTLB, SFTLB, STLB, TLB, Loss
 from ..losses.blocks import Chunk
 from ..losses.sliced import SlicedLoss
-from ..readers import arrays, validation
-from ..space import Space, SpaceLike, Spaces, as_batch, as_space, given, sides
+from ..readers import arrays, labels, validation
+from ..space import Space, SpaceLike, Spaces, as_batch, given, sides
 from ..support import checks
 from ..support.precision import no_autocast
 from ..support.progress import progress_bar
@@ -44,11 +44,13 @@ def _weighted_inputs(
     shares = shares.astype(float)
     validation.weights_are_equal(torch.from_numpy(shares), "lambdas")
     kept = np.flatnonzero(shares)
-    return [spaces[k] for k in kept], (shares[kept] / shares.sum()).tolist()
+    return [sides.without_padding(spaces[k])[0] for k in kept], (
+        shares[kept] / shares.sum()
+    ).tolist()
 
 
 def _read_init(init: SpaceLike, n_points: int | None, dim: int | None) -> Space:
-    member = as_space(init, "init")
+    member = sides.read_one(init, "init")
     if member.is_batch or member.metric != "euclidean":
         raise ValueError("init must be one Euclidean cloud: (n, dim) points, or such a Space.")
     shape = tuple(given(member)[0].shape)
@@ -57,19 +59,23 @@ def _read_init(init: SpaceLike, n_points: int | None, dim: int | None) -> Space:
             f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
             "Leave those out: init decides them."
         )
-    return member
+    return member if n_points else sides.without_padding(member)[0]
 
 
-def _start_at(init: Space, sampler: Sampler) -> Start:
+def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
+    points = given(init)[0]
+    if not arrays.survives_cast(points, sampler.like.dtype):
+        points = points - points[0]
     mean_features = sampler.collapsed().features
     if mean_features is None or init.features is None:
-        return Start(given(init)[0].to(sampler.like), mean_features)
+        return Start(points.to(sampler.like), mean_features)
     if init.features.shape != mean_features.shape:
         raise ValueError(
             f"init has {init.n_features} features per point but spaces have "
             f"{mean_features.shape[1]}. Encode them alike, or pass init without features."
         )
-    return Start(given(init)[0].to(sampler.like), init.features.to(sampler.like))
+    features = sides.with_columns_of(init, model, "init", "spaces").features
+    return Start(points.to(sampler.like), None if features is None else features.to(sampler.like))
 
 
 def _loss_for(loss: Loss | None, spaces: list[Space], n_points: int, seed: int) -> Loss:
@@ -191,6 +197,7 @@ def barycenter(
 
     (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused)
     everyone = sides.singles(side)
+    lambdas = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     members, shares = _weighted_inputs(everyone, lambdas)
     like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
     own = None if init is None else _read_init(init, n_points, dim)
@@ -210,7 +217,7 @@ def barycenter(
         if own is None:
             starts = _central_starts(members, shares, sampler, objective)
         else:
-            starts = [_start_at(own, sampler)]
+            starts = [_start_at(own, members[0], sampler)]
         clouds = _stacked(starts + [sampler.random() for _ in range(restarts)])
         scales = [units.length, units.feature_spread][: len(clouds)]
         typical = float(objective(*_stacked([sampler.collapsed()])))
@@ -236,4 +243,4 @@ def barycenter(
         descent.warn_if_worse()
     points, *features = (tensor[0] for tensor in best)
     space = Space.from_points(points, features[0] if features else None, weights, validate=False)
-    return Barycenter(space, value, torch.stack(history or [value]))
+    return Barycenter(sides.named_like(space, members[0]), value, torch.stack(history or [value]))

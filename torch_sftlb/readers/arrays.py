@@ -1,14 +1,33 @@
-"""Turn arrays, lists and frames into tensors."""
+"""Turn arrays, lists and frames into tensors, without losing a difference that they hold."""
 
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.checks import common_device
+from ..support.checks import common_device, warn
 from ..support.precision import floating_type
+from ..support.tracing import has_values
 from ..support.types import Array, Foreign
+
+EXACT_IN_FLOAT32, EXACT_IN_FLOAT64 = 2**24, 2**53  # all integers up to these
+MAX_ROUNDING = 1e-5  # of the spread of the values that a cast rounds
+
+
+def _from_objects(array: Array, name: str) -> Array:
+    entries = array.ravel()
+    if all(isinstance(entry, Integral) and abs(int(entry)) < 2**63 for entry in entries):
+        return array.astype(np.int64) if _is_large(array) else array.astype(float)
+    if all(isinstance(entry, (Real, np.bool_)) for entry in entries):
+        return array.astype(float)
+    if all(isinstance(entry, (list, tuple, np.ndarray, Tensor)) for entry in entries):
+        return as_array(array.tolist(), name)  # a column of vectors
+    return array.astype(str) if any(isinstance(entry, str) for entry in entries) else array
+
+
+def _is_large(array: Array) -> bool:
+    return array.size > 0 and max(-int(array.min()), int(array.max())) > EXACT_IN_FLOAT32
 
 
 def as_array(value: Foreign, name: str) -> Array:
@@ -16,6 +35,11 @@ def as_array(value: Foreign, name: str) -> Array:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        warn(
+            f"{name} has masked entries, but its mask is ignored. Give those points a weight of 0, "
+            f"or pass {name}.data to use the values under the mask."
+        )
     try:
         array = np.asarray(value)
     except ValueError:
@@ -23,19 +47,18 @@ def as_array(value: Foreign, name: str) -> Array:
             f"{name} has rows of different lengths. For spaces of different sizes, build each one "
             "alone and pass them as a list or through Space.stack."
         ) from None
-    entries = array.ravel() if array.dtype == object else ()
-    if array.dtype.kind in "US" or any(isinstance(entry, str) for entry in entries):
+    if array.dtype == object:
+        array = _from_objects(array, name)
+    if array.dtype.kind in "US":
         raise TypeError(
             f"{name} holds text, but must hold numbers. Encode labels one-hot, with one vocabulary "
             "for all spaces: np.asarray(labels)[:, None] == np.asarray(vocabulary)."
         )
-    if len(entries) and all(isinstance(entry, Real) for entry in entries):
-        return array.astype(float)
     if array.dtype.kind not in "biuf":
         found = type(value).__name__ if array.dtype == object else array.dtype
         raise TypeError(
-            f"{name} must be a dense tensor or array of real numbers, got {found}. "
-            "For a graph or a sparse adjacency, use Space.from_graph."
+            f"{name} must be a dense tensor or array of real numbers, got {found}. For a graph or "
+            "a sparse adjacency, use Space.from_graph; for a mesh, Space.from_mesh."
         )
     return array
 
@@ -43,7 +66,7 @@ def as_array(value: Foreign, name: str) -> Array:
 def _from_numpy(array: Array) -> Tensor:
     dtype = array.dtype.newbyteorder("=")
     if dtype.kind == "u" and dtype.itemsize > 1:
-        dtype = np.dtype(np.int64)
+        dtype = np.dtype(np.int64 if array.max(initial=0) < 2**63 else np.float64)
     if dtype.itemsize > 8:
         dtype = np.dtype(np.float64)
     shareable = (
@@ -52,6 +75,12 @@ def _from_numpy(array: Array) -> Tensor:
     return torch.from_numpy(
         array if shareable and dtype == array.dtype else array.astype(dtype, "C")
     )
+
+
+def densified(value: Foreign) -> Foreign:
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided or value.is_nested else value.to_dense()
+    return value.toarray() if hasattr(value, "toarray") else value
 
 
 def as_tensor(value: Foreign, name: str) -> Tensor:
@@ -70,28 +99,80 @@ def as_tensor(value: Foreign, name: str) -> Tensor:
     return value
 
 
-def as_tensors(given: dict[str, Foreign]) -> list[Foreign]:
-    """Convert arguments that belong together.
+def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
+    """Integers that float32 cannot hold, in float64."""
+    if (
+        may_shift
+        and integers.ndim >= 2
+        and np.abs(integers.astype(float)).max() >= EXACT_IN_FLOAT64
+    ):
+        integers = (integers - integers.min(-2, keepdims=True)).astype(np.uint64)
+    wide = integers.astype(np.float64, "C")
+    if np.abs(wide).max() >= EXACT_IN_FLOAT64 and len(np.unique(wide)) < len(np.unique(integers)):
+        warn(
+            f"{name} holds integers beyond 2**53, some of which float64 cannot tell apart. "
+            f"Subtract a common offset, or pass {name} as floats if that does not matter."
+        )
+    return torch.from_numpy(wide)
+
+
+def _as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool) -> Tensor:
+    if not isinstance(value, (Tensor, list, tuple)):
+        array = as_array(value, name)
+        large = array.dtype.kind in "iu" and _is_large(array)
+        return _widened(array, name, may_shift) if large else _from_numpy(array)
+    tensor = as_tensor(value, name)
+    if tensor.is_floating_point() or tensor.dtype.itemsize < 4:
+        return tensor
+    if (may_wait or tensor.is_cpu) and has_values(tensor) and _is_large(as_array(tensor, name)):
+        return _widened(as_array(tensor, name), name, may_shift).to(tensor.device)
+    return tensor
+
+
+def survives_cast(values: Tensor, dtype: torch.dtype) -> bool:
+    """Whether rounding to ``dtype`` keeps the differences between these rows."""
+    if values.dtype == dtype or values.numel() == 0 or not has_values(values):
+        return True
+    rows = values.detach().reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
+    rounded = rows.to(dtype)
+    error, spread = (rounded - rows).abs().max(), (rows.amax(0) - rows.amin(0)).max()
+    if error >= 0.5 or 0 < spread < error / MAX_ROUNDING:
+        return False
+    return not error > 0 or len(rounded.unique(dim=0)) == len(rows.unique(dim=0))
+
+
+def as_tensors(
+    given: dict[str, Foreign], *, may_shift: bool = False, may_wait: bool = True
+) -> list[Foreign]:
+    """Convert a structure, its ``features`` and its ``weights`` together.
 
     Arrays and lists have no device, and lists have no precision: they take the others'.
+    ``may_shift`` says that only differences between the structure's rows count.
     """
-    tensors = {name: as_tensor(value, name) for name, value in given.items() if value is not None}
-    listed = [
-        n for n in tensors if isinstance(given[n], (list, tuple)) and not _holds_typed(given[n])
-    ]
-    placed = [(name, t.device) for name, t in tensors.items() if _is_placed(given[name], t)]
-    device = common_device(placed) if placed else torch.device("cpu")
-    dtype = floating_type(*(tensor for name, tensor in tensors.items() if name not in listed))
-    for name, tensor in tensors.items():
-        if name in listed and tensor.is_floating_point():
-            tensor = tensor.to(torch.promote_types(dtype, torch.float32))
-        tensors[name] = tensor.to(device)
+    tensors, listed, placed = {}, [], []
+    for name, value in given.items():
+        if value is None:
+            continue
+        is_data = name not in ("features", "weights")
+        value = value if is_data else densified(value)
+        if name == "weights":  # only their ratios count, and those are taken in float64
+            tensor = tensors[name] = as_tensor(value, name)
+        else:
+            tensor = tensors[name] = _as_exact_tensor(value, name, is_data and may_shift, may_wait)
+        if isinstance(value, Tensor) or not tensor.is_cpu:
+            placed.append((name, tensor.device))
+        if isinstance(value, (list, tuple)) and tensor.is_floating_point() and _is_untyped(value):
+            listed.append(name)
+    if listed:
+        dtype = floating_type(*(tensor for name, tensor in tensors.items() if name not in listed))
+        dtype = torch.promote_types(dtype, torch.float32)
+        if all(name == "weights" or survives_cast(tensors[name], dtype) for name in listed):
+            tensors |= {name: tensors[name].to(dtype) for name in listed}
+    if placed:
+        device = common_device(placed)
+        tensors = {name: t if t.device == device else t.to(device) for name, t in tensors.items()}
     return [tensors.get(name) for name in given]
 
 
-def _holds_typed(values: list | tuple) -> bool:
-    return len(values) > 0 and isinstance(values[0], (Tensor, np.ndarray))
-
-
-def _is_placed(given: Foreign, tensor: Tensor) -> bool:
-    return isinstance(given, Tensor) or tensor.device.type != "cpu"
+def _is_untyped(values: list | tuple) -> bool:
+    return len(values) == 0 or not isinstance(values[0], (Tensor, np.ndarray))

@@ -1,21 +1,68 @@
-"""Tell a collection of spaces from one space."""
+"""Tell what kind of object a user passed, without importing its library."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
+
+import numpy as np
+from torch import Tensor
 
 from ..support.types import Foreign, Numbers
 
 PerNode: TypeAlias = Numbers | str | Mapping[Any, Numbers | float]
 
 
-def is_collection(value: object) -> bool:
-    """Lists, tuples, generators and data sets hold spaces. Tensors and arrays are points."""
-    if isinstance(value, str) or hasattr(value, "shape"):
+def is_instance(value: object, library: str, *names: str) -> bool:
+    """Whether one of a library's classes with these names is among the value's bases."""
+    if isinstance(value, (Tensor, np.ndarray, list, tuple)):
         return False
+    return any(
+        kind.__name__ in names and kind.__module__.partition(".")[0] == library
+        for kind in type(value).__mro__
+    )
+
+
+def is_networkx(value: object) -> bool:
+    return is_instance(value, "networkx", "Graph")
+
+
+def is_geometric(value: object) -> bool:
+    return is_instance(value, "torch_geometric", "BaseData")
+
+
+def is_graph(value: object) -> bool:
+    return is_networkx(value) or is_geometric(value)
+
+
+def is_labelled(value: object) -> bool:
+    return is_instance(value, "pandas", "Series", "DataFrame")
+
+
+def _holds_spaces(array: Foreign) -> bool:
+    """An array or column of objects holds numbers, or vectors of them, or else spaces."""
+    if getattr(array, "dtype", None) != np.dtype(object) or array.ndim == 0 or array.size == 0:
+        return False
+    first = np.asarray(array).flat[0]
+    return is_graph(first) or hasattr(first, "distances") or getattr(first, "ndim", 0) >= 2
+
+
+def is_collection(value: object) -> bool:
+    """Lists, dicts, generators, data sets and arrays of objects hold spaces."""
+    if isinstance(value, (list, tuple)):
+        return True
+    if isinstance(value, (Tensor, str)) or is_graph(value):
+        return False
+    if hasattr(value, "shape"):
+        return _holds_spaces(np.asarray(value) if is_labelled(value) else value)
     return isinstance(value, Iterable) or hasattr(value, "__getitem__")
 
 
 def items_of(collection: Foreign, name: str) -> list[Foreign]:
+    if isinstance(collection, Mapping):
+        collection = collection.values()
+    elif is_labelled(collection) or isinstance(collection, np.ndarray):
+        collection = np.asarray(collection)
+        if collection.dtype == object and collection.shape[1:] == (1,):
+            collection = collection[:, 0]
     items = list(collection)
     if not items:
         raise ValueError(f"{name} is empty. Pass at least one space.")

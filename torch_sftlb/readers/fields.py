@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..support.tracing import has_values
 from ..support.types import Foreign, Metric
-from . import arrays, validation
+from . import arrays, labels, validation
 
 
 class Fields(TypedDict, total=False):
@@ -18,6 +18,7 @@ class Fields(TypedDict, total=False):
     weights: Tensor | None
     indices: Tensor
     uniform: bool
+    columns: tuple[str, ...] | None
 
 
 def read(
@@ -31,8 +32,13 @@ def read(
     """Points under a ``metric``, or without one a matrix."""
     if data is None:
         raise TypeError(f"{name} is None. Pass a tensor or an array.")
+    data = data if metric else labels.square_in_order(data, name)
+    columns = labels.of_columns(features)
+    features, weights = labels.per_point(name, data, features, weights)
     data, features, weights = arrays.as_tensors(
-        {name: data, "features": features, "weights": weights}
+        {name: data, "features": features, "weights": weights},
+        may_shift=metric in ("euclidean", "sqeuclidean"),
+        may_wait=validate,
     )
     validation.structure_shape(data, name, square=metric is None)
     shape = tuple(data.shape[:-1])
@@ -50,7 +56,7 @@ def read(
             uniform = validation.weights_are_equal(weights) and not weights.requires_grad
     return {
         "data": data, "metric": metric, "features": features, "weights": weights,
-        "uniform": uniform,
+        "uniform": uniform, "columns": columns,
     }  # fmt: skip
 
 
@@ -58,4 +64,5 @@ def read_bare(points: Foreign, name: str) -> Fields:
     """A tensor or array that came without a constructor, and so might be something else."""
     found = read(name, points, "euclidean", None, None, True)
     validation.not_a_distance_matrix(found["data"], name)
+    validation.warn_if_channels_first(found["data"], name)
     return found

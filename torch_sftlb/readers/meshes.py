@@ -8,30 +8,8 @@ from ..support import checks
 from ..support.memory import require_memory
 from ..support.precision import floating_type
 from ..support.types import Foreign
-from . import arrays, fields, geodesics, validation
-from .graphs import warn_if_tracked
-
-
-def _polygons(faces: Foreign, n_vertices: int) -> list[Foreign]:
-    """One (F, corners) array for each number of corners."""
-    groups = [faces]
-    if isinstance(faces, (list, tuple)) and faces and all(hasattr(f, "__len__") for f in faces):
-        groups = [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
-    polygons = [arrays.as_array(group, "faces") for group in groups]
-    for group in polygons:
-        if group.ndim != 2 or len(group) == 0 or group.shape[1] < 3:
-            raise ValueError(
-                f"faces must list at least one polygon of 3 or more corners, got shape "
-                f"{group.shape}. For points without faces, use Space.from_points."
-            )
-        if (group != np.floor(group)).any():
-            raise TypeError("faces must hold integer indices. Are vertices and faces swapped?")
-        if group.min() < 0 or group.max() >= n_vertices:
-            raise ValueError(
-                f"faces must index vertices 0 to {n_vertices - 1}, got {group.min()} to "
-                f"{group.max()}. OBJ files count from 1: subtract 1."
-            )
-    return [group.astype(np.int64) for group in polygons]
+from . import arrays, fields, geodesics, labels, validation
+from . import faces as face_layouts
 
 
 def read(
@@ -39,10 +17,14 @@ def read(
 ) -> fields.Fields:
     """The samples' distances, features, weights and vertex indices."""
     by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
-    warn_if_tracked(vertices, "vertices")
+    validation.warn_if_tracked(vertices, "vertices")
+    columns = labels.of_columns(features)
+    features, weights = labels.per_point("vertices", vertices, features, weights)
     vertices, features, weights = arrays.as_tensors(
-        {"vertices": vertices, "features": features, "weights": None if by_area else weights}
+        {"vertices": vertices, "features": features, "weights": None if by_area else weights},
+        may_shift=True,
     )
+    vertices = vertices[0] if vertices.ndim == 3 and len(vertices) == 1 else vertices
     if vertices.ndim != 2 or 0 in vertices.shape:
         raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
     validation.finite(vertices, "vertices")
@@ -54,7 +36,9 @@ def read(
         weights = validation.per_point(weights, "weights", shape, vectors=False)
         validation.weights_are_equal(weights)
 
-    surface = geodesics.weld(arrays.as_array(vertices, "vertices"), _polygons(faces, len(vertices)))
+    surface = geodesics.weld(
+        arrays.as_array(vertices, "vertices"), face_layouts.read(faces, len(vertices))
+    )
     count = len(surface.vertices)
     if n_points is not None:
         count = n_points = checks.integer(n_points, "n_points", 1, count)
@@ -75,4 +59,4 @@ def read(
     indices = placed(surface.original[samples])
     features = None if features is None else features[indices]
     found = fields.read("distances", placed(distances).to(dtype), None, features, weights, True)
-    return {**found, "indices": indices}
+    return {**found, "indices": indices, "columns": columns}

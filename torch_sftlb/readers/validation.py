@@ -6,7 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.checks import warn
 from ..support.tracing import has_values
+
+MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
+MIN_CLOUD = 8
 
 
 def structure_shape(data: Tensor, name: str, square: bool) -> None:
@@ -80,4 +84,25 @@ def not_a_distance_matrix(points: Tensor, name: str) -> None:
             f"{name} is square and symmetric with a zero diagonal, like a distance matrix, but a "
             f"bare tensor means points. Pass Space.from_distances({name}), or "
             f"Space.from_points({name}) if these really are coordinates."
+        )
+
+
+def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = None) -> None:
+    """Few rows and many columns, or as many columns as the other side has points."""
+    n, k = points.shape[-2:]
+    if torch.compiler.is_compiling() or k < MIN_CLOUD or k <= 2 * n:
+        return
+    if n <= MAX_CHANNELS if other_size is None else n > MAX_CHANNELS and k == other_size:
+        warn(
+            f"{name} has shape {tuple(points.shape)}, and is read as {n} points in {k} dimensions. "
+            f"If its channels come first, as from a Conv1d, pass the transpose {name}.mT. If that "
+            f"reading is right, pass Space.from_points({name})."
+        )
+
+
+def warn_if_tracked(value: object, name: str) -> None:
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        warn(
+            f"No gradient flows through shortest paths to {name}. Pass {name}.detach(), or use "
+            "Space.from_points or Space.from_distances to train them."
         )

@@ -2,6 +2,6 @@
 
 from . import sides
 from .batch import Batch, as_batch, given
-from .space import Space, SpaceLike, Spaces, as_space
+from .space import Space, SpaceLike, Spaces
 
-__all__ = ["Batch", "Space", "SpaceLike", "Spaces", "as_batch", "as_space", "given", "sides"]
+__all__ = ["Batch", "Space", "SpaceLike", "Spaces", "as_batch", "given", "sides"]

@@ -50,9 +50,16 @@ def as_rows(data: Tensor, metric: str | None) -> Rows:
     return Rows(vectors * (2 * vectors.square().sum(2, keepdim=True)).rsqrt(), True, True)
 
 
+def _floating(space: Space, dtype: torch.dtype) -> Tensor:
+    data = space._data
+    if data.dtype in (torch.int32, torch.int64) and space._metric in ("euclidean", "sqeuclidean"):
+        data = data - data[..., :1, :]  # an unchecked offset would swallow the differences
+    return data if data.dtype == dtype else data.to(dtype)
+
+
 def as_batch(space: Space, dtype: torch.dtype) -> Batch:
     space = space if space.is_batch else space._indexed(None)
-    data, weights = space._data.to(dtype), space._weights
+    data, weights = _floating(space, dtype), space._weights
     features = None if space._features is None else space._features.to(dtype)
     if weights is None or (space._uniform and not weights.requires_grad):
         return Batch(as_rows(data, space._metric), features, None, None, False)
@@ -75,11 +82,6 @@ def as_batch(space: Space, dtype: torch.dtype) -> Batch:
     return Batch(as_rows(data, space._metric), features, mass, present, rounded)
 
 
-def _own_rows(space: Space, dtype: torch.dtype) -> Rows:
-    data = space._data if space.is_batch else space._data[None]
-    return as_rows(data.to(torch.promote_types(dtype, torch.float32)), space._metric)
-
-
 def matrix_of(space: Space, dtype: torch.dtype) -> Tensor:
     if space._metric is None:
         return space._data.to(dtype)
@@ -90,12 +92,14 @@ def matrix_of(space: Space, dtype: torch.dtype) -> Tensor:
         (space.size,),
         "Keep the space as points: STLB and SFTLB never form the matrix.",
     )
-    matrix = _own_rows(space, dtype).matrix()
+    points = _floating(space, torch.promote_types(dtype, torch.float32))
+    matrix = as_rows(points if space.is_batch else points[None], space._metric).matrix()
     return matrix if space.is_batch else matrix[0]
 
 
 def normalized(space: Space) -> Space:
-    rows, weights = _own_rows(space, space.dtype), space._weights
+    data = space._data.to(torch.promote_types(space.dtype, torch.float32))
+    rows, weights = as_rows(data if space.is_batch else data[None], space._metric), space._weights
     present = None if weights is None else weights.reshape(-1, space.size) > 0
     largest = kernels.largest_magnitude(rows, present)[:, None, None]
     largest = largest.masked_fill(largest == 0, 1)

@@ -7,24 +7,37 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..readers.containers import is_collection
+from ..readers import containers, validation
 from ..support import checks
+from ..support.memory import HOST
 from ..support.precision import floating_type
-from .space import Space, Spaces, as_space, members_of
-from .stacking import Shape, distinct_shapes, shapes, stack, take
+from .space import Space, SpaceLike, Spaces, as_space, is_placed, members_of
+from .stacking import Shape, distinct_shapes, shapes, stack, take, with_columns_of, without_features
 
 MAX_JOINED_SIZE = 256
 
 
 def _is_collection(value: object) -> bool:
-    return not isinstance(value, (Space, Tensor)) and is_collection(value)
+    return not isinstance(value, (Space, Tensor)) and containers.is_collection(value)
 
 
-def _read(value: Spaces, name: str, keep_features: bool) -> list[Space]:
+def _read(value: Spaces, name: str, keep_features: bool) -> tuple[list[Space], bool]:
+    """A side, and whether it has a device of its own."""
     if _is_collection(value):
-        return members_of(value, name, keep_features)
+        items = containers.items_of(value, name)
+        members = members_of(items, name, keep_features)
+        return members, any(is_placed(item, members[0]) for item in items)
     space = as_space(value, name)
-    return [space if keep_features or space._features is None else space._replaced(features=None)]
+    return [space if keep_features else without_features(space)], is_placed(value, space)
+
+
+def _on_one_device(read: dict[str, tuple[list[Space], bool]]) -> dict[str, list[Space]]:
+    devices = [(name, side[0].device) for name, (side, placed) in read.items() if placed]
+    device = checks.common_device(devices) if devices else HOST
+    return {
+        name: side if side[0].device == device else [space.to(device) for space in side]
+        for name, (side, _) in read.items()
+    }
 
 
 def read_sides(sides: dict[str, Spaces], fused: bool | None) -> list[list[Space]]:
@@ -32,13 +45,7 @@ def read_sides(sides: dict[str, Spaces], fused: bool | None) -> list[list[Space]
 
     ``fused`` requires features, or drops them; None takes them if all sides have them.
     """
-    read = {name: _read(value, name, fused is not False) for name, value in sides.items()}
-    for name, value in sides.items():
-        if not (isinstance(value, (Space, Tensor)) or _is_collection(value)):  # an array
-            other = [side[0] for key, side in read.items() if key != name] or read[name]
-            read[name] = [read[name][0].to(other[0].device)]
-    checks.common_device([(name, side[0].device) for name, side in read.items()])
-
+    read = _on_one_device({name: _read(v, name, fused is not False) for name, v in sides.items()})
     widths = {name: side[0].n_features for name, side in read.items()}
     bare = [name for name, width in widths.items() if width == 0]
     if bare and (fused or len(bare) < len(widths)):
@@ -50,6 +57,10 @@ def read_sides(sides: dict[str, Spaces], fused: bool | None) -> list[list[Space]
     if len(set(widths.values())) > 1:
         found = " but ".join(f"{name} has {width}" for name, width in widths.items())
         raise ValueError(f"The features differ in width: {found} per point. Encode both alike.")
+    first, *others = read
+    for name in others:
+        if read[name][0]._columns is not None:
+            read[name] = [with_columns_of(s, read[first][0], name, first) for s in read[name]]
     return list(read.values())
 
 
@@ -58,12 +69,20 @@ def read_pair(x: Spaces, y: Spaces, fused: bool | None) -> tuple[Space, Space]:
     xs, ys = read_sides({"x": x, "y": y}, fused)
     first = stack(xs) if _is_collection(x) else xs[0]
     second = stack(ys) if _is_collection(y) else ys[0]
+    for value, name, other in ((x, "x", second), (y, "y", first)):
+        if isinstance(value, Tensor):
+            validation.warn_if_channels_first(value, name, other.size)
     if first.count != second.count and first.count != 1 and second.count != 1:
         raise ValueError(
             f"x is a batch of {first.count} and y a batch of {second.count}. Pass batches of one "
             "size, or a single space on one side; loss.pairwise(x, y) compares all pairs."
         )
     return first, second
+
+
+def read_one(value: SpaceLike, name: str) -> Space:
+    """One space or batch. Here a nested list means points."""
+    return as_space(value, name)
 
 
 def working_type(spaces: Sequence[Space]) -> torch.dtype:
@@ -103,6 +122,21 @@ def joined(x: Space, y: Space) -> Space | None:
 def singles(side: Sequence[Space]) -> list[Space]:
     """The members of one of ``read_sides``'s sides."""
     return list(side[0] if side[0].is_batch else side)
+
+
+def without_padding(space: Space) -> tuple[Space, Tensor]:
+    """A single space without its points of zero weight, and where the others stood in it."""
+    if space._weights is None or bool((space._weights > 0).all()):
+        return space, torch.arange(space.size, device=space.device)
+    kept = (space._weights != 0).nonzero()[:, 0]
+    rest, weights = space._indexed(kept), space._weights[kept]
+    data = rest._data if space._metric else rest._data[:, kept]
+    return rest._replaced(data=data, uniform=bool((weights == weights[0]).all())), kept
+
+
+def named_like(space: Space, model: Space) -> Space:
+    """A space that was made from ``model`` keeps its features' names."""
+    return space if space._features is None else space._replaced(columns=model._columns)
 
 
 def _positions(keys: Iterable[Hashable]) -> list[list[int]]:

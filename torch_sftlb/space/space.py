@@ -47,12 +47,13 @@ class Space:
         self._indices: Tensor | None = state.get("indices")
         self._uniform: bool = state.get("uniform", True)
         self._padded: tuple[stacking.Shape, ...] | None = state.get("padded")  # if members differ
+        self._columns: tuple[str, ...] | None = state.get("columns")  # the features' names
 
     def _state(self) -> dict[str, object]:
         return {
             "data": self._data, "metric": self._metric, "features": self._features,
             "weights": self._weights, "indices": self._indices, "uniform": self._uniform,
-            "padded": self._padded,
+            "padded": self._padded, "columns": self._columns,
         }  # fmt: skip
 
     def _replaced(self, **changes: object) -> "Space":
@@ -111,25 +112,27 @@ class Space:
         *,
         edge_length: "PerNode | bool | None" = None,
         unreachable: float | Literal["error"] | None = None,
+        directed: bool | None = None,
     ) -> "Space":
         """A graph with its shortest-path distances.
 
         Args:
             graph: a NetworkX graph, a sparse or dense adjacency, or a PyTorch Geometric ``Data``
                 or ``Batch``.
-            features: an array in node order, or an attribute's name. PyTorch Geometric's default
-                is ``x``.
+            features: an array in node order, a series, frame or dict by node, or an attribute's
+                name. PyTorch Geometric's default is ``x``.
             weights: likewise.
             edge_length: None for hops, an attribute's name, an array in edge order, or True for
                 an adjacency's values.
             unreachable: the distance where there is no path, or ``"error"``. The default is the
                 largest finite distance plus the longest edge, or 2 without edges.
+            directed: False lets every edge go both ways. None does as the graph says, and warns
+                if it cannot say and is not symmetric.
         """
         from ..readers import graphs  # SciPy's import is slow, and clouds do not need it
 
-        read = graphs.read(graph, features, weights, edge_length)
-        spaces = [cls.from_distances(*member) for member in graphs.members(read, unreachable)]
-        return spaces[0] if read.boundaries is None else cls.stack(spaces)
+        read = graphs.read(graph, features, weights, edge_length, unreachable, directed)
+        return cls.stack([cls(**one) for one in read]) if isinstance(read, list) else cls(**read)
 
     @classmethod
     def from_mesh(
@@ -286,26 +289,37 @@ Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 
 
 def as_space(value: Foreign, name: str) -> Space:
-    """A bare tensor or array means points."""
-    return value if isinstance(value, Space) else Space(**fields.read_bare(value, name))
+    """A bare tensor or array means points, and a bare graph its hops."""
+    if isinstance(value, Space):
+        return value
+    if not containers.is_graph(value):
+        return Space(**fields.read_bare(value, name))
+    from ..readers import graphs
+
+    graphs.require_edges(value, name)
+    return Space.from_graph(value)
+
+
+def is_placed(value: object, space: Space) -> bool:
+    """Arrays and NetworkX graphs have no device of their own, and join the rest."""
+    return isinstance(value, (Space, Tensor)) or space.device.type != "cpu"
 
 
 def members_of(values: Foreign, name: str, keep_features: bool = True) -> list[Space]:
-    """A list of single spaces or clouds. Arrays join the device of the rest."""
+    """A collection as single spaces that can be stacked."""
     values = containers.items_of(values, name)
     members = [as_space(value, f"{name}[{k}]") for k, value in enumerate(values)]
-    placed = [value.device for value in values if isinstance(value, (Space, Tensor))]
+    placed = [is_placed(value, space) for value, space in zip(values, members, strict=True)]
     for k, space in enumerate(members):
         if space.is_batch:
             raise ValueError(
                 f"{name}[{k}] is itself a batch. List single spaces; [*a, *b] joins two batches."
             )
-        if placed and not isinstance(values[k], (Space, Tensor)):
-            members[k] = space = space.to(placed[0])
-        if not keep_features and space._features is not None:
-            members[k] = space._replaced(features=None)
-    stacking.require_alike(members, name)
-    return members
+        if not placed[k] and any(placed):
+            members[k] = space = space.to(members[placed.index(True)].device)
+        if not keep_features:
+            members[k] = stacking.without_features(space)
+    return stacking.made_alike(members, name)
 
 
 # The table that torch.utils.data.default_collate documents as its extension point.

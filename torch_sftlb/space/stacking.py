@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, SupportsIndex, TypeAlias
 import torch
 from torch import Tensor
 
+from ..readers import labels
 from ..support import checks
 from ..support.memory import upload
 from ..support.precision import floating_type
@@ -88,6 +89,11 @@ def select(batch: Space, index: Index) -> Space:
 
 def _pad(blocks: Sequence[Tensor], fill: int = 0) -> Tensor:
     """Stack vectors or matrices of different shapes, in a fixed number of operations."""
+    if any(b.dtype != blocks[0].dtype for b in blocks) and any(
+        map(torch.is_floating_point, blocks)
+    ):
+        dtype = floating_type(*blocks)  # torch would round integers to a half type
+        blocks = [block.to(dtype) for block in blocks]
     if all(block.shape == blocks[0].shape for block in blocks):
         return torch.stack(list(blocks))
     sizes = [(b.shape[0], b.shape[1] if b.ndim == 2 else 1) for b in blocks]
@@ -113,8 +119,24 @@ def _padded_weights(spaces: Sequence[Space], n: int) -> Tensor:
     return _pad([ones[: s.size] if s._weights is None else s._weights for s in spaces])
 
 
-def require_alike(spaces: Sequence[Space], name: str) -> None:
-    """The members of a batch or collection share a device and a feature width."""
+def without_features(space: Space) -> Space:
+    return space if space._features is None else space._replaced(features=None, columns=None)
+
+
+def with_columns_of(space: Space, model: Space, name: str, model_name: str) -> Space:
+    """Order named features as those of another space, which has as many."""
+    own, wanted = space._columns, model._columns
+    if own is None or wanted is None or own == wanted or space._features is None:
+        return space
+    order = labels.column_order(own, wanted, name, model_name)
+    if order is None:
+        return space
+    index = upload(order, torch.int64, space.device)
+    return space._replaced(features=space._features[..., index], columns=wanted)
+
+
+def made_alike(spaces: Sequence[Space], name: str) -> list[Space]:
+    """The members of a batch or collection share a device and their features' columns."""
     device, n_features = spaces[0].device, spaces[0].n_features
     for k, space in enumerate(spaces):
         if space.device != device:
@@ -124,10 +146,18 @@ def require_alike(spaces: Sequence[Space], name: str) -> None:
                 f"{name}[0] has {n_features} features per point but {name}[{k}] has "
                 f"{space.n_features}. Give all spaces features of one width, or none."
             )
+    named = [k for k, space in enumerate(spaces) if space._columns is not None]
+    if not named:
+        return list(spaces)
+    model, model_name = spaces[named[0]], f"{name}[{named[0]}]"
+    return [
+        with_columns_of(space, model, f"{name}[{k}]", model_name)._replaced(columns=model._columns)
+        for k, space in enumerate(spaces)
+    ]
 
 
 def stack(spaces: Sequence[Space]) -> Space:
-    """A batch from single spaces that are alike in the sense of ``require_alike``."""
+    """A batch from single spaces that are alike in the sense of ``made_alike``."""
     if any(space._metric != spaces[0]._metric for space in spaces):
         dtype = floating_type(*(t for s in spaces for t in (s._data, s._features, s._weights)))
         spaces = [space._replaced(data=matrix_of(space, dtype), metric=None) for space in spaces]

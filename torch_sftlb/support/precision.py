@@ -8,12 +8,18 @@ from torch import Tensor
 from .tracing import constant_when_compiled, needs_grad
 
 
+def _counts(tensor: Tensor | None) -> bool:
+    return tensor is not None and not tensor.is_floating_point() and tensor.dtype != torch.bool
+
+
 def floating_type(*tensors: Tensor | None) -> torch.dtype:
     """What these promote to; torch's default if none is floating."""
     found = [t.dtype for t in tensors if t is not None and t.is_floating_point()]
     dtype = found[0] if found else torch.get_default_dtype()
     for other in found[1:]:
         dtype = torch.promote_types(dtype, other)
+    if dtype.itemsize < 4 and any(_counts(tensor) for tensor in tensors):
+        return torch.float32  # half types round integers from 257 on
     return dtype
 
 

@@ -2,27 +2,45 @@
 
 import ctypes
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from itertools import repeat
 
 import torch
 
-_FIRST_PROCESS = os.getpid()
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOFT_PAUSE = 1
 
 
 @cache
-def _openmp() -> Any:
-    """The entry to a parallel region in the OpenMP runtime that torch links, if it has one."""
+def _openmp(name: str) -> Callable[..., int] | None:
+    """A function of the OpenMP runtime that torch links, if it has one."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return getattr(ctypes.CDLL(torch._C.__file__), name)
     except (AttributeError, OSError):
         return None
-    parallel.argtypes = _Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
-    parallel.restype = None
-    return parallel
+
+
+class _Fork:
+    """A child that inherits OpenMP's pool waits for ever for threads that did not come along."""
+
+    is_safe = True
+
+    @classmethod
+    def release_pool(cls) -> None:
+        """The parent and the child each start a new one when they next need it."""
+        pause = _openmp("omp_pause_resource_all")
+        cls.is_safe = pause is not None and pause(_SOFT_PAUSE) == 0
+
+    @classmethod
+    def enter_child(cls) -> None:
+        if not cls.is_safe:
+            torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_Fork.release_pool, after_in_child=_Fork.enter_child)
 
 
 @cache
@@ -31,12 +49,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 8), thread_name_prefix="torch_sftlb")
 
 
-def _on_threads(work: Callable[[Any], None], n_threads: int) -> None:
+def _on_threads(work: Callable[[None], None], n_threads: int) -> None:
     # Torch's OpenMP threads spin for milliseconds after each operation, so threads of our own
-    # would fight them for the cores. We borrow them instead, except after a fork, which they do
-    # not survive.
-    if _openmp() is not None and os.getpid() == _FIRST_PROCESS:
-        _openmp()(_Callback(work), None, n_threads, 0)
+    # would fight them for the cores. We borrow them instead.
+    parallel = _openmp("GOMP_parallel")
+    if parallel is not None:
+        parallel(_Callback(work), None, n_threads, 0)
         return
     helpers = [_pool(os.getpid()).submit(work, None) for _ in range(n_threads - 1)]
     work(None)
@@ -47,21 +65,29 @@ def _on_threads(work: Callable[[Any], None], n_threads: int) -> None:
 
 def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = True) -> None:
     """Call ``task(0)`` to ``task(count - 1)``, in any order."""
+    n_threads = torch.get_num_threads() if parallel and count > 1 else 1
+    if n_threads == 1:
+        for index in range(count):
+            task(index)
+        return
     pending = iter(range(count))
     errors: list[BaseException] = []
 
-    def work(_: Any) -> None:
+    def worker() -> Iterator[None]:
         try:
+            yield
             for index in pending:
                 if errors:
                     break
                 task(index)
-        except BaseException as error:  # Ctrl-C too: nothing may unwind through OpenMP
+        except BaseException as error:
             errors.append(error)
 
-    if parallel and count > 1 and torch.get_num_threads() > 1:
-        _on_threads(work, torch.get_num_threads())
-    else:
-        work(None)
+    # ctypes drops whatever a callback raises, and Ctrl-C can strike a function before its "try".
+    # So the callback is built-ins alone, and resumes a generator that is already inside its "try".
+    workers = [worker() for _ in range(n_threads)]
+    for started in workers:
+        next(started)
+    _on_threads(partial(next, map(next, workers, repeat(None))), n_threads)
     if errors:
-        raise errors[0]
+        raise min(errors, key=lambda error: isinstance(error, Exception))  # interrupts first

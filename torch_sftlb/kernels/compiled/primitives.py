@@ -6,6 +6,7 @@ not arrays: that halves the time to compile, and spares each access a test for a
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numba
@@ -15,6 +16,8 @@ from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
+
+from .cache import UserCache
 
 # Types inside compiled code, which Numba infers and mypy cannot follow.
 Array: TypeAlias = Any
@@ -34,12 +37,11 @@ if numba.config.DISABLE_JIT:
 
 
 def entry_point(function: Compiled) -> Compiled:
-    """Compile a function that Python calls, and cache it if any cache folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    """Compile a function that Python calls, and cache it if the cache folder is writable."""
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+    with suppress(OSError, RuntimeError):
+        compiled._cache = UserCache(function)
+    return compiled
 
 
 def inner(function: Compiled, **options: object) -> Compiled:

@@ -1,0 +1,144 @@
+"""Read a mesh's faces in the layouts of the usual libraries."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..support.checks import warn
+from ..support.types import Array, Foreign
+from .arrays import as_array
+
+MAX_CORNERS = 12  # a face with more, or a vertex in more faces, is a sign of another layout
+SURFACE_CELLS = ("triangle", "quad", "polygon")
+
+
+def _blocks(faces: Foreign) -> list[Foreign]:
+    """Arrays of faces, from one array, a list of polygons, or meshio's cells."""
+    if isinstance(faces, Mapping):
+        faces = list(faces.items())
+    if isinstance(faces, np.ndarray) and faces.dtype == object:
+        faces = list(faces)
+    if not isinstance(faces, (list, tuple)) or not faces or not hasattr(faces[0], "__len__"):
+        return [faces]
+    if hasattr(faces[0], "type") and isinstance(faces[0].type, str):
+        faces = [(block.type, block.data) for block in faces]
+    if len(faces[0]) == 2 and isinstance(faces[0][0], str):
+        return [block for kind, block in faces if kind in SURFACE_CELLS] or [[]]
+    if as_array(faces[0], "faces").ndim == 2:
+        return list(faces)
+    return [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
+
+
+def _from_stream(stream: Array) -> list[Array]:
+    """VTK's flat layout: a count of corners, then those corners, and so on."""
+    width = int(stream[0]) + 1
+    if width > 3 and len(stream) % width == 0 and (stream[::width] == width - 1).all():
+        return [stream.reshape(-1, width)[:, 1:]]
+    numbers, start = stream.tolist(), 0
+    by_size: dict[int, list[list[int]]] = {}
+    while start < len(numbers):
+        count = numbers[start]
+        face, start = numbers[start + 1 : start + 1 + count], start + 1 + count
+        if count < 3 or len(set(face)) < count:
+            raise ValueError(
+                "faces is flat, but not in VTK's layout, where a count precedes each face's "
+                "corners. For plain triangles, pass faces.reshape(-1, 3)."
+            )
+        by_size.setdefault(count, []).append(face)
+    return [np.array(group) for group in by_size.values()]
+
+
+def _unpadded(block: Array) -> list[Array]:
+    """Trailing -1s pad a face with fewer corners, or a list with fewer faces."""
+    corners = (block != -1).sum(1)
+    trailing = (block == -1) == (np.arange(block.shape[1]) >= corners[:, None])
+    if not (trailing.all() and corners.any() and ((corners == 0) | (corners >= 3)).all()):
+        return [block]
+    return [block[corners == k, :k] for k in np.unique(corners) if k]
+
+
+def _repeating_share(block: Array) -> float:
+    """The share of faces that name a vertex twice, which true faces seldom do."""
+    return float((np.diff(np.sort(block, axis=1), axis=1) == 0).any(1).mean())
+
+
+def _n_shared_edges(block: Array) -> int:
+    edges = np.sort(np.stack([block, np.roll(block, 1, 1)], 2).reshape(-1, 2), axis=1)
+    return len(edges) - len(np.unique(edges, axis=0))
+
+
+def _upright(block: Array) -> Array:
+    """PyTorch Geometric holds one face in each column."""
+    n_rows, n_columns = block.shape
+    if n_rows not in (3, 4):
+        return block
+    if n_columns < 3:
+        return block.T
+    as_given, transposed = _repeating_share(block), _repeating_share(block.T)
+    if as_given != transposed:
+        return block.T if transposed < min(as_given, 0.5) else block
+    if n_columns > MAX_CORNERS:
+        return block.T
+    joined, joined_if_transposed = _n_shared_edges(block), _n_shared_edges(block.T)
+    if joined_if_transposed > joined or (n_columns > 4 and (joined_if_transposed or not joined)):
+        warn(
+            f"faces has shape {block.shape}, and is read as {n_rows} polygons. If its "
+            "columns are the faces, pass faces.T; if its rows are, pass them as a list."
+        )
+    return block
+
+
+def _uncounted(blocks: list[Array], n_vertices: int) -> list[Array]:
+    """VTK puts each face's number of corners before them."""
+    if not all(b.shape[1] > 3 and (b[:, 0] == b.shape[1] - 1).all() for b in blocks):
+        return blocks
+    counts = [block.shape[1] - 1 for block in blocks]
+    corners = np.concatenate([block[:, 1:].ravel() for block in blocks])
+    if max(counts) >= n_vertices or np.isin(counts, corners).all():
+        return [block[:, 1:] for block in blocks]
+    if sum(map(len, blocks)) > MAX_CORNERS:
+        return [block[:, 1:] for block in blocks]
+    warn(
+        f"Every row of faces starts with {counts[0]}, which is read as a vertex. If it counts the "
+        "corners, as in VTK, pass faces[:, 1:]; if it is a vertex, pass np.roll(faces, 1, axis=1)."
+    )
+    return blocks
+
+
+def _integers(block: Foreign) -> Array:
+    array = as_array(block, "faces")
+    if (array != np.floor(array)).any():
+        raise TypeError("faces must hold integer indices. Are vertices and faces swapped?")
+    if array.ndim == 3 and len(array) != 1:
+        raise ValueError(
+            f"faces is a batch of {len(array)}. Build one space for each mesh, and stack those."
+        )
+    return (array[0] if array.ndim == 3 else array).astype(np.int64)
+
+
+def read(faces: Foreign, n_vertices: int) -> list[Array]:
+    """One (F, corners) array for each number of corners."""
+    blocks = [_integers(block) for block in _blocks(faces)]
+    if len(blocks) == 1 and blocks[0].ndim == 1 and len(blocks[0]):
+        blocks = _from_stream(blocks[0])
+    elif all(block.ndim == 2 and block.size for block in blocks):
+        blocks = _uncounted([part for block in blocks for part in _unpadded(block)], n_vertices)
+        listed = isinstance(faces, (list, tuple)) and _repeating_share(blocks[0]) == 0
+        blocks = [_upright(blocks[0])] if len(blocks) == 1 and not listed else blocks
+    for block in blocks:
+        if block.ndim != 2 or len(block) == 0 or block.shape[1] < 3:
+            raise ValueError(
+                f"faces must list at least one polygon of 3 or more corners, got shape "
+                f"{block.shape}. For points without faces, use Space.from_points."
+            )
+    low, high = min(b.min() for b in blocks), max(b.max() for b in blocks)
+    if low < 0 or high >= n_vertices:
+        remedy = "Check that they belong to these vertices."
+        if low >= 1 and high == n_vertices:
+            remedy = "OBJ files count from 1: subtract 1."
+        elif n_vertices <= 3:
+            remedy = "If vertices has one vertex in each column, pass vertices.T."
+        raise ValueError(
+            f"faces must index vertices 0 to {n_vertices - 1}, got {low} to {high}. {remedy}"
+        )
+    return blocks
