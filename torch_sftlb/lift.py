@@ -7,7 +7,7 @@ from . import kernels
 from .kernels.portable import SLACK
 from .quadrature import Cells, Knots, Rule
 from .space import Batch
-from .support.memory import require_memory, upload
+from .support.memory import COARSEN, require_memory, upload
 from .support.precision import matmul
 from .support.types import Backend
 from .transport import line
@@ -31,7 +31,7 @@ def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
         device,
         "Taking {} quantiles for each of {} points",
         (rule.size(), n_points),
-        "Use STLB or SFTLB with a small n_quantiles, such as 10.",
+        "Use STLB or SFTLB with a small n_quantiles, such as 10. " + COARSEN,
     )
 
 

@@ -51,12 +51,12 @@ points, matrix = Space.from_points, Space.from_distances
         (lambda: STLB(projections=torch.ones(2, 10)), "unit length"),
         (lambda: STLB().embed([X]), "seed=0"),
         (lambda: STLB(seed=0).embed([X, X[:2]]), "length is needed"),
-        (lambda: FTLB()(HUGE, HUGE), "GB.*SFTLB"),
-        (lambda: TLB(epsilon=1).pairwise([HUGE, HUGE]), "GB.*STLB"),
-        (lambda: AnchorEnergy(10)(HUGE, X), "GB.*STLB"),
-        (lambda: SLB()(HUGE, X), "GB.*STLB"),
-        (lambda: STLB(None)(HUGE, HUGE), "GB"),
-        (lambda: HUGE.distances, "GB.*STLB"),
+        (lambda: FTLB()(HUGE, HUGE), "GB.*SFTLB.*coarsened"),
+        (lambda: TLB(epsilon=1).pairwise([HUGE, HUGE]), "GB.*STLB.*coarsened"),
+        (lambda: AnchorEnergy(10)(HUGE, X), "GB.*STLB.*coarsened"),
+        (lambda: SLB()(HUGE, X), "GB.*STLB.*coarsened"),
+        (lambda: STLB(None)(HUGE, HUGE), "GB.*coarsened"),
+        (lambda: HUGE.distances, "GB.*STLB.*coarsened"),
     ],
 )
 def test_bad_input(call, message):

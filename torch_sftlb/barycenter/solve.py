@@ -206,7 +206,7 @@ def barycenter(
         n_points, dim = given(own)[0].shape
         weights = None if sides.uniform_size([own]) else own.weights.detach().to(like.device)
     n_points = n_points or int(np.median([member.size for member in members]))
-    dim = dim or max(given(member)[0].shape[1] if member.metric else 2 for member in everyone)
+    dim = dim or max(sides.dimension(member) or 2 for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
 
     with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):

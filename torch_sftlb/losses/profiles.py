@@ -11,7 +11,7 @@ from ..kernels.rows import product_distances
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space, sides
-from ..support.memory import require_memory
+from ..support.memory import COARSEN, require_memory
 from ..support.precision import root
 from ..support.trees import map_tensors
 from ..support.types import Backend, Reduction
@@ -93,7 +93,8 @@ class ProfileLoss(Loss):
             device,
             type(self).__name__ + " on {} pair(s) of {} and {} points",
             (count, n, m),
-            f"Use the sliced loss {'SFTLB' if self.fused else 'STLB'}, which needs far less.",
+            f"Use the sliced loss {'SFTLB' if self.fused else 'STLB'}, which needs far less. "
+            + COARSEN,
         )
 
     def _encoded_pairs(

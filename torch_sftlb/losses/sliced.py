@@ -14,7 +14,7 @@ from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import as_tensor
 from ..space import Batch, Space, Spaces, sides
 from ..support import checks, formats
-from ..support.memory import require_memory
+from ..support.memory import COARSEN, require_memory
 from ..support.precision import floating_type, no_autocast
 from ..support.tracing import has_values
 from ..support.types import Backend, Numbers, Reduction
@@ -134,7 +134,7 @@ class SlicedLoss(LineLoss):
             device,
             "Projecting {} points on {} directions",
             (n_points, self.n_projections),
-            "Lower n_projections, or compare fewer spaces at a time.",
+            "Lower n_projections, or compare fewer spaces at a time. " + COARSEN,
         )
         like = torch.empty(0, dtype=dtype, device=device)
         directions = self._directions(rule.size(), xs[0].n_features, like, group)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..space import Batch, Space
 from ..support import checks, formats
-from ..support.memory import require_memory
+from ..support.memory import COARSEN, require_memory
 from ..support.precision import power, root
 from ..support.types import Reduction
 from ..transport import line
@@ -91,7 +91,7 @@ class SLB(_Summary):
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
         n = max(space.size for space in (*xs, *ys))
-        job, remedy = "SLB on {} points", "Use the sliced loss STLB, or FLB."
+        job, remedy = "SLB on {} points", "Use the sliced loss STLB, or FLB. " + COARSEN
         require_memory(BYTES_PER_SORTED_ENTRY * n * n, xs[0].device, job, (n,), remedy)
 
         def encode(space: Batch) -> line.Sorted:

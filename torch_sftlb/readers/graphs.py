@@ -41,7 +41,8 @@ def _distances(matrix: csr_matrix, lengths: Array | None, unreachable: float | s
     n = matrix.shape[0]
     if n == 0:
         raise ValueError("graph is empty. A space needs at least one node.")
-    job, remedy = "The distance matrix of {} nodes", "Coarsen the graph, or take a subgraph."
+    job = "The distance matrix of {} nodes"
+    remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
     require_memory(16 * n * n, HOST, job, (n,), remedy)
     distances = geodesics.graph_distances(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":

@@ -42,7 +42,8 @@ def read(
     count = len(surface.vertices)
     if n_points is not None:
         count = n_points = checks.integer(n_points, "n_points", 1, count)
-    job, remedy = "The distance matrix of {} vertices", "Pass n_points=1000, for example."
+    job = "The distance matrix of {} vertices"
+    remedy = "Pass n_points=1000, or for straight distances use Space.from_points(...).coarsened."
     require_memory(16 * count**2, torch.device("cpu"), job, (count,), remedy)
     samples, distances, nearest = geodesics.farthest_point_samples(surface, n_points)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import Rows
-from ..support.memory import require_memory
+from ..support.memory import COARSEN, require_memory
 from ..support.tracing import needs_grad
 
 if TYPE_CHECKING:
@@ -57,6 +57,11 @@ def _floating(space: Space, dtype: torch.dtype) -> Tensor:
     return data if data.dtype == dtype else data.to(dtype)
 
 
+def rows_of(space: Space, dtype: torch.dtype) -> Rows:
+    data = _floating(space, dtype)
+    return as_rows(data if space.is_batch else data[None], space._metric)
+
+
 def as_batch(space: Space, dtype: torch.dtype) -> Batch:
     space = space if space.is_batch else space._indexed(None)
     data, weights = _floating(space, dtype), space._weights
@@ -90,10 +95,9 @@ def matrix_of(space: Space, dtype: torch.dtype) -> Tensor:
         space.device,
         "The distance matrix of {} points",
         (space.size,),
-        "Keep the space as points: STLB and SFTLB never form the matrix.",
+        "Keep the space as points: STLB and SFTLB never form the matrix. " + COARSEN,
     )
-    points = _floating(space, torch.promote_types(dtype, torch.float32))
-    matrix = as_rows(points if space.is_batch else points[None], space._metric).matrix()
+    matrix = rows_of(space, torch.promote_types(dtype, torch.float32)).matrix()
     return matrix if space.is_batch else matrix[0]
 
 

@@ -12,7 +12,16 @@ from ..support import checks
 from ..support.memory import HOST
 from ..support.precision import floating_type
 from .space import Space, SpaceLike, Spaces, as_space, is_placed, members_of
-from .stacking import Shape, distinct_shapes, shapes, stack, take, with_columns_of, without_features
+from .stacking import (
+    Shape,
+    distinct_shapes,
+    shapes,
+    stack,
+    take,
+    with_columns_of,
+    without_features,
+    without_origins,
+)
 
 MAX_JOINED_SIZE = 256
 
@@ -25,9 +34,9 @@ def _read(value: Spaces, name: str, keep_features: bool) -> tuple[list[Space], b
     """A side, and whether it has a device of its own."""
     if _is_collection(value):
         items = containers.items_of(value, name)
-        members = members_of(items, name, keep_features)
+        members = [without_origins(space) for space in members_of(items, name, keep_features)]
         return members, any(is_placed(item, members[0]) for item in items)
-    space = as_space(value, name)
+    space = without_origins(as_space(value, name))
     return [space if keep_features else without_features(space)], is_placed(value, space)
 
 
@@ -129,9 +138,14 @@ def without_padding(space: Space) -> tuple[Space, Tensor]:
     if space._weights is None or bool((space._weights > 0).all()):
         return space, torch.arange(space.size, device=space.device)
     kept = (space._weights != 0).nonzero()[:, 0]
-    rest, weights = space._indexed(kept), space._weights[kept]
+    rest, weights = without_origins(space)._indexed(kept), space._weights[kept]
     data = rest._data if space._metric else rest._data[:, kept]
     return rest._replaced(data=data, uniform=bool((weights == weights[0]).all())), kept
+
+
+def dimension(space: Space) -> int | None:
+    """Of the points, or of the cloud that a matrix was coarsened from."""
+    return space._data.shape[-1] if space._metric else space._dim
 
 
 def named_like(space: Space, model: Space) -> Space:

@@ -12,7 +12,7 @@ from ..readers import containers, fields
 from ..support import checks, formats
 from ..support.precision import floating_type
 from ..support.types import Foreign, Graph, Metric, Numbers
-from . import batch, stacking
+from . import batch, coarsening, stacking
 
 METRICS = get_args(Metric)
 
@@ -48,12 +48,17 @@ class Space:
         self._uniform: bool = state.get("uniform", True)
         self._padded: tuple[stacking.Shape, ...] | None = state.get("padded")  # if members differ
         self._columns: tuple[str, ...] | None = state.get("columns")  # the features' names
+        # After coarsening: each fine point's cell, and each member's fine size and dimension.
+        self._cells: Tensor | None = state.get("cells")
+        self._n_fine: tuple[int, ...] | None = state.get("n_fine")
+        self._dim: int | None = state.get("dim")
 
     def _state(self) -> dict[str, object]:
         return {
             "data": self._data, "metric": self._metric, "features": self._features,
             "weights": self._weights, "indices": self._indices, "uniform": self._uniform,
-            "padded": self._padded, "columns": self._columns,
+            "padded": self._padded, "columns": self._columns, "cells": self._cells,
+            "n_fine": self._n_fine, "dim": self._dim,
         }  # fmt: skip
 
     def _replaced(self, **changes: object) -> "Space":
@@ -192,6 +197,11 @@ class Space:
         return self._indices
 
     @property
+    def cells(self) -> Tensor | None:
+        """After :meth:`coarsened`, each original point's cell (-1 for padding); otherwise None."""
+        return self._cells
+
+    @property
     def metric(self) -> Metric | None:
         """How the points' distances are measured, or None for a matrix."""
         return self._metric
@@ -229,9 +239,11 @@ class Space:
         probe = self._data.new_empty(0, dtype=torch.bool).to(*args, **kwargs)
         if probe.dtype != torch.bool and not probe.is_floating_point():
             raise TypeError(f"dtype must be a floating type such as float32, got {probe.dtype}.")
-        values = self._replaced(indices=None)._mapped(lambda tensor: tensor.to(*args, **kwargs))
-        indices = None if self._indices is None else self._indices.to(probe.device)
-        return values._replaced(indices=indices)
+        values = stacking.without_origins(self)._mapped(lambda tensor: tensor.to(*args, **kwargs))
+        indices, cells = (
+            t if t is None else t.to(probe.device) for t in (self._indices, self._cells)
+        )
+        return values._replaced(indices=indices, cells=cells)
 
     def pin_memory(self) -> "Space":
         """What ``DataLoader(pin_memory=True)`` calls."""
@@ -243,6 +255,15 @@ class Space:
         This is differentiable. A structure that is all zero stays as it is.
         """
         return batch.normalized(self)
+
+    def coarsened(self, n_points: int) -> "Space":
+        """An approximation by at most ``n_points`` cells, as a matrix space.
+
+        A cell has its points' total weight and mean features. Between two cells lies the root mean
+        square of their points' distances. Gradients reach every point, feature and weight. A space
+        that is small enough stays as it is. ``values[coarse.cells]`` takes per-cell values back.
+        """
+        return coarsening.coarsened(self, checks.integer(n_points, "n_points"))
 
     def __len__(self) -> int:
         if not self.is_batch:

@@ -65,6 +65,9 @@ def take(batch: Space, which: int | Sequence[int]) -> Space:
     else:
         taken = batch._indexed(upload(list(which), torch.int64, batch.device))
     n, width = max(m.size for m in members), max(m.width for m in members)
+    if taken._cells is not None and batch._n_fine is not None:
+        n_fine = tuple(batch._n_fine[k] for k in positions)
+        taken = taken._replaced(cells=taken._cells[..., : max(n_fine)], n_fine=n_fine)
     trimmed = taken._replaced(
         data=taken._data[..., :n, :width],
         features=None if taken._features is None else taken._features[..., :n, :],
@@ -123,6 +126,12 @@ def without_features(space: Space) -> Space:
     return space if space._features is None else space._replaced(features=None, columns=None)
 
 
+def without_origins(space: Space) -> Space:
+    """No loss reads the indices or cells, which can be far larger than the rest."""
+    has_none = space._indices is None and space._cells is None
+    return space if has_none else space._replaced(indices=None, cells=None)
+
+
 def with_columns_of(space: Space, model: Space, name: str, model_name: str) -> Space:
     """Order named features as those of another space, which has as many."""
     own, wanted = space._columns, model._columns
@@ -166,7 +175,12 @@ def stack(spaces: Sequence[Space]) -> Space:
     needs_weights = any(member.weighted or member.size < n for member in members)
     features = [space._features for space in spaces if space._features is not None]
     indices = [space._indices for space in spaces if space._indices is not None]
+    cells = [space._cells for space in spaces if space._cells is not None]
+    dims = [space._dim for space in spaces if space._dim is not None]
     batch = spaces[0]._replaced(
+        cells=_pad(cells, -1) if len(cells) == len(spaces) else None,
+        n_fine=tuple([len(one) for one in cells]) if len(cells) == len(spaces) else None,
+        dim=max(dims) if dims else None,
         data=_pad([space._data for space in spaces]),
         features=_pad(features) if features else None,
         weights=_padded_weights(spaces, n) if needs_weights else None,

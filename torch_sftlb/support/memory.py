@@ -12,6 +12,7 @@ from torch import Tensor
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
+COARSEN = "Shrink each space first, with space.coarsened(1000)."  # ends each refusal for size
 
 
 def upload(values: Numbers, dtype: torch.dtype, device: torch.device) -> Tensor:

@@ -23,6 +23,11 @@ def floating_type(*tensors: Tensor | None) -> torch.dtype:
     return dtype
 
 
+def wide_type(device: torch.device) -> torch.dtype:
+    """For sums of weights. Apple's MPS, for one, has no float64."""
+    return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+
+
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
