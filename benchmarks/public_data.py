@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+import torch
 import trimesh
 from scipy import sparse
+from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import normalize
 
 from common import progress
 from torch_sftlb import Space
@@ -66,22 +69,50 @@ def animals(root: Path | None, *, weighted: bool = False) -> Labelled:
     return Labelled(spaces, np.arange(7).repeat([11, 10, 11, 10, 10, 11, 10]))
 
 
-def meshes(root: Path | None, n_points: int) -> Labelled:
+def surfaces(root: Path | None) -> tuple[list[trimesh.Trimesh], Any]:
     """31 poses of a cat, a horse and a lion."""
     if root is None:
         labels = np.arange(16) // 8
-        surfaces = [trimesh.creation.icosphere(1, 1 + 3 * c + k / 50) for k, c in enumerate(labels)]
+        found = [trimesh.creation.icosphere(1, 1 + 3 * c + k / 50) for k, c in enumerate(labels)]
     else:
         files = sorted((root / "lgw" / "models").glob("*-poses/*.obj"))
         if not files:
             raise FileNotFoundError(f"{root}/lgw/models holds no *-poses/*.obj")
         labels = np.unique([file.parent.name for file in files], return_inverse=True)[1]
-        surfaces = [trimesh.load(file, force="mesh", process=False) for file in files]
+        found = [trimesh.load(file, force="mesh", process=False) for file in files]
+    return found, labels
+
+
+def meshes(root: Path | None, n_points: int) -> Labelled:
+    found, labels = surfaces(root)
     spaces = [
-        Space.from_mesh(s.vertices, s.faces, n_points=n_points)
-        for s in progress(surfaces, "meshes")
+        Space.from_mesh(s.vertices, s.faces, n_points=n_points) for s in progress(found, "meshes")
     ]
     return Labelled(spaces, labels)
+
+
+def surface_clouds(root: Path | None, n_points: int, step: int = 1) -> list[torch.Tensor]:
+    """Uniform float32 samples of every ``step``-th mesh, centred, at a mean square radius of 1."""
+    clouds = []
+    for seed, mesh in enumerate(surfaces(root)[0][::step]):
+        points = torch.tensor(trimesh.sample.sample_surface(mesh, n_points, seed=seed)[0]).float()
+        clouds.append((points - points.mean(0)) / points.var(0, correction=0).sum().sqrt())
+    return clouds
+
+
+def snare(root: Path | None) -> tuple[list[Space], list[Any]]:
+    """Chromatin and expression of 1,047 cells: hops on 110-neighbour graphs, and the unit rows."""
+    spaces, rows = [], []
+    for kind in ("atac", "rna"):
+        if root is None:
+            cells = np.random.default_rng(0).normal(size=(40, 6))
+        else:
+            cells = np.load(root / "scot" / "SNARE" / f"SNAREseq_{kind}_feat.npy")
+        k = min(110, len(cells) // 4)
+        graph = kneighbors_graph(normalize(cells), k, metric="correlation", include_self=True)
+        spaces.append(Space.from_graph(graph, directed=False).to(torch.float64).normalized())
+        rows.append(normalize(cells))
+    return spaces, rows
 
 
 class Graph(NamedTuple):

@@ -4,7 +4,7 @@ import torch
 from scipy.spatial.distance import cdist
 
 from reference import Plain
-from torch_sftlb import FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space
+from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space
 
 KNOTS = ((0.7, 0.1, 0.5), (0.2, 0.5, 0.4))
 RULES = [("midpoint", 5), ("mean", 4), (KNOTS, None), ("midpoint", None)]
@@ -17,6 +17,8 @@ LOSSES = {
     "FTLB": lambda **k: FTLB(0.3, **k),
     "FTLB-p1-mean": lambda **k: FTLB(0.3, 3, quadrature="mean", p=1, **k),
     "FTLB-entropic": lambda **k: FTLB(0.3, epsilon=0.1, **k),
+    "GW": lambda **k: GW(**k),
+    "FGW": lambda **k: FGW(0.3, **k),
     "FLB": lambda **k: FLB(**k),
     "SLB": lambda **k: SLB(3, **k),
     "AnchorEnergy": lambda **k: AnchorEnergy(**k),

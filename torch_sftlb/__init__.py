@@ -2,15 +2,17 @@
 
 from .barycenter import barycenter
 from .bounds import fgw_bounds, maybe_isomorphic
-from .losses import FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy
+from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy
 from .search import nearest
 from .space import Space
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "FGW",
     "FLB",
     "FTLB",
+    "GW",
     "SFTLB",
     "SLB",
     "STLB",

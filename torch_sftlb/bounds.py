@@ -12,8 +12,8 @@ from .losses.profiles import Profiles
 from .readers.containers import is_graph
 from .space import Space, SpaceLike, Spaces, as_batch, given, sides
 from .support import checks, formats
-from .support.types import Array
-from .transport import exact, gromov
+from .support.trees import map_tensors
+from .transport import gromov
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
@@ -37,7 +37,7 @@ formats.storable(FGWBounds)
 
 
 class Encoded(NamedTuple):
-    local: Profiles
+    profiles: Profiles
     network: gromov.Network
 
 
@@ -50,33 +50,29 @@ class Bounder:
 
     def encode(self, member: Space) -> Encoded:
         space = as_batch(member.to("cpu"), torch.float64)
-        local = self._encode(space)
-        tensors = space.matrix(), local.features, local.full_weights()
-        arrays: list = [None if t is None else t[0].detach().numpy() for t in tensors]
-        return Encoded(local, gromov.Network(*arrays))
+        network = gromov.Network(space.matrix(), space.features, space.weights())
+        return Encoded(self._encode(space), map_tensors(lambda t: t[0].detach(), network))
 
-    def lower(self, x: Encoded, y: Encoded) -> tuple[float, exact.Solution]:
-        """Exact FTLB, and the solution that ``upper`` starts from."""
-        (solution,) = self.loss.solve_exactly([(x.local, y.local)])
-        return float(self.loss.cost_of(solution, x.local, y.local)) ** 0.5, solution
+    def lower(self, x: Encoded, y: Encoded) -> float:
+        """Exact FTLB."""
+        return float(self.loss.compare([(x.profiles, y.profiles)])[0]) ** 0.5
 
-    def upper(
-        self, x: Encoded, y: Encoded, lower: float, solution: exact.Solution
-    ) -> tuple[float, Array]:
+    def upper(self, x: Encoded, y: Encoded, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
             raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
-        start = solution.dense()[0].numpy()
-        cost, plan = gromov.upper_bound(x.network, y.network, self.loss.alpha, start)
-        return max(float(cost) ** 0.5, lower), plan  # where they meet, rounding must not cross them
+        (plan,) = gromov.solve([(x.network, y.network)], self.loss.alpha, thorough=True)
+        cost = float(gromov.cost_of(x.network, y.network, plan, self.loss.alpha))
+        return max(cost**0.5, lower), plan.dense  # where they meet, rounding must not cross them
 
 
 @torch.no_grad()
 def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """Two distances between which the true fused Gromov-Wasserstein distance lies.
 
-    ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` are the better of POT's solver started
-    cold and from the FTLB plan. ``alpha`` weighs the features; without features on either side,
-    this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing has a gradient.
+    ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` come from the solver of :class:`FGW`,
+    which here goes on for longer on large spaces. ``alpha`` weighs the features; without features
+    on either side, this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing
+    has a gradient.
 
     Example:
         >>> bounds = fgw_bounds(torch.randn(20, 2), torch.randn(15, 3))
@@ -92,11 +88,11 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     )
     results = []
     for u, v in zip(xs, ys, strict=True):
-        lower, solution = bounder.lower(u, v)
-        upper, plan = bounder.upper(u, v, lower, solution)
+        lower = bounder.lower(u, v)
+        upper, plan = bounder.upper(u, v, lower)
         padding = 0, y.size - plan.shape[1], 0, x.size - plan.shape[0]
         values = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
-        results.append((*values, pad(torch.from_numpy(plan), padding)))
+        results.append((*values, pad(plan, padding)))
     dtype = sides.working_type([x, y])
     fields = [torch.stack(field).to(x.device, dtype) for field in zip(*results, strict=True)]
     return FGWBounds(*(field if x.is_batch or y.is_batch else field[0] for field in fields))

@@ -49,7 +49,7 @@ def _certified(alpha: float, n_features: int) -> Loss:
 
 def _magnitude(space: Encoded) -> float:
     structure, features, _ = space.network
-    return max(abs(structure).max(), 0 if features is None else abs(features).max())
+    return max(float(part.abs().max()) for part in (structure, features) if part is not None)
 
 
 class _Refiner(NamedTuple):
@@ -63,20 +63,20 @@ class _Refiner(NamedTuple):
 
     def search(self, member: Space, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
         query = self.bounder.encode(member)
-        queue: list[tuple[float, int, Any]] = [(b, j, None) for j, b in enumerate(bounds.tolist())]
+        queue = [(b, j, False) for j, b in enumerate(bounds.tolist())]
         heapq.heapify(queue)
         found: list[tuple[float, int]] = []
         slack = MARGIN * _magnitude(query)
         while queue:
-            bound, j, solution = heapq.heappop(queue)
+            bound, j, is_exact = heapq.heappop(queue)
             if len(found) >= self.k and bound > found[self.k - 1][0] * (1 + MARGIN) + slack:
                 break
-            if solution is not None:
-                value, _ = self.bounder.upper(query, self.candidate(j), bound, solution)
+            if is_exact:
+                value, _ = self.bounder.upper(query, self.candidate(j), bound)
             else:
-                value, solution = self.bounder.lower(query, self.candidate(j))
+                value = self.bounder.lower(query, self.candidate(j))
                 if self.to_fgw:
-                    heapq.heappush(queue, (value, j, solution))
+                    heapq.heappush(queue, (value, j, True))
                     continue
             # Rank by the value that is returned, so that its ties go to the lower index.
             insort(found, (float(torch.tensor(value, dtype=self.dtype, device="cpu")), j))

@@ -59,7 +59,7 @@ def test_every_loss_descends_and_reports_its_objective(make_loss):
     result = barycenter(xs, loss=loss, lambdas=[1, 2, 1], steps=8, restarts=1, seed=0)
     close(result.value, loss(result.space, xs).square() @ torch.tensor([1, 2, 1.0]).double() / 4)
     assert result.value < result.history[0] and result.points.shape == (7, 3)
-    assert (result.features is not None) == ("FTLB" in type(loss).__name__)
+    assert (result.features is not None) == loss.fused
 
 
 def test_features_are_averaged():

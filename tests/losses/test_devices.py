@@ -7,7 +7,7 @@ from torch.utils._pytree import tree_leaves
 
 from conftest import NEEDS_CUDA
 from helpers import KNOTS, close, every_loss, leaves, space
-from torch_sftlb import FLB, FTLB, SFTLB, SLB, STLB, AnchorEnergy, Space
+from torch_sftlb import FGW, FLB, FTLB, SFTLB, SLB, STLB, AnchorEnergy, Space
 from torch_sftlb.kernels import tiles
 from torch_sftlb.transport import exact, sliced
 
@@ -71,6 +71,7 @@ def test_the_watch_catches_mixed_devices_and_reads():
         SLB(1),
         AnchorEnergy(),
         FTLB(epsilon=0.1),
+        FGW(epsilon=0.1),
     ],
     ids=repr,
 )

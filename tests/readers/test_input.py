@@ -110,7 +110,7 @@ def test_unchecked_faults_never_give_a_finite_loss(make_loss, bad, backend, devi
     for n in (6, 140) if "STLB" in repr(loss) or "SFTLB" in repr(loss) else (6,):
         for build, width in ((points, 3), (points, 40), (matrix, n)):
             for weighted, spoiled in [(False, 0), (False, 1), (True, 0), (True, 1), (True, 2)]:
-                if spoiled == 1 and "FTLB" not in repr(loss):
+                if spoiled == 1 and not loss.fused:
                     continue
                 tensors = [torch.rand(shape, device=device) for shape in ((n, width), (n, 2), n)]
                 tensors[2][0] = 0  # not even a weightless point may hide one

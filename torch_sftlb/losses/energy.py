@@ -43,8 +43,8 @@ class AnchorEnergy(ProfileLoss):
     ) -> None:
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
-    def _solver_bytes(self, n: int, m: int) -> int:
-        return 32 * max(n, m) ** 2
+    def _device_bytes(self, count: int, n: int, m: int) -> int:
+        return super()._device_bytes(count, n, m) + 32 * max(n, m) ** 2
 
     def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:
         per_row = (root(self._ground_costs(x, y)) * y.full_weights()[:, None]).sum(2)

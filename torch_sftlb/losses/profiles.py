@@ -10,13 +10,13 @@ from torch.nn.functional import embedding, pad
 from ..kernels.rows import product_distances
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
-from ..space import Batch, Space, sides
-from ..support.memory import COARSEN, require_memory
+from ..space import Batch, Space
 from ..support.precision import root
 from ..support.trees import map_tensors
-from ..support.types import Backend, Reduction
+from ..support.types import Reduction
 from ..transport import line
-from .base import Encoder, Loss
+from .base import Encoder
+from .coupled import PointwiseLoss
 from .pairwise import Group
 
 BYTES_PER_ROW_ENTRY = 32  # a sorted row, and its float64 copy on the common grid
@@ -67,11 +67,8 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles) -> Tensor:
     return value.masked_fill(value < CANCELLATION * cost.detach().abs(), 0)
 
 
-class ProfileLoss(Loss):
+class ProfileLoss(PointwiseLoss):
     """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``, in float64."""
-
-    alpha = 0.0
-    backend: Backend = "auto"
 
     def __init__(
         self, n_quantiles: int | None, quadrature: Quadrature, squared: bool, reduction: Reduction
@@ -79,36 +76,18 @@ class ProfileLoss(Loss):
         super().__init__(squared, reduction)
         self.quadrature, self.n_quantiles = parse_options(quadrature, n_quantiles)
 
-    def _solver_bytes(self, n: int, m: int) -> int:
-        raise NotImplementedError
-
     def _self_cost(self, side: Profiles) -> Tensor | None:
         return None
 
-    def _require_room(self, count: int, n: int, m: int, device: torch.device) -> None:
+    def _device_bytes(self, count: int, n: int, m: int) -> int:
         rule = fixed_rule(self.quadrature, self.n_quantiles)
         atoms = max(n, m) if rule is None else rule.size()
-        require_memory(
-            self._solver_bytes(n, m) + count * 16 * n * m + BYTES_PER_ROW_ENTRY * (n + m) * atoms,
-            device,
-            type(self).__name__ + " on {} pair(s) of {} and {} points",
-            (count, n, m),
-            f"Use the sliced loss {'SFTLB' if self.fused else 'STLB'}, which needs far less. "
-            + COARSEN,
-        )
-
-    def _encoded_pairs(
-        self, x: Space, y: Space, dtype: torch.dtype
-    ) -> tuple[list[tuple[Profiles, Profiles]], list[int] | None]:
-        if not (sides.is_ragged(x) or sides.is_ragged(y)):
-            self._require_room(max(x.count, y.count), x.size, y.size, x.device)
-        return super()._encoded_pairs(x, y, dtype)
+        return count * 16 * n * m + BYTES_PER_ROW_ENTRY * (n + m) * atoms
 
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        n, m = (max(space.size for space in side) for side in (xs, ys))
-        self._require_room(1, n, m, xs[0].device)
+        self._require_room_for(xs, ys)
         rule = fixed_rule(self.quadrature, self.n_quantiles)
 
         def encode(space: Batch) -> Profiles:

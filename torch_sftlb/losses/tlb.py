@@ -5,23 +5,21 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import kernels
 from ..quadrature import Quadrature
-from ..space import Spaces, sides
 from ..support import checks, formats
-from ..support.precision import no_autocast
-from ..support.tracing import eager, needs_grad
+from ..support.tracing import eager
 from ..support.types import Backend, Reduction
 from ..transport import entropic, exact
+from .coupled import CoupledLoss, with_weight_gradients
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 
 
-class ThirdBound(ProfileLoss):
+class ThirdBound(ProfileLoss, CoupledLoss):
     """What TLB and FTLB share."""
 
     _options: ClassVar[tuple[str, ...]] = ("n_quantiles", "quadrature", "p", "epsilon")
@@ -47,17 +45,16 @@ class ThirdBound(ProfileLoss):
                 "negative. Pass epsilon=None."
             )
 
-    def _solver_bytes(self, n: int, m: int) -> int:
-        if self.epsilon is None:
-            return exact.BYTES_PER_ARC * n * m
-        return entropic.BYTES_PER_ARC * max(n, m) ** 2  # each side also meets itself
+    def _device_bytes(self, count: int, n: int, m: int) -> int:
+        solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * max(n, m) ** 2
+        return super()._device_bytes(count, n, m) + solver  # each side also meets itself
 
-    def _solve_entropic(self, x: Profiles, y: Profiles, epsilon: float) -> tuple[Tensor, Tensor]:
+    def _solve_entropic(self, x: Profiles, y: Profiles, epsilon: float) -> entropic.Solution:
         x, y = broadcast(x, y)
         weights, tolerance = (x.full_weights(), y.full_weights()), TOLERANCE[x.rows.values.dtype]
         return eager(entropic.solve)(self._ground_costs(x, y), *weights, epsilon, tolerance)
 
-    def solve_exactly(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[exact.Solution]:
+    def _solve_exactly(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[exact.Solution]:
         """The optimal plans between encodings, sparse, without gradients."""
         with torch.no_grad():
             problems = [
@@ -67,40 +64,28 @@ class ThirdBound(ProfileLoss):
         return eager(exact.solve)(problems)
 
     def _self_cost(self, side: Profiles) -> Tensor | None:
-        return None if self.epsilon is None else self._solve_entropic(side, side, self.epsilon)[0]
+        return (
+            None if self.epsilon is None else self._solve_entropic(side, side, self.epsilon).value
+        )
 
-    def cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
+    def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
         """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""
         costs = self._matched_costs(x.at(solution.rows), y.at(solution.columns))
         total = (solution.mass * costs).sum(1)
-        for weights, potential in ((x.weights, solution.f), (y.weights, solution.g)):
-            if weights is not None and needs_grad(weights):
-                total = total + (potential * (weights - weights.detach())).sum(1)
-        return total
+        return with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is not None:
-            return [debiased(self._solve_entropic(x, y, self.epsilon)[0], x, y) for x, y in pairs]
-        solutions = self.solve_exactly(pairs)
-        return [self.cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
+            return [
+                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y) for x, y in pairs
+            ]
+        solutions = self._solve_exactly(pairs)
+        return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
 
-    @torch.no_grad()
-    def plan(self, x: Spaces, y: Spaces) -> Tensor:
-        """The optimal coupling of the points of x and y: (n, m), or (B, n, m) padded with zeros.
-
-        Its rows sum to x's weights and its columns to y's. It carries no gradient.
-        """
-        x, y = self._read_pair(x, y)
-        dtype = sides.working_type([x, y])
-        with no_autocast(x.device):
-            pairs, positions = self._encoded_pairs(x, y, dtype)
-            if self.epsilon is None:
-                plans = [solution.dense() for solution in self.solve_exactly(pairs)]
-            else:
-                plans = [self._solve_entropic(u, v, self.epsilon)[1] for u, v in pairs]
-        plans = [pad(p, (0, y.size - p.shape[2], 0, x.size - p.shape[1])) for p in plans]
-        plan = self._in_order(plans, positions).to(dtype)
-        return plan if x.is_batch or y.is_batch else plan[0]
+    def _plans(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
+        if self.epsilon is None:
+            return [solution.dense() for solution in self._solve_exactly(pairs)]
+        return [self._solve_entropic(x, y, self.epsilon).plan for x, y in pairs]
 
 
 class TLB(ThirdBound):

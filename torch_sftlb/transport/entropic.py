@@ -5,6 +5,7 @@ one lowers epsilon in stages, and follows each Sinkhorn sweep with a Newton step
 """
 
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,15 @@ STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
 MAX_ROUNDS = 300
 MAX_CG_STEPS = 100
 FIRST_DAMPING = 0.3
+
+
+class Solution(NamedTuple):
+    """The regularised cost (B,), the plan (B, n, m), and the dual potentials."""
+
+    value: Tensor
+    plan: Tensor
+    f: Tensor
+    g: Tensor
 
 
 def _dot(u: Tensor, v: Tensor) -> Tensor:
@@ -91,17 +101,28 @@ def _potentials(
     return f, g, plan
 
 
-def solve(
-    cost: Tensor, a: Tensor, b: Tensor, epsilon: float, tolerance: float
-) -> tuple[Tensor, Tensor]:
+def solve(cost: Tensor, a: Tensor, b: Tensor, epsilon: float, tolerance: float) -> Solution:
     """``min <plan, cost> + epsilon KL(plan | a x b)`` and its plan, for float64 (B, n, m) costs.
 
     The gradient is the converged dual's: the plan for the cost, the potentials for the weights.
     """
     with torch.no_grad():
-        f, g, plan = _potentials(cost, a, b, epsilon, tolerance)
+        f, g, plan = _potentials(cost.double(), a, b, epsilon, tolerance)
         plan = plan * a[..., None] * (b > 0)[:, None]
     value = (_dot(a, f) + _dot(b, g))[:, 0]
     if needs_grad(cost):
         value = value + (plan * (cost - cost.detach())).sum((1, 2))
-    return value, plan
+    return Solution(value, plan.to(cost.dtype), f, g)
+
+
+def rounded(plan: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """A nearby plan with exactly these marginals (Altschuler, Weed and Rigollet, 2017)."""
+    a, b, tiny = (
+        a.to(plan.dtype)[..., None],
+        b.to(plan.dtype)[:, None],
+        torch.finfo(plan.dtype).tiny,
+    )
+    plan = plan * (a / plan.sum(2, keepdim=True).clamp(min=tiny)).clamp(max=1)
+    plan = plan * (b / plan.sum(1, keepdim=True).clamp(min=tiny)).clamp(max=1)
+    rows, columns = (a - plan.sum(2, True)).clamp(min=0), (b - plan.sum(1, True)).clamp(min=0)
+    return plan + rows / rows.sum(1, keepdim=True).clamp(min=tiny) * columns

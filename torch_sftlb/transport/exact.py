@@ -1,6 +1,7 @@
 """Exact discrete transport, by POT's network simplex on the host."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Solution(NamedTuple):
     mass: Tensor
     f: Tensor
     g: Tensor
+    optima: Array  # the plans' costs, on the host
 
     def dense(self) -> Tensor:
         n, m = self.f.shape[1], self.g.shape[1]
@@ -44,15 +46,18 @@ def iteration_limit(n: int, m: int) -> int:
     return 1_000_000 + 100 * n * m
 
 
-def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> None:
-    """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials."""
+def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> float:
+    """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials.
+
+    Return the plan's cost.
+    """
     from ot import emd  # takes seconds, and the sliced losses never need it
 
     n, m = cost.shape
     largest = cost.max()
     if not all(np.isfinite(part).all() for part in (largest, a, b) if part is not None):
         out[2] = np.nan
-        return
+        return np.nan
     total = 1
     if a is None and b is None:  # in integers, the flow has no rounding error
         a, b, total = np.full(n, float(m)), np.full(m, float(n)), n * m
@@ -81,26 +86,36 @@ def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> Non
             np.where(b > 0, g, (cost - f[:, None])[a > 0].min(0)),
         )
     out[3, :n], out[3, n:] = f - f[a.argmax()], g + f[a.argmax()]
+    return log["cost"] * scale / total
 
 
-def solve(problems: Sequence[Problem]) -> list[Solution]:
-    """Solve batches of any sizes on threads, in one round trip to the host."""
-    arrays = iter(download([part for problem in problems for part in problem if part is not None]))
-    hosted = [[None if part is None else next(arrays) for part in problem] for problem in problems]
+def solve_and_read(
+    problems: Sequence[Problem], others: Sequence[Tensor]
+) -> tuple[list[Solution], list[Array]]:
+    """Solve batches of any sizes on threads, in one round trip, which ``others`` share."""
+    parts = [part for problem in problems for part in problem if part is not None]
+    arrays = iter(download([*parts, *others]))
+    hosted: list[list[Any]] = [[p if p is None else next(arrays) for p in one] for one in problems]
+    if not problems:
+        return [], list(arrays)
     shapes = [tuple(problem.cost.shape) for problem in problems]
     lengths = [count * 4 * (n + m) for count, n, m in shapes]
     answers = np.zeros(sum(lengths))
     outs = [
-        part.reshape(shape[0], 4, -1)
-        for part, shape in zip(np.split(answers, np.cumsum(lengths)[:-1]), shapes, strict=True)
+        answers[end - length : end].reshape(shape[0], 4, -1)
+        for end, length, shape in zip(accumulate(lengths), lengths, shapes, strict=True)
     ]
     tasks: list[list[Any]] = [
         [None if part is None else part[k] for part in (*parts, out)]
         for parts, out in zip(hosted, outs, strict=True)
         for k in range(len(out))
     ]
-    parallel = max(n * m for _, n, m in shapes) >= MIN_PARALLEL_ARCS
-    run_tasks(lambda k: _solve_one(*tasks[k]), len(tasks), parallel=parallel)
+    optima = np.zeros(len(tasks))
+
+    def task(k: int) -> None:
+        optima[k] = _solve_one(*tasks[k])
+
+    run_tasks(task, len(tasks), parallel=max(n * m for _, n, m in shapes) >= MIN_PARALLEL_ARCS)
 
     solutions = []
     returned = torch.from_numpy(answers).to(problems[0].cost.device).split(lengths)
@@ -108,5 +123,10 @@ def solve(problems: Sequence[Problem]) -> list[Solution]:
         answer, used = answer.view(count, 4, -1), np.count_nonzero(out[:, 2], axis=1).max()
         rows, columns = answer[:, :2, :used].long().unbind(1)
         f, g = answer[:, 3, :n], answer[:, 3, n:]
-        solutions.append(Solution(rows, columns, answer[:, 2, :used], f, g))
-    return solutions
+        solutions.append(Solution(rows, columns, answer[:, 2, :used], f, g, optima[:count]))
+        optima = optima[count:]
+    return solutions, list(arrays)
+
+
+def solve(problems: Sequence[Problem]) -> list[Solution]:
+    return solve_and_read(problems, [])[0]

@@ -1,0 +1,117 @@
+"""GW and FGW against the definition, brute force and POT, and descent that arrives at the shape."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import ot
+import pytest
+import torch
+
+import reference
+from gromov import flow, misfit
+from helpers import close, example, leaves, space
+from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
+from torch_sftlb.transport import exact
+from torch_sftlb.transport.gromov import search
+
+
+@pytest.fixture(params=["direct", "through cells"])
+def route(request, monkeypatch):
+    if request.param == "through cells":
+        monkeypatch.setattr(search, "MAX_DIRECT_ARCS", 20)
+        monkeypatch.setattr(search, "FEW_CELLS", 5)
+
+
+@pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])
+@pytest.mark.parametrize("epsilon", [None, 0.05])
+def test_the_value_is_the_cost_of_a_coupling(kind, epsilon, route, device):
+    (x, u), (y, v) = (example(n, n, weighted=n == 9, kind=kind, device=device) for n in (9, 12))
+    for loss, alpha in ((GW(epsilon=epsilon), None), (FGW(0.3, epsilon=epsilon), 0.3)):
+        plan = loss.plan(x, y).cpu()
+        close(plan.sum(1), u.p, 1e-12)
+        close(plan.sum(0), v.p, 1e-12)
+        close(loss(x, y), reference.fgw_of_plan(u, v, plan.numpy(), alpha))
+        assert plan.min() >= 0 and loss(x, y) >= FTLB(alpha or 0)(x, y)
+
+
+def test_it_is_as_good_as_brute_force_and_pot():
+    ours, best = [], []
+    for seed in range(8):
+        (x, u), (y, v) = example(5, seed), example(5, seed + 9)
+        plans = [np.eye(5)[list(order)] / 5 for order in itertools.permutations(range(5))]
+        ours.append(float(GW()(x, y)))
+        best.append(min(reference.fgw_of_plan(u, v, plan, None) for plan in plans))
+    assert np.mean(ours) <= 1.01 * np.mean(best)
+    xs = [space(100, k).points * torch.tensor([3, 1, 0.5]) ** k for k in range(4)]
+    pairs = [[Space.from_points(x).distances for x in pair] for pair in itertools.pairwise(xs)]
+    pot = np.mean([ot.gromov_wasserstein2(*pair) for pair in pairs])
+    assert GW(squared=True)(xs[:-1], xs[1:]) <= 1.01 * pot
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        nx.path_graph(4),
+        nx.petersen_graph(),
+        nx.star_graph(9),
+        nx.cycle_graph(70),
+        nx.grid_2d_graph(9, 9),
+        nx.hypercube_graph(4),
+        nx.random_regular_graph(3, 20, 0),
+        nx.cycle_graph(7, nx.DiGraph),
+    ],
+    ids=str,
+)
+def test_relabelled_copies_are_at_zero(graph):
+    order = np.random.default_rng(0).permutation(len(graph))
+    for matrix in (Space.from_graph(graph).distances, torch.tensor(nx.to_numpy_array(graph))):
+        pair = [Space.from_distances(m) for m in (matrix, matrix[order][:, order])]
+        assert GW()(*pair) == 0 == fgw_bounds(*pair).upper
+
+
+def test_a_large_moved_copy_is_matched_point_by_point():
+    x, order = torch.randn(200, 3), torch.randperm(200)
+    y = x[order] @ torch.linalg.qr(torch.randn(3, 3))[0] + 1e-3 * torch.randn(200, 3)
+    assert torch.equal(GW().plan(x, y).argmax(0), order)
+
+
+def test_gradients_hold_the_plan_fixed(route):
+    tensors = leaves(7, 0)[:2] + leaves(6, 1, matrix=True)[:2]
+    x, y = Space.from_points(*tensors[:2]), Space.from_distances(*tensors[2:])
+    for loss in (FGW(0.3, squared=True), FGW(0.3, epsilon=0.5, squared=True)):
+        plan, gaps = loss.plan(x, y), (x.distances[:, None, :, None] - y.distances[:, None]) ** 2
+        expected = 0.7 * torch.einsum("ij,ijkl,kl", plan, gaps, plan)
+        expected = expected + 0.3 * (plan * torch.cdist(x.features, y.features) ** 2).sum()
+        for pair in zip(
+            *(torch.autograd.grad(v, tensors) for v in (loss(x, y), expected)), strict=True
+        ):
+            close(*pair)
+
+
+def test_nothing_is_random_and_float32_agrees(route):
+    x, y, state = space(30, 0), space(25, 1), torch.get_rng_state()
+    assert GW()(x, y) == GW()(x, y) and torch.equal(state, torch.get_rng_state())
+    close(GW()(x.to(torch.float32), y.to(torch.float32)), GW()(x, y), 1e-5)
+    for scale in (1e-6, 1e6):
+        close(GW()(x.points * scale, y.points * scale) / scale, GW()(x, y))
+
+
+def test_a_batch_shares_its_round_trips(monkeypatch):
+    trips, download = [], exact.download
+    monkeypatch.setattr(exact, "download", lambda tensors: trips.append(1) or download(tensors))
+
+    def count(xs):
+        trips.clear()
+        GW()(xs, space(8, 0))
+        return len(trips)
+
+    xs = [space(n, n) for n in (5, 9, 70, 9)]
+    assert count(xs) == max(map(count, xs))
+
+
+def test_descent_arrives_at_the_shape_where_a_bound_does_not():
+    t = torch.linspace(0, 1, 48)
+    target = torch.stack([t * (9 * t).cos(), t * (9 * t).sin(), 2 * t], 1)
+    assert misfit(flow(GW(squared=True), target, 120), target) < 0.03
+    assert misfit(flow(STLB(rescale=True, squared=True), target, 120), target) > 0.06
