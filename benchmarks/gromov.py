@@ -56,8 +56,9 @@ def flow_rows(args: Any) -> Iterator[list[str]]:
 
 
 def speed_rows(args: Any) -> Iterator[list[str]]:
+    loss = GW(squared=True)
     for n, step in [(20, 8)] if args.quick else [(256, 2), (1024, 6)]:
-        clouds, loss = public_data.surface_clouds(args.data, n, step), GW(squared=True)
+        clouds = public_data.surface_clouds(args.data, n, step)
         loss(*clouds[:2])
         times, costs = [], []
         for x, y in progress(list(pairwise(clouds)), f"{n} points"):

@@ -136,6 +136,8 @@ def test_collapsed_inputs():
         {"init": torch.randn(5, 2), "n_points": 6},
         {"optimizer": "adam"},
         {"restarts": -1},
+        {"support": "graph"},
+        {"dim": 2, "support": "matrix"},
     ],
 )
 def test_bad_options_are_named(options):

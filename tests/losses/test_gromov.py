@@ -111,7 +111,7 @@ def test_a_batch_shares_its_round_trips(monkeypatch):
 
 
 def test_descent_arrives_at_the_shape_where_a_bound_does_not():
-    t = torch.linspace(0, 1, 48)
+    t = torch.linspace(0, 1, 32)
     target = torch.stack([t * (9 * t).cos(), t * (9 * t).sin(), 2 * t], 1)
     assert misfit(flow(GW(squared=True), target, 120), target) < 0.03
     assert misfit(flow(STLB(rescale=True, squared=True), target, 120), target) > 0.06

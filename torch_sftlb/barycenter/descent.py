@@ -1,11 +1,12 @@
 """Gradient descent from a batch of starts at once, keeping the best point that each has seen."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
+
+from ..support.checks import warn
 
 MakeOptimizer: TypeAlias = Callable[[list[Tensor]], torch.optim.Optimizer]
 
@@ -16,6 +17,14 @@ DECAY = 0.5  # of our own learning rate, at each stale window
 # A window is stale if no start gained this share. A user's optimizer may be slow yet unfinished.
 OUR_STALE_GAIN, USER_STALE_GAIN = 3e-3, 1e-6
 BLOW_UP = 1e6
+
+
+def require_finite(values: Tensor) -> None:
+    if not values.isfinite().all():
+        raise ValueError(
+            "The objective is not finite at the start: spaces or init contain NaN, infinity or "
+            "values whose squares overflow. Clean or rescale them."
+        )
 
 
 class Descent:
@@ -32,17 +41,13 @@ class Descent:
         typical: float,
         make_optimizer: MakeOptimizer | None,
     ) -> None:
-        self.objective, self.typical = objective, typical
+        self.objective, self.units, self.typical = objective, units, typical
         self.parameters = [start.clone().requires_grad_() for start in starts]
         self.best_parameters = [start.clone() for start in starts]
         with torch.no_grad():
             self.best = self.latest = objective(*starts)
         self.ceiling = max(float(self.best.max()), typical)
-        if not self.best.isfinite().all():
-            raise ValueError(
-                "The objective is not finite at the start: spaces or init contain NaN, infinity or "
-                "values whose squares overflow. Clean or rescale them."
-            )
+        require_finite(self.best)
         self.pending: Tensor | None = None
         self.is_ours = make_optimizer is None
         self.optimizer = (make_optimizer or self._adam(units))(self.parameters)
@@ -120,9 +125,8 @@ class Descent:
 
     def warn_if_worse(self) -> None:
         if self.latest.min() > self.ceiling:
-            warnings.warn(
+            warn(
                 "The barycenter diverged: it ended above its start, so the best earlier step is "
                 "returned. Lower the learning rate, or leave optimizer=None.",
                 RuntimeWarning,
-                stacklevel=3,
             )

@@ -1,10 +1,11 @@
 """What ``barycenter`` returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from ..space import Space, given
+from ..space import Space
 from ..support import formats
 
 
@@ -15,17 +16,19 @@ class Barycenter:
     Attributes:
         space: the barycenter.
         value: the weighted mean of its squared losses to the inputs.
-        history: the value of the best cloud after each step. It ends in ``value``.
+        history: the value of the best start after each step. It ends in ``value``.
+        plans: under GW and FGW, the coupling (n_points, n_k) with each input; otherwise None.
     """
 
     space: Space
     value: Tensor
     history: Tensor
+    plans: list[Tensor] | None = None
 
     @property
-    def points(self) -> Tensor:
-        """(n_points, dim)."""
-        return given(self.space)[0]
+    def points(self) -> Tensor | Any:  # Any for None, so that users of points need no test for it
+        """(n_points, dim), or None with ``support="matrix"``."""
+        return self.space.points
 
     @property
     def features(self) -> Tensor | None:

@@ -1,143 +1,126 @@
-"""Free-support barycenters: the Euclidean cloud that is closest, on average, to some spaces."""
+"""``barycenter``: read its arguments, choose a method, and follow it step by step."""
 
-import copy
 from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..losses import FTLB, SFTLB, STLB, TLB, Loss
-from ..losses.blocks import Chunk
-from ..losses.sliced import SlicedLoss
+from ..losses import Loss
+from ..losses.gromov import GromovLoss
 from ..readers import arrays, labels, validation
-from ..space import Space, SpaceLike, Spaces, as_batch, given, sides
+from ..space import Space, SpaceLike, Spaces, given, sides
 from ..support import checks
+from ..support.memory import COARSEN, require_memory
 from ..support.precision import no_autocast
 from ..support.progress import progress_bar
-from ..support.types import Numbers
-from .descent import Descent
+from ..support.types import Numbers, PerItem
+from .alternation import Alternation
+from .descent import Descent, MakeOptimizer
+from .objectives import Task
 from .result import Barycenter
 from .starts import Sampler, Start, measure_units
+from .supports import Points, matrix_like
 
-MAX_DEFAULT_QUANTILES = 128
-MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
-N_CANDIDATES = 16  # inputs that are tried as starts
-N_INPUT_STARTS = 3
 N_RANDOM_STARTS = 2
-
-# The sliced optimum can be no better than an input in exact TLB. So the default run finishes with
-# small steps on the exact loss, where a step's cost matrices have few enough entries.
-MAX_FINISH_WORK, MIN_PAIR_WORK = 2**17, 2500
-FINISH_SCALE = 0.3
+SLICED_START_STEPS = 40
+BYTES_PER_MATRIX_ENTRY = 200  # five starts, each with its gradient and Adam's moments
 
 
-def _weighted_inputs(
-    spaces: list[Space], lambdas: Numbers | None
-) -> tuple[list[Space], list[float]]:
-    """The inputs that count, and their shares."""
-    shares = np.ones(len(spaces)) if lambdas is None else arrays.as_array(lambdas, "lambdas")
-    if shares.shape != (len(spaces),):
+def _read_lambdas(lambdas: Numbers | None, count: int) -> list[float]:
+    shares = np.ones(count) if lambdas is None else arrays.as_array(lambdas, "lambdas")
+    if shares.shape != (count,):
         raise ValueError(
-            f"lambdas has shape {shares.shape}, but there are {len(spaces)} spaces. Give one each."
+            f"lambdas has shape {shares.shape}, but there are {count} spaces. Give one each."
         )
     shares = shares.astype(float)
     validation.weights_are_equal(torch.from_numpy(shares), "lambdas")
-    kept = np.flatnonzero(shares)
-    return [sides.without_padding(spaces[k])[0] for k in kept], (
-        shares[kept] / shares.sum()
-    ).tolist()
+    return (shares / shares.sum()).tolist()
 
 
-def _read_init(init: SpaceLike, n_points: int | None, dim: int | None) -> Space:
-    member = sides.read_one(init, "init")
-    if member.is_batch or member.metric != "euclidean":
-        raise ValueError("init must be one Euclidean cloud: (n, dim) points, or such a Space.")
-    shape = tuple(given(member)[0].shape)
+def _read_init(init: SpaceLike, n_points: int | None, dim: int | None, as_matrix: bool) -> Space:
+    shape = tuple(getattr(init, "shape", ()))
+    is_square = as_matrix and len(shape) == 2 and shape[0] == shape[1]
+    space = Space.from_distances(init) if is_square else sides.read_one(init, "init")  # type: ignore[arg-type]
+    if space.is_batch or not (as_matrix or space.metric == "euclidean"):
+        raise ValueError(
+            "init must be one Euclidean cloud: (n, dim) points, or such a Space. "
+            "With support='matrix' it can be any one space."
+        )
+    shape = tuple(given(space)[0].shape)
     if (n_points or shape[0], dim or shape[1]) != shape:
         raise ValueError(
             f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
             "Leave those out: init decides them."
         )
-    return member if n_points else sides.without_padding(member)[0]
+    return sides.without_padding(space)[0]
 
 
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
-    points = given(init)[0]
-    if not arrays.survives_cast(points, sampler.like.dtype):
-        points = points - points[0]
-    mean_features = sampler.collapsed().features
-    if mean_features is None or init.features is None:
-        return Start(points.to(sampler.like), mean_features)
-    if init.features.shape != mean_features.shape:
+    structure = given(init)[0] if isinstance(sampler.support, Points) else init.distances
+    if isinstance(sampler.support, Points) and not arrays.survives_cast(
+        structure, sampler.like.dtype
+    ):
+        structure = structure - structure[0]
+    structure = sampler.support.constrained(structure.to(sampler.like))
+    if model.features is None or init.features is None:
+        return Start(structure, sampler.collapsed().features)
+    if init.n_features != model.n_features:
         raise ValueError(
             f"init has {init.n_features} features per point but spaces have "
-            f"{mean_features.shape[1]}. Encode them alike, or pass init without features."
+            f"{model.n_features}. Encode them alike, or pass init without features."
         )
     features = sides.with_columns_of(init, model, "init", "spaces").features
-    return Start(points.to(sampler.like), None if features is None else features.to(sampler.like))
+    return Start(structure, None if features is None else features.to(sampler.like))
 
 
-def _loss_for(loss: Loss | None, spaces: list[Space], n_points: int, seed: int) -> Loss:
-    """A loss that is the same function at every step."""
-    if loss is None:
-        sizes = {n_points, *(member.size for member in spaces)}
-        aligned = len(sizes) == 1 and sides.uniform_size(spaces) is not None
-        r = min(max(sizes) * (1 if aligned else 3), MAX_DEFAULT_QUANTILES)  # cells blur the jumps
-        d = spaces[0].n_features
-        kind = SFTLB if d else STLB
-        loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
-    if isinstance(loss, SlicedLoss) and loss.is_random:
-        loss = copy.copy(loss)
-        loss.seed, loss.n_projections = seed, max(loss.n_projections, MIN_DIRECTIONS)
-    return loss
+def _gromov_starts(task: Task, steps: int) -> list[Start]:
+    """The central inputs, and a rough barycenter, both under the cheap default loss."""
+    objective = task.objective(task.fixed(None))
+    central = task.central_starts(objective)
+    sliced = task.descent(objective, central[:1])
+    for _ in islice(sliced.run(), min(steps, SLICED_START_STEPS)):
+        pass
+    return [*central, Start(*(tensor[0] for tensor in sliced.winner()[1]))]
 
 
-def _candidates(spaces: list[Space], shares: list[float]) -> list[Space]:
-    """Of many inputs, those whose vectors lie nearest to the mean vector."""
-    if len(spaces) <= N_CANDIDATES:
-        return spaces
-    vectors = STLB(quadrature="mean", seed=0).embed(spaces, 16)
-    distances = (vectors - vectors.new_tensor(shares) @ vectors).square().sum(1)
-    return [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
+def _method(
+    task: Task,
+    loss: Loss | None,
+    init: Space | None,
+    restarts: int | None,
+    steps: int,
+    optimizer: MakeOptimizer | None,
+) -> Descent | Alternation:
+    def with_random(starts: list[Start], default: int) -> list[Start]:
+        count = restarts if restarts is not None else default * (init is None)
+        return starts + [task.sampler.random() for _ in range(count)]
+
+    own = [] if init is None else [_start_at(init, task.spaces[0], task.sampler)]
+    if not isinstance(loss, GromovLoss):
+        objective = task.objective(task.fixed(loss))
+        starts = with_random(own or task.central_starts(objective), N_RANDOM_STARTS)
+        return task.descent(objective, starts, optimizer)
+    starts = with_random(own or _gromov_starts(task, steps), 0)
+    if optimizer is not None:
+        return task.descent(task.objective(loss), starts, optimizer)
+    return Alternation(loss, task.sampler.support, task.spaces, task.shares, starts)
 
 
-def _central_starts(
-    spaces: list[Space], shares: list[float], sampler: Sampler, objective: Callable[..., Tensor]
-) -> list[Start]:
-    candidates = _candidates(spaces, shares)
-    starts = [sampler.from_input(member, may_stay_flat=len(spaces) == 1) for member in candidates]
-    return [starts[k] for k in objective(*_stacked(starts)).argsort()[:N_INPUT_STARTS].tolist()]
+def _all_plans(
+    loss: GromovLoss, space: Space, inputs: list[Space], known: dict[int, Tensor]
+) -> list[Tensor]:
+    """Inputs without a share get a plan too, and points without weight an empty column."""
 
+    def plan(k: int, member: Space) -> Tensor:
+        if k not in known:
+            return loss.plan(space, member)
+        kept = sides.without_padding(member)[1]
+        return known[k].new_zeros(space.size, member.size).index_copy(1, kept, known[k])
 
-def _is_small(spaces: list[Space], n_points: int) -> bool:
-    return sum(max(n_points * member.size, MIN_PAIR_WORK) for member in spaces) <= MAX_FINISH_WORK
-
-
-def _stacked(starts: list[Start]) -> list[Tensor]:
-    fields = zip(*starts, strict=True)
-    return [torch.stack(list(field)) for field in fields if field[0] is not None]
-
-
-def _objective(
-    loss: Loss, spaces: list[Space], shares: list[float], example: Start, weights: Tensor | None
-) -> Callable[..., Tensor]:
-    """A batch of clouds to their mean squared losses. The inputs are encoded here, once."""
-
-    def batch(points: Tensor, features: Tensor | None = None) -> Space:
-        return Space.from_points(points, features, weights, validate=False)
-
-    dtype = example.points.dtype
-    encode = loss.encoder([batch(*_stacked([example]))], spaces, dtype)
-    chunks, lambdas = loss.encode_all(spaces, encode, dtype), example.points.new_tensor(shares)
-
-    def objective(*clouds: Tensor) -> Tensor:
-        count, n, _ = clouds[0].shape
-        encoding = encode(as_batch(batch(*clouds), dtype))
-        own = Chunk(torch.arange(count, device=lambdas.device), n, encoding)
-        return (loss.compare_all([own], chunks, dtype) * lambdas).sum(1)
-
-    return objective
+    return [plan(k, member) for k, member in enumerate(inputs)]
 
 
 def barycenter(
@@ -146,19 +129,21 @@ def barycenter(
     dim: int | None = None,
     *,
     loss: Loss | None = None,
-    lambdas: Numbers | None = None,
+    support: Literal["points", "matrix"] = "points",
+    lambdas: PerItem | None = None,
     init: SpaceLike | None = None,
     steps: int = 1000,
     restarts: int | None = None,
-    optimizer: Callable[[list[Tensor]], torch.optim.Optimizer] | None = None,
+    optimizer: MakeOptimizer | None = None,
     seed: int | None = None,
     progress: bool | None = None,
     callback: Callable[[int, Tensor, Tensor], object] | None = None,
 ) -> Barycenter:
-    """The Euclidean cloud that minimises the weighted mean of squared losses to ``spaces``.
+    """The space that minimises the weighted mean of squared losses to ``spaces``.
 
-    Gradient descent moves the points, and under a fused loss their features. It starts from the
-    most central inputs and from random clouds, all in one batch, and returns the best.
+    Under a lower bound, gradient descent moves the support, and under a fused loss its features. It
+    starts from the most central inputs and from random clouds at once, and returns the best. Under
+    :class:`GW` or :class:`FGW`, plans and support are improved in turn, which gives clean shapes.
 
     Args:
         spaces: a list or batch of clouds, matrices, graphs or meshes, of any sizes and weights.
@@ -167,15 +152,19 @@ def barycenter(
         loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
             the mean rule and ``rescale=True``; on small problems, the last steps then follow the
             exact loss.
+        support: ``"points"`` gives a Euclidean cloud. ``"matrix"`` gives a structure matrix, which
+            is symmetric, and has a zero diagonal, if all inputs do. Take it for graphs.
         lambdas: a weight for each input. They are normalised for you.
-        init: your own start, as points or a Space, in place of the inputs.
+        init: your own start, in place of the inputs: points, a Space, or for a matrix support a
+            square matrix.
         steps: the most steps to take. The descent stops sooner once it has converged.
-        restarts: the number of random starts. By default 2, or 0 with ``init``.
+        restarts: the number of random starts. By default 2, or 0 with ``init``, GW or FGW.
         optimizer: maps the parameters to a ``torch.optim`` optimizer. The default is Adam, with a
-            decaying rate that is relative to the inputs' scale.
+            decaying rate that is relative to the inputs' scale; GW and FGW need none.
         seed: fixes the starts and directions. None draws them from torch's generator.
         progress: show a bar. None shows one on long work, in a terminal or notebook.
-        callback: ``callback(step, points, value)`` sees the best start after each step.
+        callback: ``callback(step, points, value)`` sees the best start's points, or its matrix,
+            after each step.
 
     Example:
         >>> square = torch.tensor([[0.0, 0.0], [0.0, 1.0], [1.0, 1.0], [1.0, 0.0]])
@@ -191,16 +180,20 @@ def barycenter(
     n_points = None if n_points is None else checks.integer(n_points, "n_points")
     dim = None if dim is None else checks.integer(dim, "dim")
     steps, seed = checks.integer(steps, "steps", 0), checks.seed(seed)
-    if restarts is None:
-        restarts = N_RANDOM_STARTS if init is None else 0
-    restarts = checks.integer(restarts, "restarts", 0)
+    restarts = None if restarts is None else checks.integer(restarts, "restarts", 0)
+    as_matrix = checks.choice(support, "support", ("points", "matrix")) == "matrix"
+    if as_matrix and dim is not None:
+        raise ValueError(
+            f"dim={dim}, but a matrix has no dimension. Leave dim out, or pass support='points'."
+        )
 
     (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused)
     everyone = sides.singles(side)
-    lambdas = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
-    members, shares = _weighted_inputs(everyone, lambdas)
+    ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
+    shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
+    members = [sides.without_padding(everyone[k])[0] for k in shares]
     like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
-    own = None if init is None else _read_init(init, n_points, dim)
+    own = None if init is None else _read_init(init, n_points, dim, as_matrix)
     weights = None
     if own is not None:
         n_points, dim = given(own)[0].shape
@@ -208,39 +201,31 @@ def barycenter(
     n_points = n_points or int(np.median([member.size for member in members]))
     dim = dim or max(sides.dimension(member) or 2 for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
+    if as_matrix:
+        job, remedy = "A matrix of {} points", "Pass a smaller n_points. " + COARSEN
+        require_memory(BYTES_PER_MATRIX_ENTRY * n_points**2, like.device, job, (n_points,), remedy)
 
     with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):
-        units = measure_units(members, shares, like.dtype)
-        sampler = Sampler(n_points, dim, units, np.random.RandomState(seed), like)
-        chosen = _loss_for(loss, members, n_points, seed)
-        objective = _objective(chosen, members, shares, sampler.collapsed(), weights)
-        if own is None:
-            starts = _central_starts(members, shares, sampler, objective)
-        else:
-            starts = [_start_at(own, members[0], sampler)]
-        clouds = _stacked(starts + [sampler.random() for _ in range(restarts)])
-        scales = [units.length, units.feature_spread][: len(clouds)]
-        typical = float(objective(*_stacked([sampler.collapsed()])))
-        descent = Descent(objective, clouds, scales, typical, optimizer)
-        value, best = descent.winner()
-
-        def course() -> Iterator[tuple[Tensor, list[Tensor]]]:
-            yield from descent.run()
-            if loss is None and optimizer is None and _is_small(members, n_points):
-                unsliced = FTLB() if members[0].n_features else TLB()
-                exact = _objective(unsliced, members, shares, sampler.collapsed(), weights)
-                finer = [FINISH_SCALE * scale for scale in scales]
-                for _, cloud in Descent(exact, descent.winner()[1], finer, typical, None).run():
-                    yield objective(*cloud)[0], cloud
-
-        history = []
+        form = matrix_like(members, like.dtype, weights) if as_matrix else Points(dim, weights)
+        units = measure_units(members, [*shares.values()], like.dtype)
+        sampler = Sampler(n_points, form, units, np.random.RandomState(seed), like)
+        task = Task(members, [*shares.values()], sampler, seed)
+        method = _method(task, loss, own, restarts, steps, optimizer)
+        course: Iterator[tuple[Tensor, list[Tensor]]] = method.run()
+        if loss is None and optimizer is None and isinstance(method, Descent):
+            course = chain(course, task.finish(method))
+        (value, best), history = method.winner(), []
         with progress_bar(progress, steps, "barycenter", "step") as bar:
-            for step, (value, best) in zip(range(steps), course(), strict=False):
+            for step, (value, best) in enumerate(islice(course, steps)):
                 history.append(value)
                 if callback is not None:
-                    callback(step, best[0][0], value)
+                    callback(step, form.constrained(best[0][0]), value)
                 bar.update()
-        descent.warn_if_worse()
-    points, *features = (tensor[0] for tensor in best)
-    space = Space.from_points(points, features[0] if features else None, weights, validate=False)
-    return Barycenter(sides.named_like(space, members[0]), value, torch.stack(history or [value]))
+        space = sides.named_like(form.space(*(tensor[0] for tensor in best)), members[0])
+        known = {}
+        if isinstance(method, Descent):
+            method.warn_if_worse()
+        else:
+            known = dict(zip(shares, method.plans(), strict=True))
+        plans = _all_plans(loss, space, everyone, known) if isinstance(loss, GromovLoss) else None
+    return Barycenter(space, value, torch.stack(history or [value]), plans)

@@ -1,4 +1,4 @@
-"""Starting clouds for a barycenter: random ones, and ones made from an input."""
+"""Starts for a barycenter: random ones, and ones made from an input."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,20 @@ from torch.nn.functional import pad
 
 from ..space import Space, as_batch, given
 from ..support.types import Metric
+from .supports import Points, Support
 
 JITTER = 0.02  # of the typical distance
+RANDOM_DIM = 3  # of the cloud behind a random matrix
 
 
 class Start(NamedTuple):
-    points: Tensor
-    features: Tensor | None
+    structure: Tensor  # points, or a matrix
+    features: Tensor | None = None
+
+
+def stacked(starts: list[Start]) -> list[Tensor]:
+    fields = zip(*starts, strict=True)
+    return [torch.stack(list(field)) for field in fields if field[0] is not None]
 
 
 class Units(NamedTuple):
@@ -70,7 +77,7 @@ class Sampler(NamedTuple):
     """Makes starts of one shape."""
 
     n_points: int
-    dim: int
+    support: Support
     units: Units
     rng: np.random.RandomState
     like: Tensor
@@ -80,16 +87,19 @@ class Sampler(NamedTuple):
         return torch.from_numpy(noise).to(self.like)
 
     def random(self) -> Start:
-        points = self._noise(self.dim, self.units.length / (2 * self.dim) ** 0.5)
+        dim = self.support.dim if isinstance(self.support, Points) else RANDOM_DIM
+        points = self._noise(dim, self.units.length / (2 * dim) ** 0.5)
+        structure = points if isinstance(self.support, Points) else _matrix(points, "euclidean")
         mean = self.units.feature_mean
         if mean is None:
-            return Start(points, None)
-        return Start(points, mean + self._noise(len(mean), self.units.feature_spread))
+            return Start(structure, None)
+        return Start(structure, mean + self._noise(len(mean), self.units.feature_spread))
 
     def collapsed(self) -> Start:
         mean = self.units.feature_mean
         features = None if mean is None else mean.expand(self.n_points, -1)
-        return Start(self.like.new_zeros(self.n_points, self.dim), features)
+        width = self.support.dim if isinstance(self.support, Points) else self.n_points
+        return Start(self.like.new_zeros(self.n_points, width), features)
 
     def _resample(self, member: Space) -> np.ndarray:
         """Systematic sampling: each point appears as often as its weight says, give or take one."""
@@ -103,14 +113,18 @@ class Sampler(NamedTuple):
         index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
         data = given(member)[0]
         data = data[index] if member.metric else data[index[:, None], index]
-        if member.metric == "euclidean" and data.shape[1] <= self.dim:
+        features = None if member.features is None else member.features[index].to(dtype)
+        if not isinstance(self.support, Points):
+            return Start(self.support.constrained(_matrix(data.to(dtype), member.metric)), features)
+        dim = self.support.dim
+        if member.metric == "euclidean" and data.shape[1] <= dim:
             points = data.to(dtype) - data.to(dtype).mean(0)
         else:
-            points = classical_scaling(_matrix(data.to(dtype), member.metric), self.dim)
-        points = pad(points, (0, self.dim - points.shape[1]))
+            points = classical_scaling(_matrix(data.to(dtype), member.metric), dim)
+        points = pad(points, (0, dim - points.shape[1]))
         # No gradient separates repeated points, or lifts a cloud out of a plane.
         stuck = torch.from_numpy(np.diff(chosen, prepend=-1) == 0).to(index.device)[:, None]
         if not may_stay_flat:
             stuck = stuck | (points.abs().amax(0) < 1e-2 * JITTER * self.units.length)
-        points = points + stuck * self._noise(self.dim, JITTER * self.units.length)
-        return Start(points, None if member.features is None else member.features[index].to(dtype))
+        points = points + stuck * self._noise(dim, JITTER * self.units.length)
+        return Start(points, features)

@@ -1,14 +1,11 @@
 """Tell what kind of object a user passed, without importing its library."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
-from ..support.types import Foreign, Numbers
-
-PerNode: TypeAlias = Numbers | str | Mapping[Any, Numbers | float]
+from ..support.types import Foreign
 
 
 def is_instance(value: object, library: str, *names: str) -> bool:

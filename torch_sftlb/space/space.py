@@ -11,7 +11,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from ..readers import containers, fields
 from ..support import checks, formats
 from ..support.precision import floating_type
-from ..support.types import Foreign, Graph, Metric, Numbers
+from ..support.types import Foreign, Graph, Metric, Numbers, PerItem
 from . import batch, coarsening, stacking
 
 METRICS = get_args(Metric)
@@ -112,10 +112,10 @@ class Space:
     def from_graph(
         cls,
         graph: Graph | Numbers,
-        features: "PerNode | None" = None,
-        weights: "PerNode | None" = None,
+        features: PerItem | str | None = None,
+        weights: PerItem | str | None = None,
         *,
-        edge_length: "PerNode | bool | None" = None,
+        edge_length: PerItem | str | bool | None = None,
         unreachable: float | Literal["error"] | None = None,
         directed: bool | None = None,
     ) -> "Space":
@@ -304,7 +304,6 @@ class Space:
         Space.__init__(self, **{**state, "padded": padded})
 
 
-PerNode: TypeAlias = containers.PerNode
 SpaceLike: TypeAlias = Space | Graph | Numbers
 Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 

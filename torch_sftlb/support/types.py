@@ -1,6 +1,6 @@
 """Names for what users pass. Optional libraries are described by protocols, never imported."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -40,6 +40,7 @@ class GeometricData(Protocol):
 Numbers: TypeAlias = (
     Tensor | Array | SupportsArray | SparseMatrix | Sequence["float | np.number | Numbers"]
 )
+PerItem: TypeAlias = Numbers | Mapping[Any, Numbers | float]  # in order, or by label
 Graph: TypeAlias = NetworkXGraph | GeometricData
 
 # An object of a library that we do not import, once a reader has found out whose it is.

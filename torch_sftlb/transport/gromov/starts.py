@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.rows import product_distances
 from ...support.memory import upload
 from ...support.precision import matmul
 from ...support.types import Backend
@@ -52,6 +53,30 @@ def axis_costs(objective: Objective) -> Tensor:
     return costs if objective.linear is None else costs + objective.linear
 
 
+def _class_gaps(objective: Objective, free: Tensor) -> Tensor:
+    """How differently two points see each class of interchangeable points: colour refinement."""
+    pairs, x, y = free.double(), objective.x, objective.y
+    classes = (pairs @ pairs.T > 0) * x.full_weights(), pairs * y.full_weights()
+    own, other = (one / one.sum(1, keepdim=True).clamp(min=1e-300) for one in classes)
+    u, v = (
+        torch.cat([side.matrix.double() @ means.T, side.matrix.double().T @ means.T], 1)
+        for side, means in ((x, own), (y, other))
+    )
+    gaps = product_distances((u - u[0])[None], (v - u[0])[None])[0]
+    return (1 - objective.alpha) * gaps.to(x.matrix.dtype)
+
+
+def _refined(objective: Objective, cost: Tensor, zero: float) -> Search[Tensor]:
+    """Rule out partners until the classes are stable."""
+    while True:
+        free = cost <= zero
+        cost = torch.maximum(cost, _class_gaps(objective, free))
+        left = cost <= zero
+        changing = (left != free).any() & left.any(1).all()
+        if not (yield Request(changing[None])).readings[0]:
+            return cost
+
+
 def anchored(objective: Objective, costs: Tensor, zero: float) -> Search[Iterates | None]:
     """Look for a perfect match, where symmetries leave the (1, n, m) profile ``costs`` tied.
 
@@ -63,6 +88,8 @@ def anchored(objective: Objective, costs: Tensor, zero: float) -> Search[Iterate
     stack, backtracks = [(costs[0], 0)], 0
     while stack and backtracks <= MAX_BACKTRACKS:
         cost, first = stack.pop()
+        if first == 0:
+            cost = yield from _refined(objective, cost, zero)
         n_free, i = (cost <= zero).sum(1).max(0, keepdim=True)
         j = (cost[i][0] > zero).byte().argsort(stable=True)[first : first + N_PARTNERS]
         outward, inward = g[i][..., None] - h[j][:, None], g.T[i][..., None] - h.T[j][:, None]
@@ -77,7 +104,7 @@ def anchored(objective: Objective, costs: Tensor, zero: float) -> Search[Iterate
             return found
         if first + N_PARTNERS < reply.readings[0]:
             stack.append((cost, first + N_PARTNERS))
-        viable = np.flatnonzero(reply.optima[: int(reply.readings[0]) - first] <= zero)
+        viable = np.flatnonzero(reply.optima[: max(int(reply.readings[0]) - first, 0)] <= zero)
         viable = viable if reply.readings[0] > 1 else viable[:0]
         stack += [(trials[k], 0) for k in viable[::-1]]
         backtracks += len(viable) == 0
