@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from . import kernels
-from .kernels.portable import SLACK
+from .kernels.portable import slack
 from .quadrature import Cells, Knots, Rule
 from .space import Batch
-from .support.memory import COARSEN, require_memory, upload
+from .support.memory import COARSEN, require_memory
 from .support.precision import matmul
 from .support.types import Backend
 from .transport import line
@@ -18,11 +18,12 @@ BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
 def _mass_levels(space: Batch, mass: Tensor, knots: Tensor) -> Tensor:
     """Knots as amounts of mass, nudged up so that rounding does not decide a knot on a jump."""
     mass = mass.detach()
-    slack: Tensor | float = SLACK
+    least = slack(mass.dtype)
+    nudge: Tensor | float = least
     if space.rounded_weights:
         unequal = ((mass != 0) & (mass != 1)).any(1, keepdim=True)
-        slack = SLACK + torch.finfo(torch.float32).eps * unequal.double()
-    return (knots + slack).clamp(max=1 - SLACK) * mass.sum(1, keepdim=True)
+        nudge = least + torch.finfo(torch.float32).eps * unequal.to(mass.dtype)
+    return (knots + nudge).clamp(max=1 - least) * mass.sum(1, keepdim=True)
 
 
 def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
@@ -48,7 +49,7 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
             levels = _mass_levels(space, space.mass, rule.levels(device))
         values = rows.gather(kernels.select(rows, space.mass, levels, backend))
         if isinstance(rule, Knots):
-            values = values[..., upload(rule.places, torch.int64, device)]
+            values = rule.in_given_order(values)
     return values if space.present is None else values * space.present
 
 

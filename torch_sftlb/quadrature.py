@@ -9,11 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .kernels.portable import SLACK
+from .kernels.portable import slack
 from .support import checks, formats
-from .support.memory import upload
+from .support.memory import constant, upload
+from .support.precision import wide_type
 from .support.types import Array, Numbers
 from .transport.line import merged_grid
+
+
+def _midpoint_ranks(device: torch.device, r: int, n: int) -> Tensor:
+    return torch.arange(n, 2 * r * n, 2 * n, device=device) // (2 * r)
+
+
+def _midpoints(device: torch.device, r: int) -> Tensor:
+    return torch.arange(1, 2 * r, 2, dtype=wide_type(device), device=device) / (2 * r)
 
 
 class Midpoint(NamedTuple):
@@ -25,14 +34,26 @@ class Midpoint(NamedTuple):
         return self.r
 
     def ranks(self, n: int, device: torch.device) -> Tensor:
-        return torch.arange(n, 2 * self.r * n, 2 * n, device=device) // (2 * self.r)
+        return constant(_midpoint_ranks, device, self.r, n)
 
     def levels(self, device: torch.device) -> Tensor:
-        odd = torch.arange(1, 2 * self.r, 2, dtype=torch.float64, device=device)
-        return odd / (2 * self.r)
+        return constant(_midpoints, device, self.r)
 
     def weights(self, device: torch.device) -> float:
         return 1 / self.r
+
+
+def _reals(device: torch.device, values: tuple[float, ...]) -> Tensor:
+    return upload(values, wide_type(device), device)
+
+
+def _integers(device: torch.device, values: tuple[int, ...]) -> Tensor:
+    return upload(values, torch.int64, device)
+
+
+def _knot_ranks(device: torch.device, knots: tuple[float, ...], n: int) -> Tensor:
+    levels = constant(_reals, device, knots)
+    return ((levels + slack(levels.dtype)) * n).long().clamp(max=n - 1)
 
 
 class Knots(NamedTuple):
@@ -46,13 +67,20 @@ class Knots(NamedTuple):
         return len(self.places)
 
     def ranks(self, n: int, device: torch.device) -> Tensor:
-        return ((self.levels(device) + SLACK) * n).long().clamp(max=n - 1)
+        return constant(_knot_ranks, device, self.increasing, n)
 
     def levels(self, device: torch.device) -> Tensor:
-        return upload(self.increasing, torch.float64, device)
+        return constant(_reals, device, self.increasing)
 
     def weights(self, device: torch.device) -> Tensor:
-        return upload(self.given_weights, torch.float64, device)
+        return constant(_reals, device, self.given_weights)
+
+    def in_given_order(self, values: Tensor) -> Tensor:
+        return values[..., constant(_integers, values.device, self.places)]
+
+
+def _equal_edges(device: torch.device, n: int) -> Tensor:
+    return torch.arange(n + 1, dtype=wide_type(device), device=device) / n
 
 
 class Cells(NamedTuple):
@@ -74,13 +102,13 @@ class Cells(NamedTuple):
 
     def edges(self, device: torch.device) -> Tensor:
         if self.n == self.m:
-            return torch.arange(self.n + 1, dtype=torch.float64, device=device) / self.n
+            return constant(_equal_edges, device, self.n)
         # The pattern repeats between shared points, and within a period no point comes twice.
         periods = self._periods()
         n, m = self.n // periods, self.m // periods
         starts = torch.arange(periods, device=device)[:, None] * (n * m)
         ends = (starts + merged_grid(n, m, device)[1:]).flatten()
-        return torch.cat([ends.new_zeros(1), ends]).double() / (periods * n * m)
+        return torch.cat([ends.new_zeros(1), ends]).to(wide_type(device)) / (periods * n * m)
 
     def weights(self, device: torch.device) -> Tensor | float:
         return 1 / self.n if self.n == self.m else self.edges(device).diff()

@@ -13,6 +13,7 @@ from .bounds import Bounder, Encoded
 from .losses import SFTLB, STLB, Loss
 from .space import Space, Spaces, sides
 from .support import checks, formats
+from .support.precision import require_float64
 from .support.progress import progress_bar
 
 N_QUANTILES = 16
@@ -121,6 +122,7 @@ def nearest(
     k = checks.integer(k, "k", 1, len(ys))
     dtype, device = sides.working_type(xs + ys), xs[0].device
 
+    require_float64(device, "nearest")
     refiner = None
     if distance != "sftlb":
         bounder = Bounder(xs, ys, alpha)

@@ -92,7 +92,7 @@ def test_both_kernels_give_the_same_means_and_gradients_among_ties(points, weigh
     counts = torch.randint(4, (2, 120)).double().requires_grad_()
     edges, incoming = torch.linspace(0, 1, r + 1).double(), torch.randn(2, 120, r).double()
     results = []
-    for backend in kernels.BACKENDS:
+    for backend in ("auto", "torch"):
         mass = counts / counts.sum(1, keepdim=True) if weighted else None
         means = kernels.cell_means(Rows(data, points), mass, edges, backend)
         results.append(

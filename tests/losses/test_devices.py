@@ -1,5 +1,8 @@
 """What can be proved about CUDA without one, on ``meta`` tensors; and CUDA against the CPU."""
 
+import sys
+
+import networkx as nx
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -7,8 +10,10 @@ from torch.utils._pytree import tree_leaves
 
 from conftest import NEEDS_CUDA
 from helpers import KNOTS, close, every_loss, leaves, space
-from torch_sftlb import FGW, FLB, FTLB, SFTLB, SLB, STLB, AnchorEnergy, Space
+from torch_sftlb import FGW, FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
 from torch_sftlb.kernels import tiles
+from torch_sftlb.kernels.rows import Rows
+from torch_sftlb.support import memory
 from torch_sftlb.transport import exact, sliced
 
 
@@ -131,25 +136,137 @@ def test_seeded_directions_are_made_once_per_device(device):
     assert sliced._cached.cache_info().misses == misses
 
 
-@pytest.mark.parametrize("dim", [3, 100])
-def test_no_float32_product_runs_at_reduced_precision(dim, backend, device):
-    class Products(TorchDispatchMode):
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            if "mm" in operation.__name__:
-                found.add(args[-1].dtype)
-            return operation(*args, **(kwargs or {}))
+class Recorder(TorchDispatchMode):
+    """Notes the types of products, the operations' names, and each wait for a value."""
 
+    def __init__(self):
+        super().__init__()
+        self.product_types, self.names, self.n_waits = set(), set(), 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.__name__.partition(".")[0]
+        self.names.add(name)
+        self.n_waits += name in ("_local_scalar_dense", "nonzero", "is_nonzero", "equal")
+        if name.endswith("mm"):
+            self.product_types.add(args[-1].dtype)
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("dim", [3, 100])
+@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
+def test_products_keep_their_digits_and_avoid_float64(precision, dim, device):
     x, y = torch.randn(2, 60, dim, device=device)
-    loss, found = STLB(seed=0, backend=backend), set()
-    expected = loss(x, y)
-    torch.set_float32_matmul_precision("medium")
+    loss = STLB(quadrature="mean", seed=0, backend="torch")
+    expected = loss(x.double(), y.double())
+    torch.set_float32_matmul_precision(precision)
     try:
-        with Products():
-            values = loss(x, y), loss.pairwise([x, y])[0, 1]
+        with Recorder() as seen:
+            values = loss(x.requires_grad_(), y), loss.pairwise([x, y])[0, 1]
+            values[0].backward()
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert found == {torch.float64}
+    on_bfloat16 = precision == "medium" and device == "cpu"
+    assert seen.product_types == {torch.float64 if on_bfloat16 else torch.float32}
     close(torch.stack(values), expected, 1e-5)
+
+
+@pytest.mark.parametrize("dim", [9, 768])
+def test_split_products_keep_close_pairs_and_give_true_gradients(dim):
+    x = torch.randn(1, 40, dim) + 100 * torch.randn(1, 2, dim).repeat(1, 20, 1)
+    x[0, 7] = x[0, 5]
+    wide = x.double().requires_grad_()
+    exact = torch.cdist(wide, wide, compute_mode="donot_use_mm_for_euclid_dist")
+    found = Rows(x.requires_grad_(), True).map(lambda tile: tile, as_on_gpu=True)
+    torch.testing.assert_close(found.double(), exact, rtol=1e-6, atol=0)
+    close(torch.autograd.grad(found.mean(), x)[0], torch.autograd.grad(exact.mean(), wide)[0], 1e-6)
+
+
+@pytest.mark.parametrize("loss", [STLB(), TLB()], ids=["STLB", "TLB"])
+def test_a_ragged_matrix_seldom_waits(loss, monkeypatch):
+    trips, download = [], exact.download
+    monkeypatch.setattr(exact, "download", lambda tensors: trips.append(1) or download(tensors))
+    graphs = [Space.from_graph(nx.random_labeled_tree(4 + k % 20, seed=k)) for k in range(50)]
+    with Recorder() as seen:
+        loss.pairwise(graphs)
+    assert seen.n_waits + len(trips) <= 10
+
+
+def test_a_step_on_the_device_uploads_nothing_and_takes_no_qr():
+    x, loss = on_meta((2, 8), 3), SFTLB(quadrature=KNOTS)
+    loss(x, x)
+    assert watched(loss, x, x).n_uploads == 0
+    with Recorder() as seen:
+        loss(x, x)
+    assert "linalg_qr" not in seen.names
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_reflections_give_uniform_orthonormal_bases(count):
+    bases = sliced._by_reflections(torch.randn(20_000, 4, count)).view(-1, count, 4)
+    close(bases @ bases.mT, torch.eye(count).expand(20_000, -1, -1), 1e-5)
+    close(bases.mean(0), torch.zeros(count, 4), 0.02)
+    close(bases.pow(4).mean(0), torch.full((count, 4), 1 / 8), 0.01)
+
+
+class WithoutFloat64(TorchDispatchMode):
+    """Makes the meta device refuse float64 as Apple's MPS does."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        for tensor in tree_leaves(result):
+            if (
+                isinstance(tensor, torch.Tensor)
+                and tensor.is_meta
+                and tensor.dtype == torch.float64
+            ):
+                raise TypeError("This device has no float64.")
+        return result
+
+
+@pytest.mark.parametrize("dim", [3, 40, None])
+def test_a_device_without_float64(dim):
+    with WithoutFloat64():
+        xs, y = [on_meta((n,), dim, n == 7) for n in (5, 7, 6)], on_meta((6,), dim)
+        for quadrature in ("midpoint", "mean", KNOTS):
+            loss = SFTLB(quadrature=quadrature, seed=0)
+            values = loss(Space.stack(xs).normalized(), y), loss.pairwise(xs), loss.embed(xs, 4)
+            sum(value.sum() for value in values).backward()
+        STLB(None)(xs[0], y.coarsened(6)).backward()
+        STLB()(xs[1].coarsened(3), y).backward()
+        for refusing in (TLB(), FGW(), FLB(), SLB(), AnchorEnergy(), nearest):
+            with pytest.raises(ValueError, match=r"needs float64.*to\('cpu'\)"):
+                refusing(y, y)
+
+
+@pytest.mark.parametrize("quadrature", ["midpoint", "mean", KNOTS])
+def test_float32_weights_give_the_same_values(quadrature, monkeypatch):
+    xs = [space(n, n, weighted=n == 30).to(torch.float32) for n in (100, 30, 40)]
+    loss = SFTLB(quadrature=quadrature, seed=0, backend="torch")
+    expected = loss(xs, xs[2]), loss.pairwise(xs)
+    monkeypatch.setattr(memory, "_constants", {})
+    for name, module in sys.modules.items():
+        if name.startswith("torch_sftlb") and hasattr(module, "wide_type"):
+            monkeypatch.setattr(module, "wide_type", lambda device: torch.float32)
+    close(loss(xs, xs[2]), expected[0], 1e-4)
+    close(loss.pairwise(xs), expected[1], 1e-4)
+
+
+def test_the_simplex_counts_against_the_host(monkeypatch):
+    x = on_meta((1000,), 3)
+    monkeypatch.setattr(memory, "_capacity", lambda device: 3e7 if device.type == "meta" else 1e9)
+    TLB(4).encoder([x], [x], torch.float32)
+    monkeypatch.setattr(memory, "_capacity", lambda device: 3e7)
+    with pytest.raises(ValueError, match="but cpu has"):
+        TLB(4).encoder([x], [x], torch.float32)
+
+
+@NEEDS_CUDA
+@pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
+def test_a_step_in_a_cuda_graph(quadrature):
+    loss = STLB(quadrature=quadrature, seed=0)
+    x, y = (torch.randn(300, 3, device="cuda", requires_grad=True) for _ in range(2))
+    graphed = torch.cuda.make_graphed_callables(lambda x, y: loss(x, y), (x, y))
+    close(*(torch.autograd.grad(function(x, y), x)[0] for function in (graphed, loss)), 1e-5)
 
 
 @NEEDS_CUDA

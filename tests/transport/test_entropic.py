@@ -46,3 +46,13 @@ def test_warns_when_it_has_not_converged(monkeypatch):
     with pytest.warns(RuntimeWarning, match="not converged"):
         value = TLB(epsilon=1e-4)(space(30, 0), space(20, 1))
     assert 0 <= value < torch.inf
+
+
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-3])
+def test_tolerance_bounds_the_misplaced_mass(tolerance, device):
+    x, y = (space(n, n, weighted=True).to(device, torch.float32) for n in (50, 40))
+    rough, full = FTLB(epsilon=0.01, tolerance=tolerance), FTLB(epsilon=0.01)
+    assert (rough.plan(x, y).sum(0) - y.weights).abs().sum() <= tolerance
+    close(rough(x, y) / full(x, y), 1, tolerance)
+    with pytest.raises(ValueError, match="tolerance"):
+        TLB(epsilon=1, tolerance=0)

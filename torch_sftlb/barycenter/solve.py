@@ -14,7 +14,7 @@ from ..readers import arrays, labels, validation
 from ..space import Space, SpaceLike, Spaces, given, sides
 from ..support import checks
 from ..support.memory import COARSEN, require_memory
-from ..support.precision import no_autocast
+from ..support.precision import no_autocast, require_float64
 from ..support.progress import progress_bar
 from ..support.types import Numbers, PerItem
 from .alternation import Alternation
@@ -193,6 +193,7 @@ def barycenter(
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
     members = [sides.without_padding(everyone[k])[0] for k in shares]
     like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
+    require_float64(like.device, "barycenter")
     own = None if init is None else _read_init(init, n_points, dim, as_matrix)
     weights = None
     if own is not None:

@@ -1,7 +1,8 @@
 """Order statistics of rows, from a matrix or straight from points.
 
-``portable`` and ``cpu`` give the same results; the functions here choose between them. ``mass`` is
-a float64 weight per column, (B, n), or None for equal weights. Ties break as in a stable sort.
+``portable``, ``cpu`` and ``gpu`` give the same results; the functions here choose between them.
+``mass`` is a weight per column, (B, n), in the device's wide type, or None for equal weights. Ties
+break as in a stable sort.
 """
 
 from typing import get_args
@@ -9,17 +10,28 @@ from typing import get_args
 import torch
 from torch import Tensor
 
+from ..support.precision import wide_type
 from ..support.tracing import is_transformed
 from ..support.types import Backend
-from . import cpu, portable
+from . import cpu, gpu, portable, trial
 from .rows import Rows
 
 BACKENDS = get_args(Backend)
+MAX_GPU_LEVELS = 32  # with more, one sort does less work than their searches
 
 
 def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     """Whether the CPU kernel serves this tensor."""
     return backend == "auto" and tensor.device.type == "cpu" and cpu.available()
+
+
+def _takes_triton(rows: Rows, mass: Tensor | None, r: int, backend: Backend, means: bool) -> bool:
+    data, forced = rows.data, backend == "triton"
+    if not forced and not (backend == "auto" and data.is_cuda and r <= MAX_GPU_LEVELS):
+        return False
+    points = rows.points and not gpu.needs_tiles(rows)
+    rooted = points and not rows.squared
+    return trial.passes(data.device, data.dtype, points, mass is not None, means, rooted, forced)
 
 
 def argsort(values: Tensor, backend: Backend) -> Tensor:
@@ -33,17 +45,23 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend) ->
     ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. A row with a NaN
     or an infinity selects that entry, so that the fault reaches the loss.
     """
-    kernel = cpu if is_compiled(rows.data, backend) else portable
     unrooted = Rows(rows.data.detach(), rows.points, squared=True)  # same order, less work
+    kernel = cpu if is_compiled(rows.data, backend) else portable
+    if _takes_triton(unrooted, mass, levels.shape[1], backend, False):
+        kernel = gpu
     return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
 
 
 def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend) -> Tensor:
-    """The mean of each row's quantile function between float64 ``edges``, from 0 to 1.
+    """The mean of each row's quantile function between ``edges``, from 0 to 1.
 
     ``mass`` sums to 1. The result is (B, rows, r), and differentiable.
     """
-    kernel = cpu if is_compiled(rows.data, backend) and not is_transformed() else portable
+    if is_transformed():
+        return portable.cell_means(rows, mass, edges)
+    kernel = cpu if is_compiled(rows.data, backend) else portable
+    if _takes_triton(rows, mass, edges.shape[0] - 1, backend, True):
+        kernel = gpu
     return kernel.cell_means(rows, mass, edges)
 
 
@@ -52,7 +70,7 @@ def largest_magnitude(rows: Rows, present: Tensor | None) -> Tensor:
     if present is None:
         present = rows.data.new_ones(rows.data.shape[:2], dtype=torch.bool)
     if rows.points:
-        mass = present.double()
+        mass = present.to(wide_type(present.device))
         farthest = select(rows, mass, mass.sum(1, keepdim=True) - 0.5, "auto")
         per_row = rows.gather(farthest)[..., 0]
     else:

@@ -1,7 +1,6 @@
 """The CPU kernel: torch operators around the Numba loops in ``compiled``."""
 
 import importlib
-import warnings
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
@@ -11,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.checks import warn
 from ..support.threads import run_tasks
 from ..support.tracing import constant_when_compiled
 from ..support.types import Array
 from . import portable
+from .means import differentiable_means
 from .operators import operator
 from .rows import Rows
 
@@ -35,11 +36,10 @@ def _loads() -> bool:
     try:
         _compiled("loops")
     except Exception as error:  # a broken Numba fails in many ways, not only with ImportError
-        warnings.warn(
+        warn(
             f"Numba could not be loaded ({error!r}), so torch_sftlb uses its portable kernel, "
             "which is much slower on a CPU. Reinstall numba, or pass backend='torch'.",
             RuntimeWarning,
-            stacklevel=2,
         )
         return False
     return True
@@ -205,30 +205,7 @@ def _cell_means_backward(
     return data_grad, mass_grad
 
 
-class _CellMeans(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
-    ) -> Tensor:
-        means, hints = _cell_means(data, points, squared, mass, edges)
-        ctx.save_for_backward(data, mass, edges, hints)
-        ctx.points, ctx.squared = points, squared
-        return means
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        data, mass, edges, hints = ctx.saved_tensors
-        if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
-            means = portable.cell_means(Rows(data, ctx.points, ctx.squared), mass, edges)
-            data_grad, mass_grad = (
-                torch.autograd.grad(means, source, grad, create_graph=True)[0] if needed else None
-                for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
-            )
-        else:
-            data_grad, mass_grad = _cell_means_backward(
-                grad, hints, data, ctx.points, ctx.squared, mass, edges
-            )
-        return data_grad, None, None, None if mass is None else mass_grad, None
+_CellMeans = differentiable_means(_cell_means, _cell_means_backward)
 
 
 def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:

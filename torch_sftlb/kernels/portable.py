@@ -11,6 +11,10 @@ from .rows import Rows
 SLACK = 1e-12
 
 
+def slack(dtype: torch.dtype) -> float:
+    return SLACK if dtype == torch.float64 else 2 * torch.finfo(dtype).eps
+
+
 def argsort(values: Tensor) -> Tensor:
     return values.argsort(dim=-1, stable=True)
 
@@ -38,25 +42,25 @@ def _select_tile(tile: Tensor, mass: Tensor | None, levels: Tensor) -> Tensor:
 
 
 def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
-    return rows.map(_select_tile, mass, levels)
+    return rows.map(_select_tile, mass, levels, as_on_gpu=True)
 
 
 def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
     def on_tile(tile: Tensor, mass: Tensor | None) -> Tensor:
         order = argsort(tile.detach())
-        values, inner, n = tile.gather(2, order).double(), edges[1:-1], tile.shape[2]
+        values, inner, n = tile.gather(2, order).to(edges.dtype), edges[1:-1], tile.shape[2]
         if mass is None:
-            places = ((inner + SLACK) * n).long().clamp(max=n - 1)
-            reached = (places + 1).double() / n
+            places = ((inner + slack(edges.dtype)) * n).long().clamp(max=n - 1)
+            reached = (places + 1).to(edges.dtype) / n
             places, integrals = places.expand(*order.shape[:2], -1), values.cumsum(2) / n
         else:
             weights = _in_order(mass, order)
             cumulative, integrals = weights.cumsum(2), (weights * values).cumsum(2)
-            places = _first_above(cumulative, inner + SLACK)
+            places = _first_above(cumulative, inner + slack(edges.dtype))
             reached = cumulative.gather(2, places)
         at_edges = integrals.gather(2, places) - (reached - inner) * values.gather(2, places)
         total = integrals[..., -1:]
         at_edges = torch.cat([torch.zeros_like(total), at_edges, total], 2)
         return (at_edges.diff(dim=2) / edges.diff()).to(tile.dtype)
 
-    return rows.map(on_tile, mass)
+    return rows.map(on_tile, mass, as_on_gpu=True)

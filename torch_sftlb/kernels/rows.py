@@ -9,36 +9,13 @@ import torch
 from torch import Tensor
 
 from ..support.precision import root
+from . import products
 from .tiles import map_rows
 
 MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by coordinate
-PRODUCT_NOISE = 16 * torch.finfo(torch.float64).eps
 
 
-def _squared_norms(x: Tensor) -> Tensor:
-    return torch.einsum("bnd,bnd->bn", x, x)  # without a squared copy of x
-
-
-def product_distances(x: Tensor, y: Tensor) -> Tensor:
-    """Squared distances (B, n, m) between centred vectors, by one float64 matrix product.
-
-    TF32 does not touch float64. What lies below the product's rounding error is exactly 0.
-    """
-    x, y = x.double(), y.double()
-    norms = _squared_norms(x)[..., None] + _squared_norms(y)[:, None]
-    squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
-    return squares.masked_fill_(squares < PRODUCT_NOISE * norms.detach(), 0)
-
-
-def _centred(points: Tensor) -> Tensor:
-    """Float64 points around their most central one, which keeps integer distances exact."""
-    points = points.double()
-    fixed = points.detach()
-    central = (fixed - fixed.mean(1, keepdim=True)).square().sum(2, keepdim=True).argmin(1, True)
-    return points - fixed.gather(1, central.expand(-1, -1, points.shape[2]))
-
-
-def _direct_distances(x: Tensor, y: Tensor) -> Tensor:
+def direct_distances(x: Tensor, y: Tensor) -> Tensor:
     squares = (x[:, :, 0, None] - y[:, None, :, 0]).square()
     for axis in range(1, x.shape[2]):
         squares = squares + (x[:, :, axis, None] - y[:, None, :, axis]).square()
@@ -55,15 +32,20 @@ class Rows(NamedTuple):
     def n_columns(self) -> int:
         return self.data.shape[1 if self.points else 2]
 
-    def map(self, function: Callable[..., Tensor], *shared: Tensor | None) -> Tensor:
+    def map(
+        self, function: Callable[..., Tensor], *shared: Tensor | None, as_on_gpu: bool = False
+    ) -> Tensor:
         """``function(matrix, *shared)`` in tiles of rows. For points, autograd stores no tile."""
         if not self.points:
             return map_rows(function, [self.data], shared, self.n_columns())
-        direct = self.data.shape[2] <= MAX_DIRECT_DIM
-        points = self.data if direct else _centred(self.data)
+        points, distances = self.data, direct_distances
+        if points.shape[2] > MAX_DIRECT_DIM:
+            points, distances = products.centred(points), products.product_distances
+            if self.data.dtype == torch.float32 and (as_on_gpu or not points.is_cpu):
+                points, distances = products.split(points), products.split_distances
 
         def on_points(some: Tensor, every: Tensor, *rest: Tensor | None) -> Tensor:
-            squares = _direct_distances(some, every) if direct else product_distances(some, every)
+            squares = distances(some, every)
             tile = squares if self.squared else root(squares)
             return function(tile.to(self.data.dtype), *rest)
 

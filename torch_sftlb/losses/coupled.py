@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..space import Space, Spaces, sides
 from ..support.memory import COARSEN, HOST, require_memory
-from ..support.precision import no_autocast
+from ..support.precision import no_autocast, require_float64
 from ..support.tracing import needs_grad
 from ..support.types import Backend
 from ..transport import exact
@@ -48,6 +48,7 @@ class PointwiseLoss(Loss):
 
     def _require_room_for(self, xs: Sequence[Space], ys: Sequence[Space]) -> None:
         n, m = (max(space.size for space in side) for side in (xs, ys))
+        require_float64(xs[0].device, type(self).__name__)
         self._require_room(1, n, m, xs[0].device)
 
     def _encoded_pairs(

@@ -62,7 +62,7 @@ class GromovLoss(CoupledLoss):
         self._require_room_for(xs, ys)
 
         def encode(space: Batch) -> Network:
-            return Network(space.matrix(), space.features, space.weights())
+            return Network(space.matrix(), space.features, space.exact_weights())
 
         return encode
 
@@ -107,7 +107,7 @@ class GW(GromovLoss):
             device. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel.
+        backend: ``"torch"`` forces the portable kernel for sorting.
 
     Shape:
         - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
@@ -135,7 +135,7 @@ class FGW(GromovLoss):
             device. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel.
+        backend: ``"torch"`` forces the portable kernel for sorting.
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,

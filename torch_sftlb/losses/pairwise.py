@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..kernels.tiles import recomputed
+from ..support.precision import wide_type
 from ..support.progress import progress_bar
 from ..support.tracing import has_values, needs_grad
 from ..support.trees import map_tensors, tensors_of
@@ -135,7 +136,7 @@ def assemble(
         return writer.fill(empty, mine, progress if rank == 0 else False)
 
     matrix, estimated = own_share(xs, ys)
-    if estimated and dtype == torch.float32 and _is_clustered(matrix):
+    if estimated and dtype != wide_type(zero.device) == torch.float64 and _is_clustered(matrix):
         widened = partial(_mapped, Tensor.double)
         matrix, _ = own_share(widened(xs), ys and widened(ys))
     if estimated:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from ..kernels.rows import product_distances
+from ..kernels.products import product_distances
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
@@ -60,11 +60,11 @@ def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
     return expanded(x), expanded(y)
 
 
-def debiased(cost: Tensor, x: Profiles, y: Profiles) -> Tensor:
+def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tensor:
     """Subtract half of each side's cost against itself. What is left of equal spaces is 0."""
     assert x.self_cost is not None and y.self_cost is not None
     value = cost - (x.self_cost + y.self_cost) / 2
-    return value.masked_fill(value < CANCELLATION * cost.detach().abs(), 0)
+    return value.masked_fill(value < CANCELLATION * (cost.detach().abs() + epsilon / 50), 0)
 
 
 class ProfileLoss(PointwiseLoss):
@@ -92,7 +92,7 @@ class ProfileLoss(PointwiseLoss):
 
         def encode(space: Batch) -> Profiles:
             rows = profiles(space, rule, self.p, self.backend)
-            side = Profiles(rows, space.features, space.weights())
+            side = Profiles(rows, space.features, space.exact_weights())
             return Profiles(rows, side.features, side.weights, self._self_cost(side))
 
         return encode

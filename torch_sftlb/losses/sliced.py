@@ -15,7 +15,7 @@ from ..readers.arrays import as_tensor
 from ..space import Batch, Space, Spaces, sides
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
-from ..support.precision import floating_type, no_autocast
+from ..support.precision import floating_type, no_autocast, wide_type
 from ..support.tracing import has_values
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import line, sliced
@@ -33,7 +33,7 @@ def _unit_rows(projections: Numbers) -> Tensor:
             "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
             f"got shape {tuple(directions.shape)}."
         )
-    lengths = torch.linalg.vector_norm(directions.detach().double(), dim=1)
+    lengths = torch.linalg.vector_norm(directions.detach().to(wide_type(directions.device)), dim=1)
     tolerance = max(1e-4, torch.finfo(floating_type(directions)).eps)
     if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
         raise ValueError(
@@ -110,7 +110,7 @@ class SlicedLoss(LineLoss):
             orthogonal = self.projections == "orthogonal"
             directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
         elif self.projections.shape[1] == r + d:
-            directions = self.projections.to(like.device, like.dtype)
+            directions = self.projections.to(like.dtype).to(like.device)
         else:
             raise ValueError(
                 f"projections has {self.projections.shape[1]} columns, but the lift has {r} "
@@ -201,7 +201,7 @@ class STLB(SlicedLoss):
         rescale: multiply by ``sqrt(r)``, which gives the scale of :class:`TLB`.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel on a CPU.
+        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
 
     Shape:
         - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
@@ -234,7 +234,7 @@ class SFTLB(SlicedLoss):
         rescale: multiply by ``sqrt(r + d)``, which gives the scale of :class:`FTLB`.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel on a CPU.
+        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,

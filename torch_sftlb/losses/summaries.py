@@ -8,7 +8,7 @@ from torch import Tensor
 from ..space import Batch, Space
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
-from ..support.precision import power, root
+from ..support.precision import power, require_float64, root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
@@ -51,6 +51,8 @@ class FLB(_Summary):
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
+        require_float64(xs[0].device, "FLB")
+
         def moments(tile: Tensor, weights: Tensor | None) -> Tensor:
             if weights is None:
                 return power(tile.double(), self.p).mean(2)
@@ -90,6 +92,7 @@ class SLB(_Summary):
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
+        require_float64(xs[0].device, "SLB")
         n = max(space.size for space in (*xs, *ys))
         job, remedy = "SLB on {} points", "Use the sliced loss STLB, or FLB. " + COARSEN
         require_memory(BYTES_PER_SORTED_ENTRY * n * n, xs[0].device, job, (n,), remedy)

@@ -23,6 +23,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
     """What TLB and FTLB share."""
 
     _options: ClassVar[tuple[str, ...]] = ("n_quantiles", "quadrature", "p", "epsilon")
+    tolerance: float | None = None  # also for a loss that was stored without one
 
     def __init__(
         self,
@@ -31,6 +32,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         quadrature: Quadrature = "midpoint",
         p: float = 2,
         epsilon: float | None = None,
+        tolerance: float | None = None,
         squared: bool = False,
         reduction: Reduction = "mean",
         backend: Backend = "auto",
@@ -39,6 +41,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         self.p = checks.number(p, "p", 1)
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
         self.epsilon = checks.positive_or_none(epsilon, "epsilon", "exact transport")
+        self.tolerance = checks.positive_or_none(tolerance, "tolerance", "full precision")
         if self.epsilon is not None and self.p > 2:
             raise ValueError(
                 f"epsilon needs p <= 2, got p={p}: beyond that the Sinkhorn divergence can be "
@@ -49,10 +52,15 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * max(n, m) ** 2
         return super()._device_bytes(count, n, m) + solver  # each side also meets itself
 
-    def _solve_entropic(self, x: Profiles, y: Profiles, epsilon: float) -> entropic.Solution:
+    def _solve_entropic(
+        self, x: Profiles, y: Profiles, epsilon: float, *, symmetric: bool = False
+    ) -> entropic.Solution:
         x, y = broadcast(x, y)
-        weights, tolerance = (x.full_weights(), y.full_weights()), TOLERANCE[x.rows.values.dtype]
-        return eager(entropic.solve)(self._ground_costs(x, y), *weights, epsilon, tolerance)
+        dtype, weights = x.rows.values.dtype, (x.full_weights(), y.full_weights())
+        return eager(entropic.solve)(
+            self._ground_costs(x, y), *weights, epsilon, self.tolerance or TOLERANCE[dtype],
+            narrow=dtype == torch.float32, symmetric=symmetric,
+        )  # fmt: skip
 
     def _solve_exactly(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[exact.Solution]:
         """The optimal plans between encodings, sparse, without gradients."""
@@ -63,9 +71,15 @@ class ThirdBound(ProfileLoss, CoupledLoss):
             ]
         return eager(exact.solve)(problems)
 
+    def extra_repr(self) -> str:
+        own = "" if self.tolerance is None else f", tolerance={self.tolerance}"
+        return super().extra_repr() + own
+
     def _self_cost(self, side: Profiles) -> Tensor | None:
         return (
-            None if self.epsilon is None else self._solve_entropic(side, side, self.epsilon).value
+            None
+            if self.epsilon is None
+            else self._solve_entropic(side, side, self.epsilon, symmetric=True).value
         )
 
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
@@ -77,7 +91,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is not None:
             return [
-                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y) for x, y in pairs
+                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y, self.epsilon) for x, y in pairs
             ]
         solutions = self._solve_exactly(pairs)
         return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
@@ -100,9 +114,11 @@ class TLB(ThirdBound):
         epsilon: None solves exactly, on the host. A number, in the units of the distance to the
             power p, gives the debiased Sinkhorn divergence on the inputs' device. That is not a
             lower bound, and needs p <= 2.
+        tolerance: the share of misplaced mass at which an entropic solve stops. None is 1e-6 for
+            float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel on a CPU.
+        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
 
     Shape:
         - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
@@ -130,9 +146,11 @@ class FTLB(ThirdBound):
         epsilon: None solves exactly, on the host. A number, in the units of the distance to the
             power p, gives the debiased Sinkhorn divergence on the inputs' device. That is not a
             lower bound, and needs p <= 2.
+        tolerance: the share of misplaced mass at which an entropic solve stops. None is 1e-6 for
+            float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel on a CPU.
+        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,
@@ -157,12 +175,13 @@ class FTLB(ThirdBound):
         quadrature: Quadrature = "midpoint",
         p: float = 2,
         epsilon: float | None = None,
+        tolerance: float | None = None,
         squared: bool = False,
         reduction: Reduction = "mean",
         backend: Backend = "auto",
     ) -> None:
         super().__init__(
-            n_quantiles, quadrature=quadrature, p=p, epsilon=epsilon,
+            n_quantiles, quadrature=quadrature, p=p, epsilon=epsilon, tolerance=tolerance,
             squared=squared, reduction=reduction, backend=backend,
         )  # fmt: skip
         self.alpha = checks.number(alpha, "alpha", 0, 1)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.memory import require_memory
-from ..support.precision import floating_type
-from ..support.types import Foreign
+from ..support.precision import floating_type, wide_type
+from ..support.types import Array, Foreign
 from . import arrays, fields, geodesics, labels, validation
 from . import faces as face_layouts
 
@@ -47,17 +47,18 @@ def read(
     require_memory(16 * count**2, torch.device("cpu"), job, (count,), remedy)
     samples, distances, nearest = geodesics.farthest_point_samples(surface, n_points)
 
-    def placed(array: Foreign) -> Tensor:
-        return torch.from_numpy(array).to(device)
+    def placed(array: Array) -> Tensor:
+        tensor = torch.from_numpy(array)
+        return (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device)
 
     if by_area:
-        weights = placed(np.bincount(nearest, surface.vertex_areas(), count)).to(dtype)
+        weights = placed(np.bincount(nearest, surface.vertex_areas(), count))
     elif weights is not None:
         used = np.flatnonzero(surface.welded >= 0)
-        totals = torch.zeros(count, dtype=torch.float64, device=device)
+        totals = torch.zeros(count, dtype=wide_type(device), device=device)
         owners = placed(nearest[surface.welded[used]])
-        weights = totals.index_add(0, owners, weights[placed(used)].double()).to(dtype)
+        weights = totals.index_add(0, owners, weights[placed(used)].to(totals.dtype)).to(dtype)
     indices = placed(surface.original[samples])
     features = None if features is None else features[indices]
-    found = fields.read("distances", placed(distances).to(dtype), None, features, weights, True)
+    found = fields.read("distances", placed(distances), None, features, weights, True)
     return {**found, "indices": indices, "columns": columns}

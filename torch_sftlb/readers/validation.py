@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import warn
+from ..support.precision import wide_type
 from ..support.tracing import has_values
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
@@ -60,7 +61,8 @@ def finite(values: Tensor, name: str) -> None:
 
 def weights_are_equal(weights: Tensor, name: str = "weights") -> bool:
     """Check weights (..., n), and tell whether each row is constant."""
-    low, high = torch.stack(torch.aminmax(weights.detach().double(), dim=-1)).cpu().numpy()
+    wide = weights.detach().to(wide_type(weights.device))
+    low, high = torch.stack(torch.aminmax(wide, dim=-1)).cpu().numpy()
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
         raise ValueError(f"{name} contains NaN or infinity. Remove or replace those entries.")
     if (low < 0).any():

@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import kernels
 from ..kernels.rows import Rows
 from ..support.memory import COARSEN, require_memory
+from ..support.precision import wide_type
 from ..support.tracing import needs_grad
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Batch(NamedTuple):
-    """What a loss encodes. ``mass`` (B, n) is float64, or None for equal weights."""
+    """What a loss encodes. ``mass`` (B, n) is in the wide type, or None for equal weights."""
 
     rows: Rows
     features: Tensor | None
@@ -27,6 +28,10 @@ class Batch(NamedTuple):
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
+
+    def exact_weights(self) -> Tensor | None:
+        """In float64 on any device, as the transport solvers need them."""
+        return None if self.mass is None else self._replace(mass=self.mass.double()).weights()
 
     def matrix(self) -> Tensor:
         matrix = self.rows.matrix()
@@ -69,7 +74,8 @@ def as_batch(space: Space, dtype: torch.dtype) -> Batch:
     if weights is None or (space._uniform and not weights.requires_grad):
         return Batch(as_rows(data, space._metric), features, None, None, False)
 
-    largest, heaviest = weights.detach().double().max(1, keepdim=True)
+    wide = wide_type(data.device)
+    largest, heaviest = weights.detach().to(wide).max(1, keepdim=True)
     present = None
     if not needs_grad(weights):
         # Move weightless points onto a real one, where they can neither overflow nor skew a
@@ -83,7 +89,7 @@ def as_batch(space: Space, dtype: torch.dtype) -> Batch:
         data = data if space._metric is None else tamed(data)
         features = None if features is None else tamed(features)
     rounded = weights.is_floating_point() and weights.dtype != torch.float64
-    mass = weights.double() / largest
+    mass = weights.to(wide) / largest
     return Batch(as_rows(data, space._metric), features, mass, present, rounded)
 
 

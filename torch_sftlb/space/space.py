@@ -10,7 +10,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..readers import containers, fields
 from ..support import checks, formats
-from ..support.precision import floating_type
+from ..support.precision import floating_type, wide_type
 from ..support.types import Foreign, Graph, Metric, Numbers, PerItem
 from . import batch, coarsening, stacking
 
@@ -188,7 +188,7 @@ class Space:
         dtype = torch.promote_types(self.dtype, torch.float32)
         if self._weights is None:
             return self._data.new_full(self._data.shape[:-1], 1 / self.size, dtype=dtype)
-        weights = self._weights.double()
+        weights = self._weights.to(wide_type(self.device))
         return (weights / weights.sum(-1, keepdim=True)).to(dtype)
 
     @property

@@ -1,7 +1,7 @@
 """What a device can hold, and how numbers get there and back."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -9,15 +9,38 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .tracing import is_capturing, is_tracing
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
 COARSEN = "Shrink each space first, with space.coarsened(1000)."  # ends each refusal for size
 
 
+MAX_CONSTANTS = 4096
+
+_constants: dict[Hashable, Tensor] = {}
+
+
 def upload(values: Numbers, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Python numbers as a tensor on a device, without waiting for that device."""
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+    """Numbers as a tensor on a device. From pinned memory, the copy does not hold up the host."""
+    tensor = torch.tensor(values, dtype=dtype, device="cpu")
+    if device.type == "cuda" and not is_tracing():
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
+
+
+def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable) -> Tensor:
+    """``make(device, *args)``, made once. Nobody may change the result."""
+    if is_tracing():
+        return make(device, *args)
+    key = make, device, args
+    if (known := _constants.get(key)) is None:
+        with torch.inference_mode(False):
+            known = make(device, *args)
+        # None is ever dropped, since a CUDA graph may hold its address.
+        if len(_constants) < MAX_CONSTANTS and not is_capturing(device):
+            _constants[key] = known
+    return known
 
 
 def download(tensors: Sequence[Tensor]) -> list[Array]:

@@ -1,6 +1,6 @@
 """Floating types, and arithmetic that keeps its digits and its gradients."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -29,23 +29,50 @@ def wide_type(device: torch.device) -> torch.dtype:
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
-    if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type):
+    if device.type in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
 
-@constant_when_compiled
-def _matmul_is_lossy() -> bool:
+def require_float64(device: torch.device, what: str) -> None:
+    if wide_type(device) == torch.float64:
+        return
     try:
-        return torch.get_float32_matmul_precision() != "highest"
-    except RuntimeError:  # raised once the precision was set for one backend alone
-        return True
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        raise ValueError(
+            f"{what} needs float64, which {device} does not have. Move the inputs with "
+            ".to('cpu'), or use STLB or SFTLB, which work there."
+        ) from None
+
+
+@constant_when_compiled
+def _product_format(on_cpu: bool) -> str:
+    """What float32 products may be rounded to on this kind of device: "tf32", "bf16" or other."""
+    backend = (
+        getattr(torch.backends.mkldnn, "matmul", None) if on_cpu else torch.backends.cuda.matmul
+    )
+    with suppress(AttributeError):
+        return backend.fp32_precision  # type: ignore[union-attr]
+    if on_cpu:  # before torch 2.9
+        return "bf16" if torch.get_float32_matmul_precision() == "medium" else "ieee"
+    return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"
+
+
+def _leading_bits(x: Tensor) -> Tensor:
+    """The 11 bits that TF32 keeps, by Veltkamp's splitting."""
+    spread = x.detach() * (2**13 + 1)
+    return spread - (spread - x.detach())
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:
-    """``x @ y`` with all the digits of its type, even where TF32 or bfloat16 is switched on."""
-    if x.dtype == torch.float32 and _matmul_is_lossy():
+    """``x @ y`` with the digits of its type, even where TF32 or bfloat16 is switched on."""
+    rounding = _product_format(x.is_cpu) if x.dtype == torch.float32 else None
+    if rounding == "bf16":  # only on a CPU, where float64 is cheap
         return (x.double() @ y.double()).float()
+    if rounding == "tf32":
+        u, v = _leading_bits(x), _leading_bits(y)
+        return u @ v + (u @ (y - v) + (x - u) @ y)
     return x @ y
 
 

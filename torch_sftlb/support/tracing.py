@@ -35,8 +35,21 @@ def needs_grad(*tensors: Tensor | None) -> bool:
     return is_transformed()
 
 
+def is_capturing(device: torch.device) -> bool:
+    """While a CUDA graph is recorded, nothing runs, and nothing may wait for the device."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def is_tracing() -> bool:
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
 def has_values(tensor: Tensor) -> bool:
-    """False while tracing, when there is nothing to read."""
+    """False while tracing or capturing, when there is nothing to read."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    return not (tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor))
+    if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
+        return False
+    return tensor.is_cpu or not is_capturing(tensor.device)

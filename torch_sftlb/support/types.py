@@ -9,7 +9,7 @@ from torch import Tensor
 
 Array: TypeAlias = NDArray[Any]
 
-Backend: TypeAlias = Literal["auto", "torch"]
+Backend: TypeAlias = Literal["auto", "torch", "triton"]
 Metric: TypeAlias = Literal["euclidean", "sqeuclidean", "cosine"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
 

@@ -1,23 +1,30 @@
-"""Entropic transport, batched, in the log domain, on the cost's device.
+"""Entropic transport, batched, on the cost's device.
 
 POT's batched solver starts cold at the final epsilon and converges too slowly for small ones. This
-one lowers epsilon in stages, and follows each Sinkhorn sweep with a Newton step on the semi-dual.
+one lowers epsilon in stages. A round takes one exponential, and then works on that plan by products
+with vectors: Sinkhorn sweeps while much mass is misplaced, and after that a Newton step as well.
 """
 
-import warnings
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support.checks import warn
 from ..support.tracing import has_values, needs_grad
 
 BYTES_PER_ARC = 64
 SHRINK = 0.2  # of epsilon, from stage to stage
 STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
 MAX_ROUNDS = 300
-MAX_CG_STEPS = 100
+N_SWEEPS = 12
+MAX_SCALING = 1e5  # of a column in one round, so that nothing overflows
+PLAIN_ROUNDS = 2  # of a stage, before Newton's method joins in
+MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10
 FIRST_DAMPING = 0.3
+# exp is very slow where it underflows, as are products of what it leaves there.
+LEAST_LOGIT = {torch.float32: -40, torch.float64: -100}
 
 
 class Solution(NamedTuple):
@@ -29,90 +36,157 @@ class Solution(NamedTuple):
     g: Tensor
 
 
+class _Problem(NamedTuple):
+    cost: Tensor
+    a: Tensor
+    b: Tensor
+
+    def respond(self, g: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+        """The best row potential against ``g``, and the plan with each row scaled to sum to 1."""
+        logits = torch.addcmul(
+            (g / epsilon + self.b.log())[:, None], self.cost, -1 / epsilon[..., None]
+        )
+        peak = logits.amax(2, keepdim=True)
+        plan = logits.sub_(peak).clamp_(min=LEAST_LOGIT[g.dtype]).exp_()
+        total = plan.sum(2, keepdim=True)
+        return -epsilon * (peak + total.log())[..., 0], plan.div_(total)
+
+
 def _dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(1, keepdim=True)
 
 
-def _respond(g: Tensor, cost: Tensor, b: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
-    """The best row potential against ``g``, and the plan with each row scaled to sum to 1."""
-    logits = torch.addcdiv((g / epsilon + b.log())[:, None], cost, epsilon[..., None], value=-1)
-    peak = logits.amax(2, keepdim=True)
-    # exp is very slow where it underflows, as are products of what it leaves there.
-    plan = logits.sub_(peak).clamp_(min=-100).exp_()
-    total = plan.sum(2, keepdim=True)
-    return -epsilon * (peak + total.log())[..., 0], plan.div_(total)
+def _by_rows(plan: Tensor, v: Tensor) -> Tensor:
+    return (v[:, None] @ plan.mT)[:, 0]
+
+
+def _by_columns(plan: Tensor, u: Tensor) -> Tensor:
+    return (u[:, None] @ plan)[:, 0]
+
+
+def _sweeps(plan: Tensor, a: Tensor, b: Tensor, arriving: Tensor) -> Tensor:
+    """The logarithm of the columns' scaling after some Sinkhorn sweeps."""
+    for sweep in range(N_SWEEPS):
+        scaling = (b / arriving).clamp_(1 / MAX_SCALING, MAX_SCALING)
+        if sweep < N_SWEEPS - 1:
+            arriving = _by_columns(plan, a / _by_rows(plan, scaling))
+    return scaling.log().masked_fill(b == 0, 0)
 
 
 def _newton_step(plan: Tensor, a: Tensor, b: Tensor, arriving: Tensor, damping: Tensor) -> Tensor:
     """Solve (Hessian + damping * diag b) step = b - arriving, roughly, by conjugate gradients."""
-    diagonal = arriving + damping * b
-    inverse = (b > 0) / diagonal.clamp(min=1e-300)
+    diagonal, tiny = arriving + damping * b, torch.finfo(b.dtype).tiny
+    # An outlier that has one row to itself has a Hessian entry far below its mass.
+    own = (arriving - _by_columns(plan.square(), a)).clamp(min=0) + damping * b
+    inverse = (b > 0) / own.clamp(min=tiny)
     residual = b - arriving
     step, direction = torch.zeros_like(b), residual * inverse
     size = _dot(residual, direction)
     goal = 1e-3 * size
     for count in range(1, MAX_CG_STEPS + 1):
-        image = diagonal * direction - ((direction[:, None] @ plan.mT * a[:, None]) @ plan)[:, 0]
+        image = diagonal * direction - _by_columns(plan, _by_rows(plan, direction) * a)
         curvature = _dot(direction, image)
         length = torch.where((size > goal) & (curvature > 0), size / curvature, 0)
         step, residual = step + length * direction, residual - length * image
         size, previous = _dot(residual, residual * inverse), size
-        direction = residual * inverse + size / previous.clamp(min=1e-300) * direction
-        if count % 5 == 0 and not (size > goal).any():
+        direction = residual * inverse + size / previous.clamp(min=tiny) * direction
+        if count % CG_STEPS_PER_CHECK == 0 and not (size > goal).any():
             break
     return step
 
 
-def _potentials(
-    cost: Tensor, a: Tensor, b: Tensor, target: float, tolerance: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The optimal f and g, and the plan with rows scaled to sum to 1."""
-    epsilon = _dot(a, (cost @ b[..., None])[..., 0]).mul(SHRINK).clamp(min=target)
-    g, damping = torch.zeros_like(b), torch.full_like(epsilon, FIRST_DAMPING)
-    f, _ = _respond(g, cost, b, epsilon)
-    done = torch.zeros_like(epsilon, dtype=torch.bool)
+def _converge(
+    problem: _Problem, g: Tensor, epsilon: Tensor, target: float, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """From g at ``epsilon``: f, g, the plan with rows that sum to 1, and the misplaced mass."""
+    _, a, b = problem
+    damping, age = torch.full_like(epsilon, FIRST_DAMPING), torch.zeros_like(epsilon)
+    final, noise = torch.full_like(epsilon, target), 4 * torch.finfo(g.dtype).eps
+    f, plan = problem.respond(g, epsilon)
     for _ in range(MAX_ROUNDS):
-        g = torch.where(done, g, _respond(f, cost.mT, a, epsilon)[0])
-        f, plan = _respond(g, cost, b, epsilon)
-        arriving = (a[:, None] @ plan)[:, 0]
+        arriving = _by_columns(plan, a)
         error = (arriving - b).abs().sum(1, keepdim=True)
-        done = ~((error > tolerance) | (epsilon > target))  # NaN is as done as it will get
-        if not has_values(done) or done.all():
-            return f, g, plan
-
-        advance = (error < STAGE_TOLERANCE) & (epsilon > target)
-        if not (advance | done).all():
+        done = ~((error > tolerance) | (epsilon > final))  # NaN is as done as it will get
+        slow = (age >= PLAIN_ROUNDS) & ~done
+        if not has_values(done):
+            break
+        all_done, any_slow = torch.stack([done.all(), slow.any()]).tolist()
+        if all_done:
+            break
+        if any_slow:
             trial = g + epsilon * _newton_step(plan, a, b, arriving, damping * error)
-            response, _ = _respond(trial, cost, b, epsilon)
+            response, other = problem.respond(trial, epsilon)
             gain = _dot(a, response - f) + _dot(b, trial - g)
-            better = (gain >= -1e-15 * (epsilon + _dot(a, f.abs()))) & ~(done | advance)
-            f, g = torch.where(better, response, f), torch.where(better, trial, g)
-            damping = torch.where(better, damping / 3, damping * 5).clamp(1e-3, 1e9)
+            better = slow & (gain >= -noise * (epsilon + _dot(a, f.abs())))
+            g, plan = torch.where(better, trial, g), torch.where(better[..., None], other, plan)
+            damping = torch.where(better, damping / 3, damping * (1 + 4 * slow)).clamp(1e-3, 1e9)
+            arriving = _by_columns(plan, a)
+        shift = _sweeps(plan, a, b, arriving).masked_fill(done, 0)
+        left = shift.exp() * _by_columns(plan, a / _by_rows(plan, shift.exp())) - b
+        advance = (left.abs().sum(1, True) < max(STAGE_TOLERANCE, tolerance)) & (epsilon > final)
+        g, age = g + epsilon * shift, (age + 1).masked_fill(advance, 0)
         damping = damping.masked_fill(advance, FIRST_DAMPING)
-        epsilon = torch.where(advance, (epsilon * SHRINK).clamp(min=target), epsilon)
-
-    warnings.warn(
-        f"Entropic transport has not converged at epsilon={target:g}: {float(error.max()):.1e} of "
-        "the mass is misplaced. Raise epsilon, or pass epsilon=None for the exact value.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    f, plan = _respond(g, cost, b, epsilon)
-    return f, g, plan
+        epsilon = torch.where(advance, torch.maximum(epsilon * SHRINK, final), epsilon)
+        f, plan = problem.respond(g, epsilon)
+    return f, g, plan, error.masked_fill(done, 0)
 
 
-def solve(cost: Tensor, a: Tensor, b: Tensor, epsilon: float, tolerance: float) -> Solution:
-    """``min <plan, cost> + epsilon KL(plan | a x b)`` and its plan, for float64 (B, n, m) costs.
+def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) -> Tensor:
+    """Against itself, a cloud needs no stages: each averaged sweep at least halves the error."""
+    kernel = (problem.cost * (-1 / epsilon)).clamp_(min=LEAST_LOGIT[problem.a.dtype]).exp_()
+    scaling = torch.ones_like(problem.a)
+    for _ in range(4 - int(math.log2(tolerance))):
+        scaling = (scaling / _by_columns(kernel, problem.a * scaling)).sqrt()
+    return epsilon * scaling.log()
 
-    The gradient is the converged dual's: the plan for the cost, the potentials for the weights.
+
+def _float32_meets(tolerance: float, typical: Tensor, epsilon: float) -> bool:
+    """The plan's entries are as exact as their logits, which grow as epsilon shrinks."""
+    noise = 4 * torch.finfo(torch.float32).eps
+    if tolerance < 10 * noise or not has_values(typical):
+        return tolerance >= 10 * noise
+    return noise * float(typical.max()) / epsilon <= tolerance
+
+
+def solve(
+    cost: Tensor,
+    a: Tensor,
+    b: Tensor,
+    epsilon: float,
+    tolerance: float,
+    *,
+    narrow: bool = False,
+    symmetric: bool = False,
+) -> Solution:
+    """``min <plan, cost> + epsilon KL(plan | a x b)``, for (B, n, m) costs.
+
+    It stops once at most ``tolerance`` of the mass is misplaced. ``narrow`` allows float32 where
+    that can be met. The gradient is the dual's: the plan for the cost, the potentials for weights.
     """
     with torch.no_grad():
-        f, g, plan = _potentials(cost.double(), a, b, epsilon, tolerance)
-        plan = plan * a[..., None] * (b > 0)[:, None]
+        typical = _dot(a, _by_rows(cost, b.to(cost.dtype)))
+        narrow = narrow and _float32_meets(tolerance, typical, epsilon)
+        problem = _Problem(*(t.float() if narrow else t.double() for t in (cost, a, b)))
+        g, stage = torch.zeros_like(problem.b), (SHRINK * typical).to(problem.b).clamp(min=epsilon)
+        if symmetric:
+            g, stage = _symmetric_potential(problem, epsilon, tolerance), stage.fill_(epsilon)
+        f, g, plan, error = _converge(problem, g, stage, epsilon, tolerance)
+        if has_values(error) and (worst := float(error.max())) > 0:
+            warn(
+                f"Entropic transport has not converged at epsilon={epsilon:g}: {worst:.1e} of the "
+                "mass is misplaced. Raise epsilon, or pass epsilon=None for the exact value.",
+                RuntimeWarning,
+            )
+        plan = plan.mul_(problem.a[..., None])
+        if not has_values(b) or not b.all():
+            # The price of a first grain of mass where there is none.
+            back = _Problem(problem.cost.mT, problem.b, problem.a)
+            g = torch.where(b > 0, g, back.respond(f, torch.full_like(stage, epsilon))[0])
+            plan = plan.mul_((b > 0)[:, None])
     value = (_dot(a, f) + _dot(b, g))[:, 0]
     if needs_grad(cost):
         value = value + (plan * (cost - cost.detach())).sum((1, 2))
-    return Solution(value, plan.to(cost.dtype), f, g)
+    return Solution(value, plan, f, g)
 
 
 def rounded(plan: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.rows import product_distances
+from ..kernels.products import product_distances
 from ..kernels.tiles import map_rows
-from ..support.precision import matmul, power
+from ..support.precision import matmul, power, wide_type
 from ..support.tracing import has_values, needs_grad
 from ..support.types import Backend
 
@@ -20,7 +20,7 @@ MAX_SHORT = 64  # on rows this short, a product is faster than a gather
 
 
 class Sorted(NamedTuple):
-    """Measures on the line: increasing atoms (..., n), and their float64 cumulative weights."""
+    """Measures on the line: increasing atoms (..., n), and their wide cumulative weights."""
 
     values: Tensor
     cdf: Tensor | None = None  # None for equal weights
@@ -29,7 +29,9 @@ class Sorted(NamedTuple):
         if self.cdf is not None:
             return self.cdf
         n = self.values.shape[-1]
-        steps = torch.arange(1, n + 1, dtype=torch.float64, device=self.values.device)
+        steps = torch.arange(
+            1, n + 1, dtype=wide_type(self.values.device), device=self.values.device
+        )
         return (steps / n).expand_as(self.values)
 
     def unsqueeze(self, dim: int) -> "Sorted":
@@ -119,9 +121,13 @@ def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     return cost_matrix(one_by_one(x), one_by_one(y), p, backend).view(shape).to(x.values.dtype)
 
 
+def _wide(values: Tensor) -> Tensor:
+    return values.to(wide_type(values.device))
+
+
 def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
-    """``sum |x_i - y_j|^p`` for all pairs of (G, N, D) and (G, M, D) vectors, in float64."""
-    x, y = x.double(), y.double()
+    """``sum |x_i - y_j|^p`` for all pairs of (G, N, D) and (G, M, D) vectors, in the wide type."""
+    x, y = _wide(x), _wide(y)
     if p == 2:
         centre = x.detach().mean(1, keepdim=True)
         return product_distances(x - centre, y - centre)
@@ -136,11 +142,11 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
 
 
 def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
-    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L. Float64."""
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L."""
     if x.cdf is None and y.cdf is None:
-        u, v = (side.flatten(2) for side in on_common_grid(x.values.double(), y.values.double(), p))
+        u, v = (side.flatten(2) for side in on_common_grid(_wide(x.values), _wide(y.values), p))
         return distance_powers(u, v, p) / u.shape[2]
-    left, right = (x.values.double(), x.cumulative()), (y.values.double(), y.cumulative())
+    left, right = (_wide(x.values), x.cumulative()), (_wide(y.values), y.cumulative())
     if _can_merge_compiled(x, y, backend):
         return kernels.cpu.merge_costs(*left, *right, float(p), NEGLIGIBLE_MASS)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.operators import operator
+from ..support.precision import matmul
 
 
 def _layout(count: int, dim: int) -> tuple[int, int, int]:
@@ -30,6 +31,22 @@ def _from_gaussians(gaussians: Tensor, orthogonal: bool) -> Tensor:
     return torch.where(flipped, -q, q).mT.flatten(0, 1)
 
 
+def _by_reflections(gaussians: Tensor) -> Tensor:
+    """Uniform bases as ``_from_gaussians`` gives them, without a QR, which stalls a GPU.
+
+    Column k, from its diagonal down, gives the k-th Householder reflection (Stewart, 1980). Their
+    product is ``I - V T V'``, where the inverse of T is known.
+    """
+    _, dim, count = gaussians.shape
+    axes = torch.eye(dim, count, dtype=gaussians.dtype, device=gaussians.device)
+    columns = gaussians.masked_fill(gaussians == 0, 1e-10).tril()
+    signs = columns.diagonal(dim1=1, dim2=2).sign()[:, None]
+    v = columns / torch.linalg.vector_norm(columns, dim=1, keepdim=True) + signs * axes
+    inverse = matmul(v.mT, v).triu() * (1 - axes[:count] / 2)
+    turned = matmul(v, torch.linalg.solve_triangular(inverse, v[:, :count].mT, upper=True))
+    return ((turned - axes) * signs).mT.flatten(0, 1)
+
+
 @lru_cache(maxsize=32)
 def _cached(
     seed: int, count: int, dim: int, orthogonal: bool, dtype: torch.dtype, device: torch.device
@@ -38,7 +55,7 @@ def _cached(
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.from_numpy(np.random.RandomState(seed).standard_normal(shape))
     directions = _from_gaussians(gaussians, orthogonal).to(dtype).contiguous()
-    return directions.to(device, non_blocking=True)
+    return directions.to(device)
 
 
 @operator(
@@ -58,4 +75,7 @@ def directions(like: Tensor, count: int, dim: int, orthogonal: bool, seed: int |
     if seed is not None:
         return _seeded(like, seed, count, dim, orthogonal)
     shape = _layout(count, dim) if orthogonal else (count, dim)
-    return _from_gaussians(torch.randn(shape, dtype=like.dtype, device=like.device), orthogonal)
+    gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
+    if orthogonal and not like.is_cpu:
+        return _by_reflections(gaussians)
+    return _from_gaussians(gaussians, orthogonal)

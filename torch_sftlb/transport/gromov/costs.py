@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...kernels.rows import product_distances
+from ...kernels.products import product_distances
 from ...kernels.tiles import map_rows
 from ...support.precision import matmul
 from .. import entropic, exact

@@ -23,6 +23,7 @@ FEW_CELLS, MANY_CELLS = 32, 64
 CELL_GROWTH = 1.0
 N_FINALISTS = 2  # of the starts from principal axes
 MAX_STEPS, CONVERGED = 200, 1e-9
+ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3
 COARSE_STEPS, COARSE_TOLERANCE = 4, 1e-2
 FINE_ARCS = 256**2  # that the full-size steps may solve in all; there is always one step
 FINE_TOLERANCE = 1e-2
@@ -89,10 +90,12 @@ def _through_cells(pair: _Pair, backend: Backend) -> Search[Iterates]:
     return found
 
 
-def _afresh(backend: Backend, thorough: bool, pair: _Pair) -> Search[Iterates]:
+def _afresh(
+    backend: Backend, patience: tuple[int, float], thorough: bool, pair: _Pair
+) -> Search[Iterates]:
     objective, n_arcs = pair.objective, pair.objective.offset.numel()
     if n_arcs <= MAX_DIRECT_ARCS:
-        return (yield from _from_all_starts(pair, backend, MAX_STEPS, CONVERGED))
+        return (yield from _from_all_starts(pair, backend, *patience))
     if pair.may_match:
         profiles = starts.profile_costs(objective, backend)
         reply = yield Request(objective.a[:0], profiles, objective)
@@ -106,8 +109,8 @@ def _afresh(backend: Backend, thorough: bool, pair: _Pair) -> Search[Iterates]:
         return found
     if n_arcs > MAX_THOROUGH_ARCS:
         return (yield from descend(objective, found, THOROUGH_STEPS, THOROUGH_TOLERANCE))
-    polished = yield from descend(objective, found, MAX_STEPS, CONVERGED)
-    return joined([polished, (yield from _from_all_starts(pair, backend, MAX_STEPS, CONVERGED))])
+    polished = yield from descend(objective, found, *patience)
+    return joined([polished, (yield from _from_all_starts(pair, backend, *patience))])
 
 
 def _facts(side: Network) -> Tensor:
@@ -165,7 +168,9 @@ def solve(
     thorough: bool = False,
 ) -> list[Plan]:
     """The best plan found for each pair. ``thorough`` goes on where a large one would stop."""
-    method = partial(_afresh, backend, thorough)
+    # Entropic steps only approach a fixed point, each at the price of a whole solve.
+    patience = (MAX_STEPS, CONVERGED) if epsilon is None else (ENTROPIC_STEPS, ENTROPIC_GAIN)
+    method = partial(_afresh, backend, patience, thorough)
     return run([_search(x, y, alpha, method) for x, y in pairs], epsilon)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.rows import product_distances
+from ...kernels.products import product_distances
 from ...support.memory import upload
 from ...support.precision import matmul
 from ...support.types import Backend
@@ -94,9 +94,10 @@ def anchored(objective: Objective, costs: Tensor, zero: float) -> Search[Iterate
         j = (cost[i][0] > zero).byte().argsort(stable=True)[first : first + N_PARTNERS]
         outward, inward = g[i][..., None] - h[j][:, None], g.T[i][..., None] - h.T[j][:, None]
         trials = cost + (1 - objective.alpha) * (outward.square() + inward.square())
-        # The anchor has no other partner now, not even a twin of this one.
-        others = torch.arange(len(h), device=h.device) != j[:, None]
-        trials.index_add_(1, i, 4 * zero * others[:, None].to(trials.dtype))
+        # Neither point has another partner now, not even a twin of this one.
+        is_i = (torch.arange(len(g), device=g.device) == i)[:, None]
+        is_j = torch.arange(len(h), device=h.device) == j[:, None, None]
+        trials = torch.where(is_i != is_j, trials + 4 * zero, trials)
         reply = yield Request(n_free, trials, objective)
         found = Iterates(reply.plans, objective.gradient(reply.plans))
         true_costs = (yield Request(objective.costs(*found))).readings

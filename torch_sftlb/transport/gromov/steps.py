@@ -14,7 +14,7 @@ from ...support.types import Array
 from .. import entropic, exact
 from .costs import Objective
 
-ENTROPIC_TOLERANCE = 1e-4  # the plans are rounded to exact marginals afterwards
+ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
 
 Result = TypeVar("Result")
 
@@ -70,9 +70,9 @@ def _entropic_replies(requests: Sequence[Request], epsilon: float) -> list[Reply
     for alike in by_shape.values():
         places, *parts = zip(*alike, strict=True)
         costs, a, b = map(torch.cat, parts)
-        found = entropic.rounded(
-            entropic.solve(costs, a, b, epsilon, ENTROPIC_TOLERANCE).plan, a, b
-        )
+        narrow = costs.dtype == torch.float32
+        solution = entropic.solve(costs, a, b, epsilon, ENTROPIC_TOLERANCE, narrow=narrow)
+        found = entropic.rounded(solution.plan, a, b).to(costs.dtype)
         for k, own, plan in zip(places, parts[0], found.split([*map(len, parts[0])]), strict=True):
             plans[k], optima[k] = plan, (own * plan).sum((1, 2))
     wanted = [tensor.double() for tensor in (*(request.readings for request in requests), *optima)]

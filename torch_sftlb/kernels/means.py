@@ -1,0 +1,43 @@
+"""Join a kernel's cell means and their gradient into one differentiable function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import portable
+from .rows import Rows
+
+
+def differentiable_means(
+    compute: Callable[..., tuple[Tensor, Tensor]], pull_back: Callable[..., tuple[Tensor, Tensor]]
+) -> type[torch.autograd.Function]:
+    """``compute`` gives the means and hints, from which ``pull_back`` gives both gradients."""
+
+    class CellMeans(torch.autograd.Function):
+        @staticmethod
+        def forward(
+            ctx: Any, data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
+        ) -> Tensor:
+            means, hints = compute(data, points, squared, mass, edges)
+            ctx.save_for_backward(data, mass, edges, hints)
+            ctx.kind = points, squared
+            return means
+
+        @staticmethod
+        def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+            data, mass, edges, hints = ctx.saved_tensors
+            if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
+                means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
+                data_grad, mass_grad = (
+                    torch.autograd.grad(means, source, grad, create_graph=True)[0]
+                    if needed
+                    else None
+                    for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
+                )
+            else:
+                data_grad, mass_grad = pull_back(grad, hints, data, *ctx.kind, mass, edges)
+            return data_grad, None, None, None if mass is None else mass_grad, None
+
+    return CellMeans
