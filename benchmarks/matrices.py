@@ -51,6 +51,7 @@ def ratio_rows(args: Any) -> Iterator[list[str]]:
     where = args.device, torch.float32
     yield row("2D shapes", public_data.shapes_2d(args.data).placed(*where).spaces, args)
     yield row("MUTAG", public_data.molecules(args.data, "MUTAG").placed(*where).spaces, args)
+    yield row("ENZYMES", public_data.molecules(args.data, "ENZYMES").placed(*where).spaces, args)
     animals = public_data.animals(args.data, weighted=True).placed(*where).spaces
     yield row("Animals, weighted", animals, args, weighted=True)
 

@@ -2,6 +2,7 @@
 
 from .barycenter import barycenter
 from .bounds import fgw_bounds, maybe_isomorphic
+from .lift import Lift
 from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy
 from .search import nearest
 from .space import Space
@@ -18,6 +19,7 @@ __all__ = [
     "STLB",
     "TLB",
     "AnchorEnergy",
+    "Lift",
     "Space",
     "barycenter",
     "fgw_bounds",

@@ -1,16 +1,22 @@
-"""From a space to its rows' quantiles, and to projections of its cloud in R^(r+d)."""
+"""From a space to its rows' quantiles, and to its cloud in R^(r+d)."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from . import kernels
 from .kernels.portable import slack
-from .quadrature import Cells, Knots, Rule
-from .space import Batch
-from .support.memory import COARSEN, require_memory
-from .support.precision import matmul
+from .quadrature import Cells, Knots, Rule, fixed_rule
+from .space import Batch, Space, given
+from .space.stacking import Index
+from .support import formats
+from .support.memory import COARSEN, constant, require_memory
 from .support.types import Backend
 from .transport import line
+from .transport.sliced import Cloud
 
 BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
 
@@ -40,14 +46,16 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
     """The rule's values for every row: (B, n, r)."""
     rows, device = space.rows, space.rows.data.device
     count, n = rows.data.shape[:2]
-    if isinstance(rule, Cells):
+    if space.lifted and rows.n_columns() == rule.size():
+        return rows.data
+    if isinstance(rule, Cells):  # an exact rule's lift holds whole rows, which serve any grid
         values = kernels.cell_means(rows, space.weights(), rule.edges(device), backend)
     else:
         if space.mass is None:
             levels = rule.ranks(n, device).expand(count, -1)
         else:
             levels = _mass_levels(space, space.mass, rule.levels(device))
-        values = rows.gather(kernels.select(rows, space.mass, levels, backend))
+        values = kernels.gather(rows, kernels.select(rows, space.mass, levels, backend), backend)
         if isinstance(rule, Knots):
             values = rule.in_given_order(values)
     return values if space.present is None else values * space.present
@@ -57,23 +65,29 @@ def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
     return values * (factor.to(values.dtype) if isinstance(factor, Tensor) else factor)
 
 
-def scaled_axes(directions: Tensor, rule: Rule, alpha: float) -> Tensor:
+def _scales(
+    device: torch.device, dtype: torch.dtype, rule: Rule, alpha: float, width: int
+) -> Tensor:
+    ones = torch.ones(width, dtype=dtype, device=device)
+    on_rows = _scaled(ones[: rule.size()], ((1 - alpha) * rule.weights(device)) ** 0.5)
+    return torch.cat([on_rows, ones[rule.size() :] * alpha**0.5])
+
+
+def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
     """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``. Directions are fewer to scale."""
-    factor = ((1 - alpha) * rule.weights(directions.device)) ** 0.5
-    if directions.shape[1] == rule.size():
-        return _scaled(directions, factor)
-    on_rows, on_features = directions.tensor_split([rule.size()], 1)
-    return torch.cat([_scaled(on_rows, factor), on_features * alpha**0.5], 1)
+    if isinstance(rule, Cells) and rule.n != rule.m:  # too many to keep
+        return vectors * _scales(vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1])
+    return vectors * constant(
+        _scales, vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
+    )
 
 
-def project(space: Batch, rule: Rule, axes: Tensor, backend: Backend) -> Tensor:
-    """The lift along the directions that ``scaled_axes`` was given: (B, L, n)."""
+def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
+    """The lift before its scaling, which the directions take over."""
     points = quantiles(space, rule, backend)
     if space.features is not None:
         points = torch.cat([points, space.features], 2)
-    if points.shape[2] > axes.shape[0]:  # transpose the smaller of the two
-        return matmul(points, axes.T).mT.contiguous()
-    return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
+    return Cloud(points, space.mass)
 
 
 def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
@@ -85,3 +99,129 @@ def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> lin
         return line.sort(space.matrix(), space.mass, backend)
     values = quantiles(space, rule, backend)
     return line.Sorted(_scaled(values, (rule.size() * rule.weights(values.device)) ** (1 / p)))
+
+
+class Recipe(NamedTuple):
+    """All that a lift depends on. ``alpha`` is None without features."""
+
+    quadrature: str | Knots
+    n_quantiles: int | None
+    alpha: float | None
+
+    def require(self, other: "Recipe", name: str) -> None:
+        rules = [fixed_rule(one.quadrature, one.n_quantiles) for one in (self, other)]
+        if rules[0] != rules[1] or self.alpha != other.alpha:
+            raise ValueError(
+                f"{name} was lifted with {other.described()}, but {self.described()} is needed. "
+                "Lift it again with this loss."
+            )
+
+    def described(self) -> str:
+        features = "no features" if self.alpha is None else f"alpha={self.alpha}"
+        return f"quadrature={self.quadrature!r}, n_quantiles={self.n_quantiles} and {features}"
+
+
+class Lift:
+    """A space, or a batch, as the weighted cloud that a sliced loss projects.
+
+    ``loss.lift(x)`` makes one. It can stand on either side of any sliced loss with the same rule
+    and ``alpha``, which saves the work that grows like n². It is a snapshot, with gradients.
+
+    Example:
+        >>> loss, target = STLB(), torch.randn(500, 3)
+        >>> held = loss.lift(target)
+        >>> held.points.shape, loss(target, held) < 1e-6
+        (torch.Size([500, 10]), tensor(True))
+    """
+
+    def __init__(self, quantiles: Space, recipe: Recipe) -> None:
+        if not isinstance(quantiles, Space):
+            raise TypeError("Build a Lift with the lift method of STLB or SFTLB.")
+        self._quantiles, self._recipe = quantiles, recipe
+
+    def space_for(self, recipe: Recipe, name: str) -> Space:
+        """The unscaled quantiles, as a space that only the sliced losses can read."""
+        recipe.require(self._recipe, name)
+        return self._quantiles
+
+    @classmethod
+    def stack(cls, lifts: Iterable["Lift"]) -> "Lift":
+        """A batch of single lifts of any sizes, padded with points of zero weight."""
+        lifts = list(lifts)
+        if not lifts or not all(isinstance(one, Lift) for one in lifts):
+            raise TypeError("lifts must hold at least one Lift, and nothing else.")
+        recipe = lifts[0]._recipe
+        spaces = [one.space_for(recipe, f"lifts[{k}]") for k, one in enumerate(lifts)]
+        if recipe.n_quantiles is None and len({space.size for space in spaces}) > 1:
+            raise ValueError("With n_quantiles=None, lifts must have one size. Fix n_quantiles.")
+        return cls(Space.stack(spaces), recipe)
+
+    @property
+    def points(self) -> Tensor:
+        """(n, r + d) or (B, n, r + d). W_2 between two such clouds is FTLB under the same rule."""
+        (values, _, _), features = given(self._quantiles), self._quantiles.features
+        quadrature, n_quantiles, alpha = self._recipe
+        rule = fixed_rule(quadrature, n_quantiles) or Cells(
+            self._quantiles.size, self._quantiles.size
+        )
+        return scaled(
+            values if features is None else torch.cat([values, features], -1), rule, alpha or 0
+        )
+
+    @property
+    def weights(self) -> Tensor:
+        """(n,) or (B, n), summing to 1 in each member."""
+        return self._quantiles.weights
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of ``points``."""
+        *leading, r = given(self._quantiles)[0].shape
+        return torch.Size([*leading, r + self._quantiles.n_features])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._quantiles.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._quantiles.device
+
+    def to(self, *args: Any, **kwargs: Any) -> "Lift":
+        """The lift on another device or in another floating type, as ``Tensor.to``."""
+        return Lift(self._quantiles.to(*args, **kwargs), self._recipe)
+
+    def pin_memory(self) -> "Lift":
+        """What ``DataLoader(pin_memory=True)`` calls."""
+        return Lift(self._quantiles.pin_memory(), self._recipe)
+
+    def __len__(self) -> int:
+        return len(self._quantiles)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Index) -> "Lift":
+        return Lift(self._quantiles[index], self._recipe)
+
+    def __iter__(self) -> Iterator["Lift"]:
+        return (Lift(member, self._recipe) for member in self._quantiles)
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        """Every reader of points ends up here."""
+        raise TypeError(
+            "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
+        )
+
+    def __repr__(self) -> str:
+        return f"Lift(shape={tuple(self.shape)}, dtype={self.dtype}, device='{self.device}')"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"quantiles": self._quantiles, "recipe": tuple(self._recipe)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._quantiles, self._recipe = state["quantiles"], Recipe(*state["recipe"])
+
+
+default_collate_fn_map[Lift] = lambda lifts, collate_fn_map=None: Lift.stack(lifts)
+formats.storable(Lift)

@@ -107,9 +107,9 @@ def test_own_start_and_optimizer(optimizer):
 
 
 def test_the_inputs_are_lifted_once(monkeypatch):
-    sizes, lift = [], sliced.project
+    sizes, lift = [], sliced.cloud
     monkeypatch.setattr(
-        sliced, "project", lambda s, *a: sizes.append(s.rows.n_columns()) or lift(s, *a)
+        sliced, "cloud", lambda s, *a: sizes.append(s.rows.n_columns()) or lift(s, *a)
     )
     barycenter(clouds(), 9, loss=STLB(), steps=5)
     assert sorted(size for size in sizes if size != 9) == [12, 15, 20]

@@ -157,3 +157,15 @@ def test_vectors_of_other_sizes_give_a_lower_bound():
     assert (torch.cdist(coarse, coarse) <= matrix).all()
     close(torch.cdist(fine, fine), matrix, 1e-3)
     close(coarse[1:2], loss.embed(xs[1], 4))
+
+
+def test_many_sizes_and_close_pairs_among_them(device):
+    xs = [torch.randn(1 + k % 23, 3, device=device) for k in range(40)]
+    xs += [xs[9].repeat(2, 1), xs[9].repeat(3, 1) * 1.001]
+    loss = STLB(quadrature="mean", seed=0, reduction="none")
+    alone = torch.stack([loss(x.double(), xs) for x in xs])
+    for matrix, expected in (
+        (loss.pairwise(xs), alone),
+        (loss.pairwise(xs[5:], xs[:30]), alone[5:, :30]),
+    ):
+        torch.testing.assert_close(matrix.double(), expected, rtol=1e-4, atol=1e-6)

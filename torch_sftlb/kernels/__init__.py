@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..support.precision import wide_type
-from ..support.tracing import is_transformed
+from ..support.tracing import is_tracing, is_transformed, is_watched
 from ..support.types import Backend
-from . import cpu, gpu, portable, trial
+from . import cpu, fused, gpu, loading, portable, trial
 from .rows import Rows
 
 BACKENDS = get_args(Backend)
@@ -22,7 +22,12 @@ MAX_GPU_LEVELS = 32  # with more, one sort does less work than their searches
 
 def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     """Whether the CPU kernel serves this tensor."""
-    return backend == "auto" and tensor.device.type == "cpu" and cpu.available()
+    return backend == "auto" and tensor.is_cpu and loading.available()
+
+
+def is_fused(tensor: Tensor, backend: Backend) -> bool:
+    """Whether ``fused`` may stand in for torch's own operations on this tensor."""
+    return not (is_tracing() or is_transformed() or is_watched()) and is_compiled(tensor, backend)
 
 
 def _takes_triton(rows: Rows, mass: Tensor | None, r: int, backend: Backend, means: bool) -> bool:
@@ -50,6 +55,13 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend) ->
     if _takes_triton(unrooted, mass, levels.shape[1], backend, False):
         kernel = gpu
     return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
+
+
+def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
+    """The entries at ``columns`` (B, rows, r), differentiably."""
+    if rows.points and is_fused(rows.data, backend):
+        return fused.Distances.apply(rows.data, rows.squared, columns)
+    return rows.gather(columns)
 
 
 def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend) -> Tensor:

@@ -1,12 +1,12 @@
 """Register functions as torch operators, which ``torch.compile`` and ``vmap`` treat as opaque."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..support.tracing import Function
+from ..support.tracing import Function, is_tracing, is_watched
 
 # torch.library.custom_op would do, but it imports Dynamo on the first call and is slower on each.
 _library = torch.library.Library("torch_sftlb", "DEF")
@@ -38,6 +38,11 @@ def operator(
 
         if batched:
             torch.library.register_vmap(registered, fold_into_batch, lib=_library)
-        return registered
+
+        def call(*args: object) -> object:
+            # The dispatcher takes as long as a small job, and only tracing needs it.
+            return (registered if is_tracing() or is_watched() else function)(*args)
+
+        return cast(Function, call)
 
     return register

@@ -26,6 +26,15 @@ MAX_CHUNK_MEMBERS = 2048
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
 
 
+def encode_both(
+    encode: Encoder, x: Space, y: Space, dtype: torch.dtype
+) -> tuple[Encoding, Encoding]:
+    both = sides.joined(x, y)
+    if both is None:
+        return encode(as_batch(x, dtype)), encode(as_batch(y, dtype))
+    return halves(encode(as_batch(both, dtype)))
+
+
 class Loss(nn.Module):
     """A distance between spaces: :meth:`encoder` reads each side alone, :meth:`compare` the two.
 
@@ -34,7 +43,6 @@ class Loss(nn.Module):
 
     fused: ClassVar[bool] = False  # it needs features; other losses never see them
     p: float = 2
-    _takes_padding: ClassVar[bool] = False  # if not, a ragged batch is split by size
     _options: ClassVar[tuple[str, ...]] = ()  # for repr
 
     def __init__(self, squared: bool, reduction: Reduction) -> None:
@@ -110,11 +118,8 @@ class Loss(nn.Module):
     ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
         """Pairs of encoded batches and, if there are several, where their members stand."""
         encode = self.encoder([x], [y], dtype)
-        both = sides.joined(x, y)
-        if both is not None:
-            return [halves(encode(as_batch(both, dtype)))], None
-        if self._takes_padding or not (sides.is_ragged(x) or sides.is_ragged(y)):
-            return [(encode(as_batch(x, dtype)), encode(as_batch(y, dtype)))], None
+        if not (sides.is_ragged(x) or sides.is_ragged(y)):
+            return [encode_both(encode, x, y, dtype)], None
         groups = sides.like_pairs(x, y)
         pairs = [(encode(as_batch(u, dtype)), encode(as_batch(v, dtype))) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]
@@ -125,6 +130,10 @@ class Loss(nn.Module):
             return results[0]
         return torch.cat(results)[upload(positions, torch.int64, results[0].device).argsort()]
 
+    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
+        pairs, positions = self._encoded_pairs(x, y, dtype)
+        return self._in_order(self.compare(pairs), positions)
+
     def forward(self, x: Spaces, y: Spaces) -> Tensor:
         """The distance between two spaces, or between two batches, member by member.
 
@@ -134,10 +143,9 @@ class Loss(nn.Module):
         first, second = self._read_pair(x, y)
         dtype = sides.working_type([first, second])
         with no_autocast(first.device):
-            pairs, positions = self._encoded_pairs(first, second, dtype)
-            values = self._distance(self._in_order(self.compare(pairs), positions)).to(dtype)
+            values = self._distance(self._member_costs(first, second, dtype)).to(dtype)
         if not (first.is_batch or second.is_batch):
-            return values[0]
+            return values.view(())
         if self.reduction == "none":
             return values
         return values.mean() if self.reduction == "mean" else values.sum()

@@ -1,15 +1,47 @@
 """Losses that encode a space as L measures on the line, and average W_p^p over them."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ..support.types import Backend
-from ..transport import euclidean, line
+from ..transport import euclidean, line, ragged
 from . import blocks
 from .base import Loss
 from .blocks import Block, Chunk, Entries, Tile
+
+CPU_STRIP_ENTRIES = 2**19  # so that a strip stays in the cache
+
+
+def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip: bool) -> Entries:
+    costs, doubtful = ragged.costs(x.encoding.values, others, centre)
+    rows = x.positions[:, None]
+    return (
+        Entries(columns, rows, costs, doubtful) if flip else Entries(rows, columns, costs, doubtful)
+    )
+
+
+def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iterator[Block]:
+    """Each chunk of ``xs`` against all larger members of ``ys`` at once."""
+    ys = sorted((y for y in ys if any(y.size > x.size for x in xs)), key=lambda y: y.size)
+    if not ys:
+        return
+    centre = ys[len(ys) // 2].encoding.values.detach().mean((0, 2))
+    table = ragged.table([y.encoding.values for y in ys], centre)
+    positions = torch.cat([y.positions for y in ys])
+    sizes = [y.size for y in ys for _ in range(y.n_members())]
+    for x in xs:
+        width = x.size * len(centre)
+        budget = CPU_STRIP_ENTRIES if centre.is_cpu else blocks.BLOCK_ENTRIES
+        # With many members, the product wants a square block more than a small one.
+        step = min(max(budget // width, x.n_members() // 2, 1), max_side)
+        for start in range(bisect_right(sizes, x.size), len(sizes), step):
+            span, count = slice(start, start + step), min(step, len(sizes) - start)
+            compute = partial(_strip, x, table.at(span), positions[span], centre, flip)
+            yield Block(x.n_members() * count, 2 * count * width, compute)
 
 
 class LineLoss(Loss):
@@ -20,18 +52,32 @@ class LineLoss(Loss):
     def compare(self, pairs: Sequence[tuple[line.Sorted, line.Sorted]]) -> list[Tensor]:
         return [line.cost(x, y, self.p, self.backend).mean(1) for x, y in pairs]
 
+    def _is_euclidean(self, chunk: Chunk) -> bool:
+        """Whether products can compare it."""
+        return self.p == 2 and chunk.encoding.cdf is None
+
     def _tile(self, tile: Tile) -> Entries:
         x, y = tile.x.encoding, tile.y.encoding
-        if self.p != 2 or x.cdf is not None or y.cdf is not None:
+        if not (self._is_euclidean(tile.x) and self._is_euclidean(tile.y)):
             costs = line.cost_matrix(x.unsqueeze(0), y.unsqueeze(0), self.p, self.backend)
             return tile.entries(costs[0])
-        u, v = (side.flatten(1) for side in line.on_common_grid(x.values, y.values, 2))
+        u, v = x.values.flatten(1), y.values.flatten(1)
         squares, doubtful = euclidean.squared_distances(u, u if tile.on_diagonal else v)
         return tile.entries(squares / u.shape[1], doubtful)
 
     def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterator[Block]:
-        for whole in blocks.chunk_pairs(xs, ys):
-            width = sum(n * self._entries_per_point(n) for n in {whole.x.size, whole.y.size})
+        # From here on, a chunk's size is its number of atoms.
+        xs, others = (
+            [c._replace(size=c.encoding.values.shape[2]) for c in s] for s in (xs, ys or [])
+        )
+        first, second = ([*filter(self._is_euclidean, side)] for side in (xs, others))
+        yield from _strips(first, first if ys is None else second, max_side, False)
+        yield from _strips(second, first, max_side, True)
+        for whole in blocks.chunk_pairs(xs, others or None):
+            x, y, _ = whole
+            if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
+                continue
+            width = sum({x.size, y.size}) * x.encoding.values.shape[1]
             for tile in whole.split(min(blocks.BLOCK_ENTRIES // width, max_side)):
                 n_entries = width * max(tile.x.n_members(), tile.y.n_members())
                 yield Block(tile.n_pairs(), n_entries, partial(self._tile, tile))

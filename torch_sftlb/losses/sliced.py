@@ -9,17 +9,18 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import Rows
-from ..lift import project, require_room, scaled_axes
+from ..lift import Lift, Recipe, cloud, quantiles, require_room, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import as_tensor
-from ..space import Batch, Space, Spaces, sides
+from ..readers.containers import items_of
+from ..space import Batch, Space, Spaces, as_batch, sides
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import floating_type, no_autocast, wide_type
 from ..support.tracing import has_values
 from ..support.types import Backend, Numbers, Reduction
-from ..transport import line, sliced
-from .base import Encoder
+from ..transport import sliced
+from .base import Encoder, encode_both
 from .on_lines import LineLoss
 from .pairwise import Group
 
@@ -46,7 +47,6 @@ def _unit_rows(projections: Numbers) -> Tensor:
 class SlicedLoss(LineLoss):
     """What STLB and SFTLB share."""
 
-    _takes_padding = True
     _options: ClassVar[tuple[str, ...]] = (
         "n_quantiles",
         "n_projections",
@@ -121,10 +121,10 @@ class SlicedLoss(LineLoss):
             dist.broadcast(directions, dist.get_global_rank(group, 0), group=group)
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
-    def _projector(
+    def _rule_and_axes(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
-    ) -> Encoder:
-        """Space to its unsorted projections, (B, L, n)."""
+    ) -> tuple[Rule, Tensor]:
+        """The rule, and the directions (L, r + d) with the lift's scales folded in."""
         rule, device = self._rule(xs, ys), xs[0].device
         require_room(max(space.size for space in (*xs, *ys)), rule, device)
         one_side = not torch.compiler.is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
@@ -138,14 +138,52 @@ class SlicedLoss(LineLoss):
         )
         like = torch.empty(0, dtype=dtype, device=device)
         directions = self._directions(rule.size(), xs[0].n_features, like, group)
-        axes = scaled_axes(directions, rule, self.alpha)
-        return lambda space: project(space, rule, axes, self.backend)
+        return rule, scaled(directions, rule, self.alpha)
 
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        projected = self._projector(xs, ys, dtype, group)
-        return lambda space: line.sort(projected(space), space.mass, self.backend)
+        rule, axes = self._rule_and_axes(xs, ys, dtype, group)
+        return lambda space: sliced.sorted_lines(
+            cloud(space, rule, self.backend), axes, self.backend
+        )
+
+    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
+        """Each line meets one other here, so none need be kept, and padding does no harm."""
+        rule, axes = self._rule_and_axes([x], [y], dtype)
+        u, v = encode_both(lambda space: cloud(space, rule, self.backend), x, y, dtype)
+        return sliced.cost(u, v, axes, self.backend)
+
+    def _recipe(self) -> Recipe:
+        return Recipe(self.quadrature, self.n_quantiles, self.alpha if self.fused else None)
+
+    def _opened(self, side: Spaces, name: str) -> Spaces:
+        """Lifts as the spaces inside them. Where a collection has some, all are lifted."""
+        if isinstance(side, Lift):
+            return side.space_for(self._recipe(), name)
+        if not sides.is_collection(side):
+            return side
+        items = items_of(side, name)
+        if not any(isinstance(item, Lift) for item in items):
+            return items
+        lifts = [item if isinstance(item, Lift) else self.lift(item) for item in items]
+        return [one.space_for(self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
+
+    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Space, Space]:
+        return super()._read_pair(self._opened(x, "x"), self._opened(y, "y"))
+
+    def _read_sides(self, given: dict[str, Spaces]) -> list[list[Space]]:
+        return super()._read_sides({name: self._opened(side, name) for name, side in given.items()})
+
+    def lift(self, x: Spaces) -> Lift:
+        """A space, a batch or a list as a :class:`Lift`, to hold while it does not change."""
+        (side,) = self._read_sides({"x": x})
+        space = Space.stack(side) if sides.is_collection(x) else side[0]
+        rule, dtype = self._rule([space], [space]), sides.working_type([space])
+        require_room(space.count * space.size, rule, space.device)
+        with no_autocast(space.device):
+            values = quantiles(as_batch(space, dtype), rule, self.backend)
+        return Lift(sides.lifted(space, values), self._recipe())
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
@@ -173,10 +211,10 @@ class SlicedLoss(LineLoss):
         dtype, device = sides.working_type(side), side[0].device
         edges = Cells(length, length).edges(device)
         with no_autocast(device):
-            projected = self._projector(side, side, dtype)
+            rule, axes = self._rule_and_axes(side, side, dtype)
 
             def encode(space: Batch) -> Tensor:
-                lines = Rows(projected(space))
+                lines = Rows(sliced.project(cloud(space, rule, self.backend).points, axes))
                 vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
                 return vectors / vectors.shape[1] ** 0.5
 
@@ -204,8 +242,8 @@ class STLB(SlicedLoss):
         backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
 
     Shape:
-        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
-          graph; or a list of these. A single space broadcasts against a batch.
+        - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space`, a
+          :class:`Lift` or a graph; or a list of these. One space broadcasts against a batch.
         - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
 
     Example:
@@ -238,7 +276,7 @@ class SFTLB(SlicedLoss):
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,
-          or a list. A single space broadcasts against a batch.
+          a :class:`Lift`, or a list. A single space broadcasts against a batch.
         - Output: a scalar, or (B,) for a batch with ``reduction="none"``.
 
     Example:

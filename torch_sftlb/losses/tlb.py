@@ -91,7 +91,8 @@ class ThirdBound(ProfileLoss, CoupledLoss):
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is not None:
             return [
-                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y, self.epsilon) for x, y in pairs
+                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y, self.epsilon)
+                for x, y in pairs
             ]
         solutions = self._solve_exactly(pairs)
         return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]

@@ -36,10 +36,14 @@ def is_labelled(value: object) -> bool:
 
 def _holds_spaces(array: Foreign) -> bool:
     """An array or column of objects holds numbers, or vectors of them, or else spaces."""
-    if getattr(array, "dtype", None) != np.dtype(object) or array.ndim == 0 or array.size == 0:
+    if (
+        getattr(getattr(array, "dtype", None), "kind", None) != "O"
+        or array.ndim == 0
+        or array.size == 0
+    ):
         return False
     first = np.asarray(array).flat[0]
-    return is_graph(first) or hasattr(first, "distances") or getattr(first, "ndim", 0) >= 2
+    return is_graph(first) or hasattr(first, "weights") or getattr(first, "ndim", 0) >= 2
 
 
 def is_collection(value: object) -> bool:

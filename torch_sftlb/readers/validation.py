@@ -46,9 +46,9 @@ def per_point(values: Tensor, name: str, points: tuple[int, ...], vectors: bool)
 
 
 def finite(values: Tensor, name: str) -> None:
-    values = values.detach()
     # A sum reads the values fastest. Only if it is not finite need we ask whether it overflowed.
-    if not values.is_floating_point() or math.isfinite(values.sum()):
+    values = values.detach() if values.requires_grad else values
+    if not values.is_floating_point() or math.isfinite(values.sum().item()):
         return
     if not all(map(math.isfinite, torch.aminmax(values))):
         remedy = "Remove or replace those entries."

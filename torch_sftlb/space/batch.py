@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from .space import Space
 
 
+LIFTED = "lifted"  # stands in for the metric of the space inside a Lift
+
+
 class Batch(NamedTuple):
     """What a loss encodes. ``mass`` (B, n) is in the wide type, or None for equal weights."""
 
@@ -25,6 +28,7 @@ class Batch(NamedTuple):
     mass: Tensor | None  # its largest entry is 1, so that equal weights add up exactly
     present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
     rounded_weights: bool  # to float32 or less
+    lifted: bool  # its rows hold quantiles already
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
@@ -46,7 +50,7 @@ def given(space: Space) -> tuple[Tensor, Tensor | None, Tensor | None]:
 def as_rows(data: Tensor, metric: str | None) -> Rows:
     """Batched, floating data as the kernels take it."""
     if metric != "cosine":
-        return Rows(data, metric is not None, metric == "sqeuclidean")
+        return Rows(data, metric not in (None, LIFTED), metric == "sqeuclidean")
     # 1 - cos is half the squared distance on the sphere. The zero vector gets an axis of its own,
     # which puts it at distance 1 from all others.
     largest = data.detach().abs().amax(2, keepdim=True)
@@ -68,11 +72,11 @@ def rows_of(space: Space, dtype: torch.dtype) -> Rows:
 
 
 def as_batch(space: Space, dtype: torch.dtype) -> Batch:
-    space = space if space.is_batch else space._indexed(None)
+    space, lifted = space if space.is_batch else space._indexed(None), space._metric == LIFTED
     data, weights = _floating(space, dtype), space._weights
     features = None if space._features is None else space._features.to(dtype)
     if weights is None or (space._uniform and not weights.requires_grad):
-        return Batch(as_rows(data, space._metric), features, None, None, False)
+        return Batch(as_rows(data, space._metric), features, None, None, False, lifted)
 
     wide = wide_type(data.device)
     largest, heaviest = weights.detach().to(wide).max(1, keepdim=True)
@@ -90,7 +94,7 @@ def as_batch(space: Space, dtype: torch.dtype) -> Batch:
         features = None if features is None else tamed(features)
     rounded = weights.is_floating_point() and weights.dtype != torch.float64
     mass = weights.to(wide) / largest
-    return Batch(as_rows(data, space._metric), features, mass, present, rounded)
+    return Batch(as_rows(data, space._metric), features, mass, present, rounded, lifted)
 
 
 def matrix_of(space: Space, dtype: torch.dtype) -> Tensor:

@@ -11,6 +11,7 @@ from ..readers import containers, validation
 from ..support import checks
 from ..support.memory import HOST
 from ..support.precision import floating_type
+from .batch import LIFTED
 from .space import Space, SpaceLike, Spaces, as_space, is_placed, members_of
 from .stacking import (
     Shape,
@@ -26,13 +27,13 @@ from .stacking import (
 MAX_JOINED_SIZE = 256
 
 
-def _is_collection(value: object) -> bool:
+def is_collection(value: object) -> bool:
     return not isinstance(value, (Space, Tensor)) and containers.is_collection(value)
 
 
 def _read(value: Spaces, name: str, keep_features: bool) -> tuple[list[Space], bool]:
     """A side, and whether it has a device of its own."""
-    if _is_collection(value):
+    if is_collection(value):
         items = containers.items_of(value, name)
         members = [without_origins(space) for space in members_of(items, name, keep_features)]
         return members, any(is_placed(item, members[0]) for item in items)
@@ -76,8 +77,8 @@ def read_sides(sides: dict[str, Spaces], fused: bool | None) -> list[list[Space]
 def read_pair(x: Spaces, y: Spaces, fused: bool | None) -> tuple[Space, Space]:
     """Two spaces or batches whose batch sizes broadcast."""
     xs, ys = read_sides({"x": x, "y": y}, fused)
-    first = stack(xs) if _is_collection(x) else xs[0]
-    second = stack(ys) if _is_collection(y) else ys[0]
+    first = stack(xs) if is_collection(x) else xs[0]
+    second = stack(ys) if is_collection(y) else ys[0]
     for value, name, other in ((x, "x", second), (y, "y", first)):
         if isinstance(value, Tensor):
             validation.warn_if_channels_first(value, name, other.size)
@@ -146,6 +147,16 @@ def without_padding(space: Space) -> tuple[Space, Tensor]:
 def dimension(space: Space) -> int | None:
     """Of the points, or of the cloud that a matrix was coarsened from."""
     return space._data.shape[-1] if space._metric else space._dim
+
+
+def lifted(space: Space, quantiles: Tensor) -> Space:
+    """A snapshot of a space, with (B, n, r) quantiles in place of its structure."""
+    features, weights = (t if t is None else t.clone() for t in (space._features, space._weights))
+    padded = [shape._replace(width=quantiles.shape[2]) for shape in space._padded or ()]
+    return space._replaced(
+        data=quantiles if space.is_batch else quantiles[0], metric=LIFTED, features=features,
+        weights=weights, padded=tuple(padded) or None,
+    )  # fmt: skip
 
 
 def named_like(space: Space, model: Space) -> Space:

@@ -46,6 +46,11 @@ def is_tracing() -> bool:
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
 
 
+def is_watched() -> bool:
+    """True if a dispatch mode or the JIT's tracer wants to see each operation."""
+    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._get_tracing_state() is not None
+
+
 def has_values(tensor: Tensor) -> bool:
     """False while tracing or capturing, when there is nothing to read."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():

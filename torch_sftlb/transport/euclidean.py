@@ -11,10 +11,10 @@ TRUSTED_SHARE = {torch.float32: 2e-2, torch.float64: 1e-5}
 FEW = 32  # vectors, for which a better centre costs more than the repairs that it saves
 
 
-def from_products(norms: Tensor, products: Tensor) -> tuple[Tensor, Tensor]:
+def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
     """The squared distances, and which of them are doubtful."""
     squares = torch.add(norms, products, alpha=-2)
-    return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] * norms.detach()
+    return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] / margin * norms.detach()
 
 
 def squared_distances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,13 +1,20 @@
-"""Directions to slice along."""
+"""Directions to slice along, and the sliced cost between two weighted clouds."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..kernels.operators import operator
 from ..support.precision import matmul
+from ..support.tracing import needs_grad
+from ..support.types import Backend
+from . import line
+
+MAX_FUSED_DIM = 48  # above this, a matrix product projects faster
 
 
 def _layout(count: int, dim: int) -> tuple[int, int, int]:
@@ -27,8 +34,9 @@ def _from_gaussians(gaussians: Tensor, orthogonal: bool) -> Tensor:
         return gaussians / torch.linalg.vector_norm(gaussians, dim=1, keepdim=True)
     q, r = torch.linalg.qr(gaussians)
     # Fixing the signs makes the basis unique, and uniformly distributed.
-    flipped = r.diagonal(dim1=1, dim2=2)[:, None] < 0
-    return torch.where(flipped, -q, q).mT.flatten(0, 1)
+    flipped = r.diagonal(dim1=1, dim2=2).unsqueeze(2) < 0
+    rows = q.mT
+    return torch.where(flipped, -rows, rows).flatten(0, 1)
 
 
 def _by_reflections(gaussians: Tensor) -> Tensor:
@@ -79,3 +87,37 @@ def directions(like: Tensor, count: int, dim: int, orthogonal: bool, seed: int |
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
     return _from_gaussians(gaussians, orthogonal)
+
+
+class Cloud(NamedTuple):
+    """Points (B, n, D), and their mass (B, n) or None for equal weights."""
+
+    points: Tensor
+    mass: Tensor | None
+
+
+def project(points: Tensor, axes: Tensor) -> Tensor:
+    """(B, L, n)."""
+    if points.shape[2] > axes.shape[0]:  # transpose the smaller of the two
+        return matmul(points, axes.T).mT.contiguous()
+    return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
+
+
+def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
+    return line.sort(project(cloud.points, axes), cloud.mass, backend)
+
+
+def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
+    """The mean over the axes of W_2^2, member by member: (B,). A batch of one broadcasts."""
+
+    def defined(u: Tensor, v: Tensor) -> Tensor:
+        first = sorted_lines(Cloud(u, x.mass), axes, backend)
+        return line.cost(first, sorted_lines(Cloud(v, y.mass), axes, backend), 2, backend).mean(1)
+
+    if kernels.is_fused(axes, backend) and not needs_grad(axes, x.mass, y.mass):
+        count, _, dim = x.points.shape
+        if count == len(y.points) and dim <= MAX_FUSED_DIM:
+            return kernels.fused.SlicedCost.apply(
+                x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, defined
+            )
+    return defined(x.points, y.points)

@@ -7,8 +7,6 @@ distances made on the fly. ``mass`` is (B, n), or None when every column counts 
 import numpy as np
 
 from .ordering import (
-    LEAF,
-    MAX_BUCKETS,
     as_scratch,
     assign_buckets,
     find_bucket,
@@ -20,6 +18,7 @@ from .ordering import (
 )
 from .primitives import GROUP, Array, Pointer, at, entry_point, inner, like
 
+MAX_SHORT_ROW = 128
 MIN_ENTRIES_PER_LEVEL = 16  # with fewer, or with very many levels, sorting the row is faster
 MAX_LEVELS = 200
 HEAVY_BUCKET = 100  # with about this many entries it is likely all ties, and sorts fastest alone
@@ -80,8 +79,8 @@ def select(
     work, totals = as_scratch(memory), at(histogram_memory, 0)
     _, n_rows, r = out.shape
     n = data.shape[2]
-    n_buckets = n if n < MAX_BUCKETS else MAX_BUCKETS
-    whole_rows = n <= LEAF or n < MIN_ENTRIES_PER_LEVEL * r or r > MAX_LEVELS
+    n_buckets = len(histogram_memory)
+    whole_rows = n <= MAX_SHORT_ROW or n < MIN_ENTRIES_PER_LEVEL * r or r > MAX_LEVELS
     for task in range(start, stop):
         b = task // n_rows
         row = row_of(data, points, b, task - b * n_rows, work.row)

@@ -11,9 +11,9 @@ from .primitives import (
     Pointer,
     at,
     count_bits,
+    count_smaller,
     inner,
     lanes_among,
-    lanes_below,
     like,
     lowest_bit,
     prefetch,
@@ -21,9 +21,9 @@ from .primitives import (
     tally,
 )
 
-LEAF = 64  # up to this size, counting smaller entries beats another round of buckets
+LEAF = 192  # up to this size, counting smaller entries beats another round of buckets
 SMALL_BUCKET = 8  # up to this size, looking at the neighbours sorts a bucket
-MAX_BUCKETS = 4096
+MAX_BUCKETS = 16384
 SAMPLES = 32  # with fewer, the range often misses the outer knots, and their buckets overflow
 TIE_BLOCK = 64
 NO_BUCKET = 0xFFFF
@@ -114,9 +114,11 @@ def _sort_small_buckets(
     Entries of larger buckets land somewhere in their bucket, and are overwritten later.
     """
     for j in range(n):
-        place = j
+        place = np.int32(j)  # 32 bits throughout, for twice the lanes
         for step in range(1, SMALL_BUCKET):
-            place += int(values[j + step] < values[j]) - int(values[j - step] > values[j])
+            place = np.int32(
+                place + (values[j + step] < values[j]) - (values[j - step] > values[j])
+            )
         places[j] = place
     for j in range(n):
         order[places[j]] = columns[j]
@@ -144,12 +146,12 @@ def sort(work: Scratch, n: int) -> None:
             at(work.order, start),
         )
         if size <= LEAF:  # an entry's place is the count of smaller ones
-            for j in range(LEAF):
+            for block in range(0, size, KEY_LANES):
+                count_smaller(at(ends, block), at(values, block), values, size)
+            for j in range(size):
                 ties[j] = 0
             for j in range(size):
-                place = 0
-                for block in range(0, size, VALUE_LANES):
-                    place += count_bits(lanes_below(at(values, block), values[j]))
+                place = ends[j]
                 order[place + ties[place]] = columns[j]
                 ties[place] += 1
             continue
@@ -158,7 +160,7 @@ def sort(work: Scratch, n: int) -> None:
                 order[j] = columns[j]
             continue
 
-        n_buckets = size if size < 4 * MAX_BUCKETS else 4 * MAX_BUCKETS
+        n_buckets = size if size < MAX_BUCKETS else MAX_BUCKETS
         assign_buckets(values, size, n_buckets, keys)
         for bucket in range(n_buckets):
             ends[bucket] = 0

@@ -88,17 +88,25 @@ def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
     return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
 
 
-def _lanes_below(_: Context, values: types.Type, limit: types.Type) -> Intrinsic:
-    """A mask whose bit j says ``values[j] < limit``."""
+def _count_smaller(
+    _: Context, counts: types.Type, block: types.Type, values: types.Type, n: types.Type
+) -> Intrinsic:
+    """``counts[j]``: how many of n ``values`` lie below ``block[j]``, for ``KEY_LANES`` entries."""
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        entries = _load(builder, args[0], args[1].type, VALUE_LANES)
-        limits = _spread(builder, args[1], VALUE_LANES)
-        return _bits(builder, builder.fcmp_ordered("<", entries, limits))
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+        entry, vector = context.get_value_type(block.dtype), ir.VectorType(_WORD, KEY_LANES)
+        own = _load(builder, args[1], entry, KEY_LANES)
+        totals = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range(builder, args[3]) as loop:
+            other = _spread(builder, builder.load(builder.gep(args[2], [loop.index])), KEY_LANES)
+            before = builder.load(totals)
+            after = builder.add(before, vector([1] * KEY_LANES))
+            builder.store(
+                builder.select(builder.fcmp_ordered("<", other, own), after, before), totals
+            )
+        builder.store(builder.load(totals), builder.bitcast(args[0], vector.as_pointer()), align=1)
 
-    return types.int64(values, values.dtype), codegen
+    return types.void(counts, block, values, types.int64), codegen
 
 
 def _lanes_among(_: Context, keys: types.Type, wanted: types.Type) -> Intrinsic:
@@ -190,7 +198,7 @@ def _prefetch(_: Context, pointer: types.Type) -> Intrinsic:
 
 at: Compiled = intrinsic(_at)
 like: Compiled = intrinsic(_like)
-lanes_below: Compiled = intrinsic(_lanes_below)
+count_smaller: Compiled = intrinsic(_count_smaller)
 lanes_among: Compiled = intrinsic(_lanes_among)
 store_keys: Compiled = intrinsic(_store_keys)
 tally: Compiled = intrinsic(_tally)
