@@ -93,11 +93,31 @@ def hard_row(n: int, args: Any) -> list[str]:
     return [f"{n:,}", duration(plain), *(f"{time / plain:.1f}" for time in others)]
 
 
+def training_rows(args: Any) -> Iterator[list[str]]:
+    loss = SFTLB(0.5, 10, 50)
+    for n in [40] if args.quick else [100, 1000, 4000]:
+        (x, z), target = clouds((n,), args)
+        targets = Space.from_points(*target), loss.lift(Space.from_points(*target))
+        steps = [
+            lambda y=y, x=x, z=z: loss(
+                Space.from_points(x.clone().requires_grad_(), z), y
+            ).backward()
+            for y in targets
+        ]
+        plain, held = race(steps, args)
+        yield [f"held lift, {n:,} points: times faster", f"{plain / held:.2f}"]
+    n, batch = (40, 2) if args.quick else (1024, 32)
+    few, many = race([on_points(n, args, batch=count)[1] for count in (batch, 10 * batch)], args)
+    yield [f"time per cloud, batch of {10 * batch} over {batch}", f"{many / few / 10:.2f}"]
+
+
 def main() -> None:
-    args = options(__doc__, parts=["plain", "rules", "hard"])
+    args = options(__doc__, parts=["plain", "training", "rules", "hard"])
     sizes = [40] if args.quick else [100, 1000, 4000, 10_000]
     if "plain" in args.only:
         table("Default options", HEADER, plain_rows(sizes, args))
+    if "training" in args.only:
+        table("Training steps", ["case", "ratio"], training_rows(args))
     if "rules" in args.only:
         table("Other rules, each against its own recipe", HEADER, rule_rows(sizes[:3], args))
     if "hard" in args.only:

@@ -1,56 +1,53 @@
-"""An autoencoder whose 2D latent space keeps the geometry of 20D data, through an STLB term."""
+"""An autoencoder for shapes that come in any orientation, trained under STLB and under GW."""
 
 import torch
 from torch import Tensor, nn
 
-from drawing import options, panels, save, scatter
-from torch_sftlb import STLB, TLB
+from drawing import laid_on, options, panels, save, scatter
+from shapes import chair, lamp, spring, turned
+from torch_sftlb import GW, STLB
 
-DIM = 20
-
-
-def clusters(n: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Four clusters of unlike spread on a gently bent plane in 20D; the flat plane; the labels."""
-    labels = torch.arange(n) % 4
-    centres = torch.tensor([[-2.0, 0], [-1.2, 1], [1.5, -1], [1.2, 1.6]])
-    flat = centres[labels] + torch.tensor([0.1, 0.2, 0.6, 0.3])[labels, None] * torch.randn(n, 2)
-    bent = torch.cat([flat, 0.15 * (flat @ torch.randn(2, 4)).sin()], 1)
-    return bent @ torch.linalg.qr(torch.randn(DIM, 6))[0].T, flat, labels
+KINDS = chair, lamp, spring
 
 
-def network(n_in: int, n_out: int) -> nn.Module:
-    return nn.Sequential(
-        nn.Linear(n_in, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, n_out)
-    )
+class Autoencoder(nn.Module):
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.per_point = nn.Sequential(nn.Linear(10, 64), nn.GELU(), nn.Linear(64, 16))
+        self.decoder = nn.Sequential(nn.Linear(16, 128), nn.GELU(), nn.Linear(128, 3 * n))
+
+    def forward(self, clouds: Tensor) -> Tensor:
+        profiles = STLB().lift(clouds).points  # these do not change when a cloud turns
+        code = self.per_point(10 * profiles - 3).mean(1)
+        return self.decoder(code).unflatten(1, (-1, 3))
 
 
-def train(data: Tensor, strength: float, steps: int) -> Tensor:
-    encoder, decoder, geometry = network(DIM, 2), network(2, DIM), STLB(rescale=True, squared=True)
-    optimizer = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], 3e-3)
+def train(loss: STLB | GW, n: int, steps: int) -> Autoencoder:
+    model = Autoencoder(n)
+    optimizer = torch.optim.Adam(model.parameters(), 5e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
-        batch = data[torch.randint(len(data), (256,))]
-        latent = encoder(batch)
-        loss = (decoder(latent) - batch).square().sum(1).mean()
-        if strength:
-            loss = loss + strength * geometry(latent, batch)
+        batch = torch.stack([turned(kind(n, 0.8 + 0.4 * torch.rand(()).item())) for kind in KINDS])
         optimizer.zero_grad()
-        loss.backward()
+        loss(model(batch), batch).backward()
         optimizer.step()
-    return encoder(data).detach()
+        schedule.step()
+    return model
 
 
 def main() -> None:
-    args, axes = options(__doc__), panels(1, 3, 2.8)[0]
-    data, flat, labels = clusters(100 if args.quick else 1200)
-    scatter(axes[0], flat, "the data's own plane", labels)
-    for panel, name, strength in zip(axes[1:], ("plain", "with STLB"), (0, 1), strict=True):
-        latent = train(data, strength, 2 if args.quick else 2000)
-        scatter(
-            panel, latent - latent.mean(0), f"latent, {name}: TLB {TLB()(latent, data):.2f}", labels
-        )
-    for panel in axes:  # one scale for all
-        panel.set_adjustable("box")
-        panel.set(xlim=(-4, 4), ylim=(-4, 4))
+    args, axes = options(__doc__), panels(3, 4, 1.9)
+    n, steps = (20, 2) if args.quick else (200, 400)
+    unseen = [kind(n, height) for kind, height in zip(KINDS, (1.1, 0.9, 1.05), strict=True)]
+    inputs = torch.stack([turned(shape) for shape in unseen])
+    for row, given, shape in zip(axes, inputs, unseen, strict=True):
+        scatter(row[0], given, "input", "grey")
+        scatter(row[1], shape, "the same, upright", "grey")
+    for column, loss in zip(
+        axes.T[2:], (STLB(rescale=True, squared=True), GW(squared=True)), strict=True
+    ):
+        for panel, cloud, shape in zip(column, train(loss, n, steps)(inputs), unseen, strict=True):
+            scatter(panel, laid_on(cloud, shape), f"trained under {type(loss).__name__}")
     save(args, "autoencoder")
 
 

@@ -1,35 +1,29 @@
-"""A labelled cloud flows to a target under SFTLB. It arrives up to a rotation or reflection."""
+"""A Gaussian cloud flows to a chair that it knows only by its distances, under STLB and GW."""
 
 import torch
 
-from drawing import goblet, options, panels, save, scatter
-from torch_sftlb import SFTLB, Space
+from drawing import laid_on, options, panels, save, scatter
+from shapes import chair
+from torch_sftlb import GW, STLB
 
 
 def main() -> None:
-    args, axes = options(__doc__), panels(1, 6)[0]
-    shape = goblet(300)
-    labels = torch.bucketize(shape[:, 1].contiguous(), torch.tensor([-0.85, -0.1, 0.6]))
-    features = torch.nn.functional.one_hot(labels)
-    target = Space.from_points(shape, features)
-
-    # The start is a blob whose labels come in layers. From shuffled labels, the descent can end
-    # with a label split between both ends of the goblet.
-    points = 0.4 * torch.randn(300, 2)
-    points = points[points[:, 1].argsort()][shape[:, 1].argsort().argsort()].requires_grad_()
-    cloud = Space.from_points(points, features)  # it follows the optimizer's updates
-    loss = SFTLB(0.2, 30, quadrature="mean", rescale=True, squared=True)
-    shown = [0, 1, 2, 3, 4] if args.quick else [0, 10, 30, 200, 2000]
-    optimizer = torch.optim.Adam([points], 0.02)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, shown[-1])
-    for step in range(shown[-1] + 1):
-        if step in shown:
-            scatter(axes[shown.index(step)], points, f"step {step}", labels)
-        optimizer.zero_grad()
-        loss(cloud, target).backward()
-        optimizer.step()
-        schedule.step()
-    scatter(axes[5], shape, "target", labels)
+    args, axes = options(__doc__), panels(2, 6)
+    n, shown = (30, [0, 1, 2, 3, 4]) if args.quick else (256, [0, 10, 25, 60, 300])
+    target, start = chair(n), 0.4 * torch.randn(n, 3)
+    for row, loss in zip(axes, (GW(squared=True), STLB(rescale=True, squared=True)), strict=True):
+        points, stills = start.clone().requires_grad_(), []
+        optimizer = torch.optim.Adam([points], 0.03)
+        for step in range(shown[-1] + 1):
+            if step in shown:
+                stills.append(points.detach().clone())
+            optimizer.zero_grad()
+            loss(points, target).backward()
+            optimizer.step()
+        plan = GW().plan(points, target)  # the cloud arrives in some orientation of its own
+        for panel, step, still in zip(row, shown, stills, strict=False):
+            scatter(panel, laid_on(still, target, plan), f"{type(loss).__name__}, step {step}")
+        scatter(row[5], target, "target", "grey")
     save(args, "flow")
 
 

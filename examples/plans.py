@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drawing import options, panels, save, scatter
+from drawing import draw_graph, options, panels, save, scatter
 from torch_sftlb import FTLB, TLB, Space, fgw_bounds
 
 
@@ -33,12 +33,6 @@ def communities(sizes: list[int], seed: int) -> tuple[nx.Graph, Space, Any]:
 
 def carried(plan: Tensor, colours: Any) -> Any:
     return ((plan / plan.sum(0)).T.double().numpy() @ colours).clip(0, 1)
-
-
-def draw_graph(axes: Any, graph: nx.Graph, title: str, colours: Any) -> None:
-    layout = nx.spring_layout(graph, seed=0)
-    nx.draw(graph, layout, axes, node_color=colours, node_size=40, edge_color="lightgrey")
-    axes.set_title(title, fontsize=9)
 
 
 def main() -> None:

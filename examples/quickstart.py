@@ -1,24 +1,48 @@
-"""Flatten a helix: train 2D points to have the geometry of a 3D cloud."""
+"""Train a random cloud into a heart that it knows only by its distances, and print the result."""
 
 import torch
+from torch import Tensor
 
-from torch_sftlb import STLB
+from torch_sftlb import GW, STLB
+
+WIDTH, HEIGHT = 31, 15
 
 
-def main() -> None:
-    torch.manual_seed(0)
-    angles = torch.linspace(0, 12, 300)
-    helix = torch.stack([angles.cos(), angles.sin(), angles / 2], 1)
-    points = torch.randn(200, 2, requires_grad=True)  # another size, another dimension
-
-    loss, optimizer = STLB(rescale=True), torch.optim.Adam([points], lr=0.05)
-    for step in range(201):
+def train(points: Tensor, target: Tensor, loss: STLB | GW) -> Tensor:
+    points = points.clone().requires_grad_()
+    optimizer = torch.optim.Adam([points], lr=0.03)
+    for _ in range(120):
         optimizer.zero_grad()
-        value = loss(points, helix)
-        value.backward()
+        loss(points, target).backward()
         optimizer.step()
-        if step % 40 == 0:
-            print(f"step {step:3d}  loss {value.item():.3f}")
+    return points.detach()
+
+
+def picture(points: Tensor, target: Tensor) -> list[str]:
+    """These losses fix no orientation, so turn the cloud towards the target first."""
+    points = points - points.mean(0)
+    u, _, v = torch.linalg.svd(points.T @ GW().plan(points, target) @ target)
+    x, y = (points @ u @ v).T
+    inked = {*zip((15.5 + 13 * x).long().tolist(), (5.9 - 6.8 * y).long().tolist(), strict=True)}
+    return ["".join(" o"[(i, j) in inked] for i in range(WIDTH)) for j in range(HEIGHT)]
+
+
+def main() -> float:
+    torch.manual_seed(0)
+    t = torch.linspace(0, 2 * torch.pi, 81)[1:]
+    height = 13 * t.cos() - 5 * (2 * t).cos() - 2 * (3 * t).cos() - (4 * t).cos()
+    heart = torch.stack([t.sin() ** 3, height / 16], 1)
+
+    start = 0.4 * torch.randn(80, 2)
+    rough = train(start, heart, STLB(rescale=True, squared=True))  # fast, and a lower bound
+    final = train(rough, heart, GW(squared=True))  # slower, and 0 only for the same shape
+
+    print("".join(title.center(WIDTH) for title in ("start", "after STLB", "after GW")))
+    for row in zip(*(picture(cloud, heart) for cloud in (start, rough, final)), strict=True):
+        print("".join(row).rstrip())
+    distance = float(GW()(final, heart))
+    print(f"GW to the heart: {GW()(start, heart):.3f} at the start, {distance:.3f} at the end")
+    return distance
 
 
 if __name__ == "__main__":

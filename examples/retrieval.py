@@ -3,7 +3,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from drawing import goblet, horseshoe, options, save, scatter, star, turned
+from drawing import options, save, scatter
+from shapes import goblet, horseshoe, star, turned
 from torch_sftlb import STLB, nearest
 
 

@@ -1,39 +1,33 @@
-"""Barycenters of turned shapes under STLB and TLB, an interpolation, and a labelled barycenter."""
+"""Class means of turned shapes under GW, and a morph between two classes."""
 
 import torch
 
-from drawing import goblet, options, panels, save, scatter, star, turned, upright
-from torch_sftlb import STLB, TLB, Space, barycenter
+from drawing import laid_on, options, panels, save, scatter
+from shapes import goblet, horseshoe, star, turned
+from torch_sftlb import GW, barycenter
 
 
 def main() -> None:
-    args = options(__doc__)
-    n, settings = (20, {"steps": 2}) if args.quick else (100, {"seed": 0})
-    axes = panels(4, 6)
-
-    shapes = [(0.8, 0.3), (1.2, 0), (0.9, -0.2), (1.1, 0.4), (1.3, 0.2)]
-    goblets = [turned(goblet(n, width, stem)) for width, stem in shapes]
-    stars = [turned(star(n, inner)) for inner in (0.25, 0.35, 0.55, 0.65)]
-    for row, inputs in zip(axes, (goblets[:4], stars), strict=False):
+    args, axes = options(__doc__), panels(4, 7, 1.35)
+    n, settings = (20, {"steps": 1}) if args.quick else (150, {"seed": 0})
+    classes = [
+        [goblet(n, *form) for form in [(0.8, 0.3), (1.2, 0), (0.9, -0.2), (1.1, 0.4), (1.3, 0.2)]],
+        [star(n, inner) for inner in (0.25, 0.35, 0.45, 0.55, 0.65)],
+        [horseshoe(n, opening) for opening in (0.4, 0.6, 0.8, 1, 1.2)],
+    ]
+    for row, shapes in zip(axes, classes, strict=False):
+        inputs = [turned(shape)[torch.randperm(n)] for shape in shapes]
         for panel, cloud in zip(row, inputs, strict=False):
             scatter(panel, cloud, "input", "grey")
-        for panel, loss in zip(row[4:], (STLB(n, rescale=True), TLB()), strict=True):
+        for panel, name, loss in zip(row[5:], ("default", "GW"), (None, GW()), strict=True):
             mean = barycenter(inputs, loss=loss, **settings)
-            scatter(panel, upright(mean.points), f"{type(loss).__name__} barycenter")
+            scatter(panel, laid_on(mean.points, shapes[2]), f"mean, {name}")
 
-    ends = [goblet(n, 0.7, 0.4), turned(goblet(n, 1.5, -0.1))]
-    for panel, t in zip(axes[2], torch.linspace(0, 1, 6).tolist(), strict=True):
-        between = barycenter(ends, lambdas=[1 - t, t], **settings)
-        scatter(panel, upright(between.points), f"t = {t:.1f}")
-
-    # The label says whether a point belongs to the bowl.
-    labelled = [
-        Space.from_points(x, goblet(n, *s)[:, 1] > 0) for x, s in zip(goblets, shapes, strict=True)
-    ]
-    for panel, space in zip(axes[3], labelled, strict=False):
-        scatter(panel, space.points, "labelled input", space.features, cmap="coolwarm")
-    mean = barycenter(labelled, **settings)
-    scatter(axes[3, 5], upright(mean.points), "SFTLB barycenter", mean.features, cmap="coolwarm")
+    # Each frame starts from the one before, so every point keeps its identity and its colour.
+    ends, frame = [goblet(n), turned(star(n))], goblet(n)
+    for panel, t in zip(axes[3], torch.linspace(0, 1, 7).tolist(), strict=True):
+        frame = barycenter(ends, loss=GW(), lambdas=[1 - t, t], init=frame, **settings).points
+        scatter(panel, frame, f"t = {t:.2f}", torch.arange(n), cmap="twilight_shifted")
     save(args, "barycenters")
 
 

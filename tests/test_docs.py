@@ -52,10 +52,9 @@ def test_docstrings():
     assert sum(result.attempted for result in results) >= len(torch_sftlb.__all__)
 
 
-def test_the_quick_start_trains(capsys):
-    importlib.import_module("quickstart").main()
-    losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]
-    assert losses[-1] < losses[0] / 5
+def test_the_quick_start_arrives(capsys):
+    assert importlib.import_module("quickstart").main() < 0.01
+    assert "after GW" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("name", DRAWINGS)

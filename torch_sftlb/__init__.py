@@ -1,4 +1,4 @@
-"""Fast lower bounds of (fused) Gromov-Wasserstein, as PyTorch losses."""
+"""Gromov-Wasserstein and its fast lower bounds, as PyTorch losses."""
 
 from .barycenter import barycenter
 from .bounds import fgw_bounds, maybe_isomorphic
@@ -7,7 +7,7 @@ from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy
 from .search import nearest
 from .space import Space
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "FGW",

@@ -1,13 +1,17 @@
 import io
+import sys
+from types import SimpleNamespace
 
 import networkx as nx
 import numpy as np
 import pytest
 import torch
 import trimesh
+from torch_geometric.data import Data
 
 from helpers import close
-from torch_sftlb import Space
+from torch_sftlb import TLB, Space
+from torch_sftlb.kernels import loading
 
 
 @pytest.fixture
@@ -77,3 +81,81 @@ def test_bad_meshes(mesh):
         Space.from_mesh(mesh.vertices, mesh.faces, n_points=500)
     with pytest.warns(UserWarning, match="No gradient"):
         Space.from_mesh(torch.tensor(mesh.vertices, requires_grad=True), mesh.faces, n_points=3)
+
+
+def test_without_numba_the_samples_are_the_same(mesh, monkeypatch):
+    both = trimesh.util.concatenate(
+        [mesh, mesh.copy().apply_scale(0.6).apply_translation([9, 0, 0])]
+    )
+    compiled = Space.from_mesh(both, weights="area", n_points=30)
+    monkeypatch.setattr(loading, "available", lambda: False)
+    plain = Space.from_mesh(both, weights="area", n_points=30)
+    for field in ("indices", "distances", "weights"):
+        close(getattr(compiled, field), getattr(plain, field), 1e-12)
+
+
+def test_edges_of_very_different_lengths(mesh):
+    stretched = trimesh.Trimesh(np.exp(6 * mesh.vertices), mesh.faces, process=False)
+    close(Space.from_mesh(stretched).distances, geodesics(stretched), 1e-12)
+
+
+@pytest.mark.parametrize("weights", [None, "area"])
+def test_dust_takes_no_samples_and_a_limb_keeps_its_own(mesh, weights):
+    specks = [trimesh.creation.icosphere(0, 0.002).apply_translation([2, k, 0]) for k in range(50)]
+    dusty, clean = (
+        Space.from_mesh(m, weights=weights, n_points=40)
+        for m in (trimesh.util.concatenate([mesh, *specks]), mesh)
+    )
+    assert torch.equal(dusty.indices, clean.indices) and TLB()(dusty, clean) < 0.02
+    limb = trimesh.creation.icosphere(1, 0.35).apply_translation([5, 0, 0])
+    whole = Space.from_mesh(trimesh.util.concatenate([mesh, limb]), weights=weights, n_points=40)
+    assert (whole.indices >= len(mesh.vertices)).sum() == round(
+        40 * limb.area / (limb.area + mesh.area)
+    )
+
+
+def test_mesh_objects(mesh):
+    v, f = np.array(mesh.vertices), np.array(mesh.faces)
+    expected = Space.from_mesh(v, f, n_points=9).distances
+    for given in (
+        mesh,
+        Data(pos=torch.tensor(v), face=torch.tensor(f.T)),
+        SimpleNamespace(vertices=v, triangles=f),
+        SimpleNamespace(points=v, faces=np.c_[np.full(len(f), 3), f].ravel()),
+        SimpleNamespace(points=v, cells=[("triangle", f)]),
+    ):
+        close(Space.from_mesh(given, n_points=9).distances, expected)
+    for given in (v, trimesh.Scene([mesh]), Data(pos=torch.tensor(v))):
+        with pytest.raises(TypeError, match="faces is missing"):
+            Space.from_mesh(given)
+
+
+def test_surface_geodesics_are_great_circles():
+    sphere = trimesh.creation.icosphere(4)
+    space = Space.from_mesh(sphere, n_points=40, geodesics="surface")
+    points, found = sphere.vertices[space.indices], space.distances.numpy()
+    arcs, apart = np.arccos((points @ points.T).clip(-1, 1)), ~np.eye(40, dtype=bool)
+    assert np.abs(found[apart] / arcs[apart] - 1).mean() < 0.02
+    assert (found == found.T).all() and not found.diagonal().any()
+
+
+def test_surface_geodesics_on_an_untidy_mesh():
+    """An open sheet of quads, with a fin, a sliver, a collapsed face, and a separate triangle."""
+    sheet = np.stack(np.meshgrid(range(15), range(15), [0], indexing="ij"), -1).reshape(-1, 3)
+    quads = np.arange(225).reshape(15, 15)[:14, :14].reshape(-1, 1) + np.array([0, 1, 16, 15])
+    vertices = np.vstack(
+        [sheet, [[7, 7.5, 1], [0, 0.5, 1e-12], [50, 0, 0], [51, 0, 0], [50, 1, 0]]]
+    )
+    faces = [*quads.tolist(), [112, 113, 225], [0, 1, 226], [3, 3, 4], [227, 228, 229]]
+    found, paths = (
+        Space.from_mesh(vertices, faces, geodesics=g).distances for g in ("surface", "edges")
+    )
+    straight = torch.cdist(*[torch.tensor(sheet).double()] * 2)
+    assert found.isfinite().all() and (found <= paths).all() and found[0, 227] == found.max()
+    assert (found[:225, :225] - straight).mean() < 0.5 * (paths[:225, :225] - straight).mean()
+
+
+def test_a_missing_extra_is_named(mesh, monkeypatch):
+    monkeypatch.setitem(sys.modules, "potpourri3d", None)
+    with pytest.raises(ImportError, match=r"torch-sftlb\[surface\]"):
+        Space.from_mesh(mesh, geodesics="surface")

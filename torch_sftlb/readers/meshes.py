@@ -1,64 +1,107 @@
-"""Read a mesh as files deliver it, and carry its per-vertex data over to the samples."""
+"""Read a mesh as files and libraries deliver it, and carry its per-vertex data to the samples."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..support import checks
-from ..support.memory import require_memory
+from ..support.memory import HOST, require_memory
 from ..support.precision import floating_type, wide_type
 from ..support.types import Array, Foreign
-from . import arrays, fields, geodesics, labels, validation
-from . import faces as face_layouts
+from . import arrays, containers, faces, fields, geodesics, heat, labels, sampling, validation
+from .surfaces import Surface, weld
 
 
-def read(
-    vertices: Foreign, faces: Foreign, features: Foreign, weights: Foreign, n_points: int | None
-) -> fields.Fields:
-    """The samples' distances, features, weights and vertex indices."""
-    by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
+def _unpacked(mesh: Foreign) -> tuple[Foreign, Foreign]:
+    """The vertices and faces of a mesh object."""
+    if containers.is_geometric(mesh) and getattr(mesh, "ptr", None) is not None:
+        raise ValueError("The mesh is a Batch. Stack a space for each of its to_data_list().")
+    if getattr(mesh, "pos", None) is not None and getattr(mesh, "face", None) is not None:
+        return mesh.pos, mesh.face.T  # PyTorch Geometric
+    if hasattr(mesh, "vertex") and hasattr(mesh, "triangle"):  # Open3D's tensor meshes
+        return mesh.vertex.positions.cpu().numpy(), mesh.triangle.indices.cpu().numpy()
+    # trimesh, Open3D, PyVista
+    for points, polygons in (("vertices", "faces"), ("vertices", "triangles"), ("points", "faces")):
+        if hasattr(mesh, points) and hasattr(mesh, polygons):
+            return np.asarray(getattr(mesh, points)), np.asarray(getattr(mesh, polygons))
+    if hasattr(mesh, "points") and isinstance(getattr(mesh, "cells", None), list):  # meshio
+        return mesh.points, mesh.cells
+    raise TypeError(
+        f"faces is missing, and vertices, a {type(mesh).__name__}, is no surface mesh of trimesh, "
+        "PyVista, Open3D or PyTorch Geometric. Pass faces; load a scene with force='mesh'; or for "
+        "points without faces, use Space.from_points."
+    )
+
+
+def _distances(surface: Surface, samples: Array, across_faces: bool) -> Array:
+    distances, largest = sampling.along_edges(surface, samples)
+    if across_faces:
+        distances = heat.across_faces(surface, samples, distances)
+    distances[np.isinf(distances)] = geodesics.beyond_reach(largest, surface.edges)
+    return distances
+
+
+def _read_arrays(vertices: Foreign, features: Foreign, weights: Foreign) -> list[Foreign]:
     validation.warn_if_tracked(vertices, "vertices")
-    columns = labels.of_columns(features)
     features, weights = labels.per_point("vertices", vertices, features, weights)
     vertices, features, weights = arrays.as_tensors(
-        {"vertices": vertices, "features": features, "weights": None if by_area else weights},
-        may_shift=True,
+        {"vertices": vertices, "features": features, "weights": weights}, may_shift=True
     )
     vertices = vertices[0] if vertices.ndim == 3 and len(vertices) == 1 else vertices
     if vertices.ndim != 2 or 0 in vertices.shape:
         raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
     validation.finite(vertices, "vertices")
-    shape, device = (len(vertices),), vertices.device
-    dtype = torch.promote_types(floating_type(vertices, features, weights), torch.float32)
     if features is not None:
-        features = validation.per_point(features, "features", shape, vectors=True)
+        features = validation.per_point(features, "features", (len(vertices),), vectors=True)
     if weights is not None:
-        weights = validation.per_point(weights, "weights", shape, vectors=False)
+        weights = validation.per_point(weights, "weights", (len(vertices),), vectors=False)
         validation.weights_are_equal(weights)
+    return [vertices, features, weights]
 
-    surface = geodesics.weld(
-        arrays.as_array(vertices, "vertices"), face_layouts.read(faces, len(vertices))
-    )
-    count = len(surface.vertices)
-    if n_points is not None:
-        count = n_points = checks.integer(n_points, "n_points", 1, count)
-    job = "The distance matrix of {} vertices"
+
+def read(
+    vertices: Foreign,
+    polygons: Foreign,
+    features: Foreign,
+    weights: Foreign,
+    n_points: int | None,
+    method: str,
+) -> fields.Fields:
+    """The samples' distances, features, weights and vertex indices."""
+    across_faces = checks.choice(method, "geodesics", ["edges", "surface"]) == "surface"
+    by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
+    vertices, polygons = _unpacked(vertices) if polygons is None else (vertices, polygons)
+    columns = labels.of_columns(features)
+    vertices, features, weights = _read_arrays(vertices, features, None if by_area else weights)
+    if across_faces:
+        heat.library(vertices.shape[1])
+    dtype = torch.promote_types(floating_type(vertices, features, weights), torch.float32)
+
+    surface = weld(arrays.as_array(vertices, "vertices"), faces.read(polygons, len(vertices)))
+    n, used = len(surface.vertices), np.flatnonzero(surface.welded >= 0)
+    count = n if n_points is None else checks.integer(n_points, "n_points", 1, n)
     remedy = "Pass n_points=1000, or for straight distances use Space.from_points(...).coarsened."
-    require_memory(16 * count**2, torch.device("cpu"), job, (count,), remedy)
-    samples, distances, nearest = geodesics.farthest_point_samples(surface, n_points)
+    require_memory(24 * count**2, HOST, "The distance matrix of {} vertices", (count,), remedy)
+    if weights is None:
+        mass = surface.vertex_areas()
+    else:
+        mass = np.bincount(surface.welded[used], arrays.as_array(weights, "weights")[used])
+    samples = nearest = np.arange(n)
+    if n_points is not None:
+        samples, nearest = sampling.farthest_points(surface, mass, count)
 
     def placed(array: Array) -> Tensor:
         tensor = torch.from_numpy(array)
-        return (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device)
+        return (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(vertices.device)
 
     if by_area:
-        weights = placed(np.bincount(nearest, surface.vertex_areas(), count))
+        weights = placed(np.bincount(nearest, mass, count))
     elif weights is not None:
-        used = np.flatnonzero(surface.welded >= 0)
-        totals = torch.zeros(count, dtype=wide_type(device), device=device)
+        totals = weights.new_zeros(count, dtype=wide_type(weights.device))
         owners = placed(nearest[surface.welded[used]])
         weights = totals.index_add(0, owners, weights[placed(used)].to(totals.dtype)).to(dtype)
     indices = placed(surface.original[samples])
     features = None if features is None else features[indices]
-    found = fields.read("distances", placed(distances), None, features, weights, True)
+    distances = placed(_distances(surface, samples, across_faces))
+    found = fields.read("distances", distances, None, features, weights, True)
     return {**found, "indices": indices, "columns": columns}

@@ -159,6 +159,10 @@ def lifted(space: Space, quantiles: Tensor) -> Space:
     )  # fmt: skip
 
 
+def snapshot(space: Space) -> Space:
+    return without_origins(space)._mapped(lambda tensor: tensor.detach().clone())
+
+
 def named_like(space: Space, model: Space) -> Space:
     """A space that was made from ``model`` keeps its features' names."""
     return space if space._features is None else space._replaced(columns=model._columns)

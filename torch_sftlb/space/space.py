@@ -11,7 +11,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from ..readers import containers, fields
 from ..support import checks, formats
 from ..support.precision import floating_type, wide_type
-from ..support.types import Foreign, Graph, Metric, Numbers, PerItem
+from ..support.types import Faces, Foreign, Graph, Mesh, Metric, Numbers, PerItem
 from . import batch, coarsening, stacking
 
 METRICS = get_args(Metric)
@@ -142,25 +142,30 @@ class Space:
     @classmethod
     def from_mesh(
         cls,
-        vertices: Numbers,
-        faces: Numbers,
+        vertices: Numbers | Mesh,
+        faces: Faces | None = None,
         features: Numbers | None = None,
         weights: Numbers | Literal["area"] | None = None,
         *,
         n_points: int | None = None,
+        geodesics: Literal["edges", "surface"] = "edges",
     ) -> "Space":
-        """A surface with the geodesic distances along its edges.
+        """A surface with its geodesic distances.
 
         Args:
-            vertices: (V, k). Repeated vertices are merged and unused ones dropped.
-            faces: (F, corners) indices from 0, or a list of polygons of different sizes.
+            vertices: (V, k), or alone a mesh of trimesh, PyVista, Open3D or PyTorch Geometric.
+                Repeated vertices are merged and unused ones dropped.
+            faces: (F, corners) indices from 0, a list of polygons of different sizes, or the
+                layouts of VTK and PyTorch Geometric.
             features: per vertex. Each sample keeps its own.
             weights: per vertex, summed onto the nearest sample; or ``"area"``.
             n_points: the number of farthest-point samples. None keeps every vertex.
+            geodesics: ``"edges"`` follows the edges, which is some percent too long.
+                ``"surface"`` crosses the faces, and needs the extra of that name.
         """
         from ..readers import meshes
 
-        return cls(**meshes.read(vertices, faces, features, weights, n_points))
+        return cls(**meshes.read(vertices, faces, features, weights, n_points, geodesics))
 
     @classmethod
     def stack(cls, spaces: "Spaces") -> "Space":

@@ -37,11 +37,27 @@ class GeometricData(Protocol):
     def num_nodes(self) -> int | None: ...
 
 
+class HasVertices(Protocol):
+    """A mesh of trimesh or Open3D."""
+
+    @property
+    def vertices(self) -> object: ...
+
+
+class HasPoints(Protocol):
+    """A mesh of PyVista or meshio."""
+
+    @property
+    def points(self) -> object: ...
+
+
 Numbers: TypeAlias = (
     Tensor | Array | SupportsArray | SparseMatrix | Sequence["float | np.number | Numbers"]
 )
 PerItem: TypeAlias = Numbers | Mapping[Any, Numbers | float]  # in order, or by label
 Graph: TypeAlias = NetworkXGraph | GeometricData
+Mesh: TypeAlias = HasVertices | HasPoints | GeometricData
+Faces: TypeAlias = Numbers | Mapping[str, Numbers]
 
 # An object of a library that we do not import, once a reader has found out whose it is.
 Foreign: TypeAlias = Any

@@ -1,1 +1,1 @@
-"""The Numba code behind the CPU kernel. Only ``kernels.cpu`` imports it, on first use."""
+"""The Numba code behind the CPU kernel. Only ``kernels.loading`` imports it, on first use."""

@@ -1,0 +1,43 @@
+"""Match two clouds of a million points through their cells, and carry colours across."""
+
+import matplotlib.pyplot as plt
+import torch
+
+from drawing import options, panels, save, scatter
+from shapes import spring, turned
+from torch_sftlb import GW, Space
+
+N_DRAWN = 60_000
+
+
+def main() -> None:
+    args, axes = options(__doc__), panels(1, 3, 2.8)[0]
+    n, n_cells = (500, 20) if args.quick else (1_000_000, 1024)
+    source, target = (spring(n, height) + 0.05 * torch.randn(n, 3) for height in (1, 1.15))
+    target = turned(target)
+    colours = torch.tensor(plt.get_cmap("turbo")(source[:, 2] / 2 + 0.42)).float()
+
+    # The colours ride along as features, so each cell gets its points' mean. GW ignores them.
+    x, y = (
+        Space.from_points(source, colours).coarsened(n_cells),
+        Space.from_points(target).coarsened(n_cells),
+    )
+    plan = GW().plan(y, x)
+    carried = (plan / plan.sum(1, keepdim=True) @ x.features).clamp(0, 1)[y.cells]
+
+    drawn = slice(N_DRAWN)
+    scatter(axes[0], source[drawn], f"source: {n:,} points", colours[drawn], s=0.5)
+    scatter(
+        axes[1],
+        target[drawn],
+        f"target: {n_cells:,} cells",
+        y.cells[drawn] % 20,
+        s=0.5,
+        cmap="tab20",
+    )
+    scatter(axes[2], target[drawn], "target, in the source's colours", carried[drawn], s=0.5)
+    save(args, "large_clouds")
+
+
+if __name__ == "__main__":
+    main()

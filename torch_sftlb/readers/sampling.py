@@ -1,0 +1,100 @@
+"""Farthest-point samples of a surface, and their distances along its edges."""
+
+import heapq
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.spatial import KDTree
+
+from ..kernels import loading
+from ..support.types import Array
+from .surfaces import Surface
+
+
+class _SciPyPaths:
+    """The slower stand-in, where Numba does not load."""
+
+    def __init__(self, edges: csr_matrix) -> None:
+        self.edges = edges
+
+    def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
+        """Lower ``gaps`` to the distances from the farthest vertex of a part."""
+        row = dijkstra(self.edges, indices=source, limit=gaps[source])
+        owners[row < gaps] = label
+        np.minimum(gaps, row, out=gaps)
+
+    def between(self, sources: Array) -> tuple[Array, float]:
+        """The distances among the sources, and the largest finite one to any vertex."""
+        out, largest = np.empty((len(sources), len(sources))), 0.0
+        for k, source in enumerate(sources):
+            row = dijkstra(self.edges, indices=source)
+            out[k], largest = row[sources], max(largest, row[row < np.inf].max())
+        return out, largest
+
+
+class _CompiledPaths:
+    def __init__(self, edges: csr_matrix) -> None:
+        self.loops, self.n = loading.compiled("paths"), edges.shape[0]
+        self.graph = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32), edges.data
+        # Most edges should reach past their own bucket, and few past the ring.
+        lengths = edges.data if edges.data.any() else np.ones(1)
+        self.width = max(float(np.quantile(lengths, 0.2)), float(lengths.mean()) / 8)
+        self.memory = self.loops.allocate(self.n)
+
+    def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
+        self.loops.claim(self.graph, self.width, self.memory, source, gaps, owners, label)
+
+    def between(self, sources: Array) -> tuple[Array, float]:
+        out, largest = np.empty((len(sources), len(sources))), np.empty(len(sources))
+
+        def some(start: int, stop: int) -> None:
+            memory, row = self.loops.allocate(self.n), np.empty(self.n)
+            self.loops.between(
+                start, stop, self.graph, self.width, memory, sources, row, out, largest
+            )
+
+        loading.in_chunks(some, len(sources), len(sources) * self.n)
+        return out, float(largest.max())
+
+
+def _paths(surface: Surface) -> _CompiledPaths | _SciPyPaths:
+    return (_CompiledPaths if loading.available() else _SciPyPaths)(surface.edges)
+
+
+def _turns(shares: Array, sizes: Array, count: int) -> list[int]:
+    """The part that each sample goes to, by Sainte-Laguë's rule for seats."""
+    queue = [(-float(share), part, 0) for part, share in enumerate(shares)]
+    heapq.heapify(queue)
+    turns = []
+    for _ in range(count):
+        _, part, taken = heapq.heappop(queue)
+        turns.append(part)
+        if taken + 1 < sizes[part]:
+            heapq.heappush(queue, (-float(shares[part]) / (2 * taken + 3), part, taken + 1))
+    return turns
+
+
+def farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
+    """The sampled vertices, and each vertex's nearest sample. Parts get them by their mass."""
+    n, paths = len(surface.vertices), _paths(surface)
+    parts = connected_components(surface.edges, directed=False)[1]
+    turns = _turns(np.bincount(parts, mass if mass.any() else None), np.bincount(parts), count)
+    members = {part: np.flatnonzero(parts == part) for part in set(turns)}
+    for part, own in members.items():  # ties, as at the start, go to the outermost vertex
+        offsets = surface.vertices[own] - surface.vertices[own].mean(0)
+        members[part] = own[np.argsort(-np.linalg.norm(offsets, axis=1), kind="stable")]
+    samples, gaps, nearest = np.empty(count, np.int64), np.full(n, np.inf), np.full(n, -1)
+    for k, part in enumerate(turns):
+        samples[k] = members[part][gaps[members[part]].argmax()]
+        paths.claim(int(samples[k]), gaps, nearest, k)
+    stranded = nearest < 0  # on a part without a sample
+    if stranded.any():
+        nearest[stranded] = KDTree(surface.vertices[samples]).query(surface.vertices[stranded])[1]
+    return samples, nearest
+
+
+def along_edges(surface: Surface, samples: Array) -> tuple[Array, float]:
+    """Symmetric distances, infinite between parts; and the largest finite one to any vertex."""
+    distances, largest = _paths(surface).between(samples)
+    return np.minimum(distances, distances.T), largest

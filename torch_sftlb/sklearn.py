@@ -1,0 +1,177 @@
+"""scikit-learn transformers. ``X`` is a list or array of anything that a loss takes."""
+
+import copy
+from typing import Literal
+
+import numpy as np
+import torch
+
+try:
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils import Tags
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError(
+        "torch_sftlb.sklearn needs scikit-learn 1.6 or later. Install the extra "
+        "torch-sftlb[sklearn], or run: pip install scikit-learn"
+    ) from error
+
+from .lift import Lift
+from .losses import SFTLB, STLB, Loss
+from .losses.sliced import SlicedLoss
+from .readers.containers import items_of
+from .space import Space, Spaces, sides
+from .support import checks
+from .support.types import Array
+
+__all__ = ["SpaceDistances", "SpaceKernel", "SpaceVectors"]
+
+
+def _members(X: Spaces) -> list[Space | Lift]:
+    """One entry per sample."""
+    if sides.is_collection(X):
+        items = enumerate(items_of(X, "X"))
+        return [x if isinstance(x, Lift) else sides.read_one(x, f"X[{k}]") for k, x in items]
+    batch = X if isinstance(X, Lift) else sides.read_one(X, "X")  # type: ignore[arg-type]
+    if not (len(batch.shape) == 3 if isinstance(batch, Lift) else batch.is_batch):
+        raise ValueError(
+            "X is a single space or a table, but must hold one space per sample. "
+            "Pass a list, such as [X], or an array of shape (N, n, k)."
+        )
+    return list(batch)
+
+
+def _as_array(values: torch.Tensor) -> Array:
+    return values.cpu().numpy().astype(np.float64)
+
+
+class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    loss: Loss | None
+
+    def _fit(self, X: Spaces) -> list[Space | Lift]:
+        """Fix ``loss_``, and return copies of the samples, which later changes do not reach."""
+        if self.loss is not None and not isinstance(self.loss, Loss):
+            raise TypeError(f"loss must be a loss of torch_sftlb, or None, got {self.loss!r}.")
+        members = _members(X)
+        fused = all(isinstance(member, Space) and member.n_features for member in members)
+        self.loss_ = copy.deepcopy(self.loss) or (SFTLB() if fused else STLB())
+        if isinstance(self.loss_, SlicedLoss) and self.loss_.is_random:
+            self.loss_.seed = 0
+        return [m if isinstance(m, Lift) else sides.snapshot(m) for m in members]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+
+class SpaceDistances(_SpaceTransformer):
+    """The distances to the fitted spaces, for estimators with ``metric="precomputed"``.
+
+    Args:
+        loss: any loss. None is ``STLB()``, or ``SFTLB()`` if all spaces have features. One without
+            a seed is copied and given ``seed=0``.
+
+    Example:
+        >>> clouds = [torch.randn(30, 2) for _ in range(5)]
+        >>> SpaceDistances().fit(clouds).transform(clouds[:2]).shape
+        (2, 5)
+    """
+
+    def __init__(self, loss: Loss | None = None) -> None:
+        self.loss = loss
+
+    def fit(self, X: Spaces, y: object = None) -> "SpaceDistances":
+        self.spaces_ = self._fit(X)
+        self._n_features_out = len(self.spaces_)
+        return self
+
+    @torch.no_grad()
+    def transform(self, X: Spaces) -> Array:
+        check_is_fitted(self)
+        # The fitted side comes first, so that its order of named features holds.
+        return _as_array(self.loss_.pairwise(self.spaces_, _members(X)).T.contiguous())
+
+    @torch.no_grad()
+    def fit_transform(self, X: Spaces, y: object = None) -> Array:
+        """Symmetric, with a zero diagonal, in half the time of ``transform``."""
+        return _as_array(self.fit(X).loss_.pairwise(self.spaces_))
+
+
+class SpaceKernel(_SpaceTransformer):
+    """``exp(-gamma * distance^2)`` to the fitted spaces, for ``SVC(kernel="precomputed")``.
+
+    It is positive definite for STLB, SFTLB and AnchorEnergy, and for FLB and SLB with p = 2.
+
+    Args:
+        loss: as in :class:`SpaceDistances`.
+        gamma: a positive number, or ``"median"`` for one over the median of the positive squared
+            distances in the training set. The value used is ``gamma_``.
+
+    Example:
+        >>> clouds = [torch.randn(30, 2) for _ in range(3)]
+        >>> SpaceKernel().fit_transform(clouds).diagonal()
+        array([1., 1., 1.])
+    """
+
+    def __init__(
+        self, loss: Loss | None = None, gamma: float | Literal["median"] = "median"
+    ) -> None:
+        self.loss, self.gamma = loss, gamma
+
+    def _squares(self, distances: Array) -> Array:
+        return distances if self.loss_.squared else distances**2
+
+    def fit(self, X: Spaces, y: object = None) -> "SpaceKernel":
+        self.fit_transform(X)
+        return self
+
+    def transform(self, X: Spaces) -> Array:
+        check_is_fitted(self)
+        return np.exp(-self.gamma_ * self._squares(self.distances_.transform(X)))
+
+    def fit_transform(self, X: Spaces, y: object = None) -> Array:
+        if isinstance(self.gamma, str):
+            checks.choice(self.gamma, "gamma", ["median"])
+        elif checks.number(self.gamma, "gamma", 0) == 0:
+            raise ValueError("gamma must be positive, or 'median'.")
+        self.distances_ = SpaceDistances(self.loss).set_output(transform="default")
+        distances = self.distances_.fit_transform(X)
+        self.loss_, self._n_features_out = self.distances_.loss_, len(distances)
+        squares = self._squares(distances)
+        typical = float(np.median(squares[squares > 0])) if squares.any() else 1.0
+        self.gamma_ = 1 / typical if isinstance(self.gamma, str) else float(self.gamma)
+        return np.exp(-self.gamma_ * squares)
+
+
+class SpaceVectors(_SpaceTransformer):
+    """The ``embed`` vectors of a sliced loss, for any estimator or index.
+
+    Args:
+        loss: an STLB or SFTLB; otherwise as in :class:`SpaceDistances`.
+        length: the entries per direction.
+
+    Example:
+        >>> SpaceVectors(STLB(5, 20), length=4).fit_transform(torch.randn(3, 30, 2)).shape
+        (3, 80)
+    """
+
+    def __init__(self, loss: SlicedLoss | None = None, length: int = 16) -> None:
+        self.loss, self.length = loss, length
+
+    def fit(self, X: Spaces, y: object = None) -> "SpaceVectors":
+        self.example_ = self._fit(X)[0]
+        self._n_features_out = self._embed([]).shape[1]
+        return self
+
+    @torch.no_grad()
+    def _embed(self, members: list[Space | Lift]) -> Array:
+        """A fitted space leads, so that every call orders and counts its features alike."""
+        if not isinstance(self.loss_, SlicedLoss):
+            raise TypeError(f"loss must be STLB or SFTLB, got {self.loss!r}. Use SpaceDistances.")
+        length = checks.integer(self.length, "length")
+        return _as_array(self.loss_.embed([self.example_, *members], length)[1:])
+
+    def transform(self, X: Spaces) -> Array:
+        check_is_fitted(self)
+        return self._embed(_members(X))
