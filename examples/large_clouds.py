@@ -31,7 +31,7 @@ def main() -> None:
         axes[1],
         target[drawn],
         f"target: {n_cells:,} cells",
-        y.cells[drawn] % 20,
+        y.cells[drawn] % 19,
         s=0.5,
         cmap="tab20",
     )

@@ -3,7 +3,7 @@
 import torch
 
 from drawing import laid_on, options, panels, save, scatter
-from shapes import goblet, horseshoe, star, turned
+from shapes import filled, goblet, horseshoe, star, turned
 from torch_sftlb import GW, barycenter
 
 
@@ -24,10 +24,11 @@ def main() -> None:
             scatter(panel, laid_on(mean.points, shapes[2]), f"mean, {name}")
 
     # Each frame starts from the one before, so every point keeps its identity and its colour.
-    ends, frame = [goblet(n), turned(star(n))], goblet(n)
+    frame, goal = (filled(border, 2 * n) for border in (goblet(200, 1.4), star(200)))
+    ends, colours = [frame, turned(goal)], frame[:, 1]
     for panel, t in zip(axes[3], torch.linspace(0, 1, 7).tolist(), strict=True):
         frame = barycenter(ends, loss=GW(), lambdas=[1 - t, t], init=frame, **settings).points
-        scatter(panel, frame, f"t = {t:.2f}", torch.arange(n), cmap="twilight_shifted")
+        scatter(panel, frame, f"t = {t:.2f}", colours, s=9)
     save(args, "barycenters")
 
 

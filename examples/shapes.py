@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.path import Path
+from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
 # The right half of a goblet, from the middle of its foot to the middle of its rim.
@@ -42,6 +44,14 @@ def horseshoe(n: int, opening: float = 0.7) -> Tensor:
     angles = np.linspace(opening, 2 * np.pi - opening, 30)
     arc = np.c_[np.sin(angles), np.cos(angles)]
     return outline(np.vstack([arc, 0.6 * arc[::-1]]), n)
+
+
+def filled(border: Tensor, n: int) -> Tensor:
+    """n points, evenly spread inside an outline."""
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 200)] * 2), -1).reshape(-1, 2)
+    inside = grid[Path(border.numpy()).contains_points(grid)]
+    start = inside[np.linspace(0, len(inside) - 1, n).astype(int)]
+    return torch.tensor(kmeans2(inside, start, 30)[0]).float()
 
 
 def wires(paths: list[Any], n: int) -> Tensor:

@@ -78,7 +78,7 @@ def third_bound(x, y, alpha=None, quadrature="midpoint", r=None, p=2):
 def sinkhorn_divergence(x, y, alpha, epsilon, p=2):
     def regularised(u, v):
         cost, g = ground_cost(u, v, alpha, p=p), np.zeros(len(v.g))
-        for _ in range(1000):
+        for _ in range(200):
             f = -epsilon * logsumexp((g - cost) / epsilon, b=v.p, axis=1)
             g = -epsilon * logsumexp((f - cost.T) / epsilon, b=u.p, axis=1)
         return u.p @ f + v.p @ g

@@ -59,6 +59,7 @@ def test_the_barycenter_beats_the_best_shape(first, data):
     assert loss(barycenter(xs, seed=0).space, xs) <= 0.97 * loss.pairwise(xs).mean(1).min()
 
 
+@pytest.mark.slow
 def test_disconnected_enzymes_and_search_on_mutag(data):
     matrix = SFTLB().pairwise(public_data.molecules(data, "ENZYMES").spaces[::5])
     assert matrix.shape == (120, 120) and matrix.isfinite().all()

@@ -29,6 +29,7 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
 def test_snippets(page, request):
     namespace = {}
@@ -52,6 +53,7 @@ def test_docstrings():
     assert sum(result.attempted for result in results) >= len(torch_sftlb.__all__)
 
 
+@pytest.mark.slow
 def test_the_quick_start_arrives(capsys):
     assert importlib.import_module("quickstart").main() < 0.01
     assert "after GW" in capsys.readouterr().out

@@ -89,12 +89,10 @@ def released_snippets():
     for part in (STORED / "snippets_0.1.0.txt").read_text("utf-8").split("#### ")[1:]:
         page, _, code = part.partition("\n")
         pages.setdefault(page + " with data" * ("DATA" in code), []).append(code)
-    return [
-        pytest.param(codes, id=page, marks=[pytest.mark.slow] * ("data" in page))
-        for page, codes in pages.items()
-    ]
+    return [pytest.param(codes, id=page) for page, codes in pages.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snippets", released_snippets())
 def test_the_manual_of_the_first_release_still_runs(snippets, request):
     namespace = {"STLB": STLB}

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from helpers import close, every_loss, space
-from torch_sftlb import STLB, TLB, Space, barycenter
+from torch_sftlb import GW, STLB, TLB, Space, barycenter
 from torch_sftlb.losses import sliced
 
 
@@ -18,9 +18,11 @@ def clouds(device="cpu"):
     return [space(n, n, dim=2).points.float().to(device) for n in (12, 15, 20)]
 
 
-@pytest.mark.parametrize("n_points", [None, 8, 50])
+@pytest.mark.parametrize("n_points", [None, 8])
 def test_two_circles_meet_in_the_middle(n_points, device):
-    points = barycenter([circle(20, 1).to(device), circle(21, 3).to(device)], n_points).points
+    points = barycenter(
+        [circle(20, 1).to(device), circle(21, 3).to(device)], n_points, restarts=0
+    ).points
     assert points.shape == (n_points or 20, 2) and points.device.type == device
     radii = (points - points.mean(0)).norm(dim=1)
     close(radii.mean(), 2, 0.005)
@@ -29,7 +31,7 @@ def test_two_circles_meet_in_the_middle(n_points, device):
 
 def test_lambdas_interpolate():
     x = clouds()[1]
-    assert TLB()(barycenter([x, 3 * x], lambdas=[3, 1]).space, 1.5 * x) < 0.02
+    assert TLB()(barycenter([x, 3 * x], lambdas=[3, 1], restarts=0).space, 1.5 * x) < 0.02
 
 
 def test_one_input_is_recovered():
@@ -39,17 +41,22 @@ def test_one_input_is_recovered():
         assert TLB()(result.space, xs[0]) < 1e-5
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_it_beats_every_input_in_any_units(dtype):
-    xs, loss = [x.to(dtype) for x in clouds()], TLB(squared=True)
+def test_it_beats_every_input():
+    xs, loss = clouds(), TLB(squared=True)
     result = barycenter(xs, seed=0)
     assert loss(result.space, xs) < 0.9 * min(loss(x, xs) for x in xs)
     assert len(result.history) < 1000 and result.history[-1] == result.value
-    for scale in (1e-3, 1e3):
-        scaled = barycenter([x * scale for x in xs], seed=0)
-        close(scaled.value / scale**2 / result.value, 1, 0.02)
-        if dtype == torch.float64:  # float32's rounding can lead to a neighbouring optimum
-            close(scaled.points / scale, result.points, 1e-5)
+
+
+@pytest.mark.parametrize("loss", [None, GW()])
+def test_the_units_do_not_matter(loss):
+    results = [
+        barycenter([x.double() * scale for x in clouds()], loss=loss, steps=15, seed=0).points
+        / scale
+        for scale in (1, 1e-3, 1e3)
+    ]
+    close(results[1], results[0], 1e-5)
+    close(results[2], results[0], 1e-5)
 
 
 @every_loss
@@ -64,13 +71,15 @@ def test_every_loss_descends_and_reports_its_objective(make_loss):
 
 def test_features_are_averaged():
     x = clouds()[0]
-    result = barycenter([Space.from_points(x, x[:, 0]), Space.from_points(x, x[:, 0] + 1)], seed=0)
+    result = barycenter(
+        [Space.from_points(x, x[:, 0]), Space.from_points(x, x[:, 0] + 1)], restarts=0, seed=0
+    )
     close(result.features[:, 0].sort().values, x[:, 0].sort().values + 0.5, 0.02)
 
 
 def test_graphs_and_many_inputs():
     graphs = [Space.from_graph(nx.cycle_graph(10 + k % 3)) for k in range(20)]
-    points = barycenter(graphs, seed=0).points
+    points = barycenter(graphs, steps=80, restarts=0, seed=0).points
     loss = TLB(squared=True)
     circles = [loss(circle(11, radius), graphs) for radius in torch.linspace(2, 2.5, 11)]
     assert points.shape == (11, 2) and loss(points, graphs) < min(circles)

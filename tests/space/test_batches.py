@@ -57,7 +57,9 @@ def test_pairwise(make_loss, block, device, monkeypatch):
     monkeypatch.setattr(base, "MAX_CHUNK_MEMBERS", 2)
     xs, tensors = collection([6, 8, 6, 4, 6], 0, True, device)
     loss, zero = make_loss(), torch.zeros((), dtype=torch.float64, device=device)
-    alone = torch.stack([torch.stack([zero if x is y else loss(x, y) for y in xs]) for x in xs])
+    rows = [[loss(x, y) if i < j else zero for j, y in enumerate(xs)] for i, x in enumerate(xs)]
+    upper = torch.stack([torch.stack(row) for row in rows])
+    alone = upper + upper.T
     matrix = loss.pairwise(xs)
     same_with_gradients(matrix, alone, tensors)
     assert torch.equal(matrix, matrix.T) and not matrix.diagonal().any()

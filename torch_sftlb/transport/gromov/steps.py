@@ -15,6 +15,7 @@ from .. import entropic, exact
 from .costs import Objective
 
 ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
+PATIENT_STEPS, STALLED = 15, 1e-4
 
 Result = TypeVar("Result")
 
@@ -131,16 +132,20 @@ def descend(
 ) -> Search[Iterates]:
     """Step until the linearisation promises less than a share ``tolerance``. The order is lost."""
     finished, noise = [], torch.finfo(active.plans.dtype).eps
+    earlier = np.full(len(active.plans), np.inf)
     for step in range(n_steps):
         linearised = (active.gradients * active.plans).sum((1, 2))
         reply = yield Request(linearised, active.gradients, objective)
         active = _best_between(active, Iterates(reply.plans, objective.gradient(reply.plans)))
+        now = abs(reply.readings)
+        going = now - reply.optima > (tolerance + noise) * now
         # A start can be a saddle, where the gradient promises nothing and the step still gains.
-        going = (reply.readings - reply.optima > (tolerance + noise) * abs(reply.readings)) | (
-            step == 0
-        )
+        going |= step == 0
+        if step >= PATIENT_STEPS:  # towards a plan that is no vertex, steps zigzag for ever
+            going &= abs(earlier - now) > STALLED * now
         if not going.any():
             break
+        earlier = now[going]
         if not going.all():
             finished.append(active.at(np.flatnonzero(~going)))
             active = active.at(np.flatnonzero(going))
