@@ -1,5 +1,6 @@
 """Every snippet in the README, the manual and the docstrings runs, and so does every example."""
 
+import ast
 import doctest
 import importlib
 import os
@@ -45,9 +46,28 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_every_listed_message_exists():
+    """Adjacent string literals are joined, so a message is found however its lines wrap."""
+    sources = (ast.parse(file.read_text("utf-8")) for file in (ROOT / "torch_sftlb").rglob("*.py"))
+    texts = "\n".join(
+        str(n.value) for tree in sources for n in ast.walk(tree) if isinstance(n, ast.Constant)
+    )
+    rows = re.findall(
+        r"^\| (?!It says|---)(.*?) \|", (ROOT / "docs/messages.md").read_text("utf-8"), re.M
+    )
+    phrases = [phrase.strip() for row in rows for phrase in re.split("[…;]", row)]
+    assert len(phrases) > 40 and [phrase for phrase in phrases if phrase not in texts] == []
+
+
+def test_the_gallery_shows_every_drawing():
+    gallery = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    assert [name for name in DRAWINGS if f"examples/{name}.py" not in gallery] == []
+
+
 def test_docstrings():
     names = {name: getattr(torch_sftlb, name) for name in torch_sftlb.__all__} | {"torch": torch}
     modules = [m.name for m in pkgutil.walk_packages(torch_sftlb.__path__, "torch_sftlb.")]
+    modules = [m for m in modules if ".triton." not in m]  # Triton is for Linux alone
     results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in modules]
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) >= len(torch_sftlb.__all__)

@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -80,8 +81,23 @@ def test_everything_that_format_1_could_hold(name):
         assert repr(loss).startswith(type(loss).__name__)
     mean = results["barycenter"]
     same_tensors([mean.points, mean.features, mean.value, mean.history], expected["barycenter"])
+    assert mean.plans is None and spaces["cloud"].cells is None
     same_tensors(results["bounds"], expected["bounds"])
     same_tensors(results["nearest"][:2], expected["nearest"][:2])
+
+
+def test_format_2_opens_whole():
+    stored = torch.load(STORED / "format_2.pt")
+    x, coarse, (sliced, gw, fgw, entropic) = stored["space"], stored["coarse"], stored["losses"]
+    assert torch.equal(coarse.cells, stored["cells"]) and coarse[1].cells.shape == (7,)
+    close(stored["lift"].points, stored["points"])
+    close(sliced(stored["lift"], coarse), stored["values"][0])
+    close(entropic(x, coarse), stored["values"][3], 1e-6)
+    for loss, value in zip((gw, fgw), stored["values"][1:3], strict=True):
+        assert 0 < loss(x, coarse) < 1.05 * value  # a later solver may do better
+    swapped = pd.DataFrame(x.features.flip(1).numpy(), columns=["v", "u"])
+    assert sliced(x, Space.from_points(x.points, swapped)) == 0 and entropic.tolerance == 1e-7
+    assert stored["barycenter"].points is None and stored["barycenter"].plans[0].shape == (4, 12)
 
 
 def released_snippets():

@@ -170,6 +170,15 @@ def test_products_keep_their_digits_and_avoid_float64(precision, dim, device):
     close(torch.stack(values), expected, 1e-5)
 
 
+@pytest.mark.parametrize("options", [{}, {"epsilon": 0.1, "tolerance": 1e-3}])
+def test_the_exact_losses_avoid_float64_products_too(options, device):
+    x, y = (space(n, n, dim=12).to(device, torch.float32) for n in (40, 30))
+    with Recorder() as seen:
+        value = FTLB(backend="torch", **options)(x, y)
+    assert seen.product_types == {torch.float32}
+    close(value, FTLB(**options)(x.to(torch.float64), y.to(torch.float64)), 1e-4)
+
+
 @pytest.mark.parametrize("dim", [9, 768])
 def test_split_products_keep_close_pairs_and_give_true_gradients(dim):
     x = torch.randn(1, 40, dim) + 100 * torch.randn(1, 2, dim).repeat(1, 20, 1)

@@ -9,7 +9,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 from helpers import KNOTS, close, every_loss, leaves, space
-from torch_sftlb import FTLB, SFTLB, STLB, TLB, Space
+from torch_sftlb import FTLB, GW, SFTLB, STLB, TLB, Space
 
 
 def value_and_gradients(function, tensors):
@@ -67,9 +67,10 @@ def test_compiled_lists_and_fresh_directions(fresh_compiler):
 
 
 @pytest.mark.slow
-def test_an_exact_loss_inside_a_compiled_model(fresh_compiler):
+@pytest.mark.parametrize("loss", [TLB(), GW()], ids=["TLB", "GW"])
+def test_an_exact_loss_inside_a_compiled_model(loss, fresh_compiler):
     tensors = [leaves(n, n)[0] for n in (7, 5)]
-    assert_same(torch.compile(TLB(), backend="eager"), TLB(), tensors)
+    assert_same(torch.compile(loss, backend="eager"), loss, tensors)
 
 
 @pytest.mark.parametrize("quadrature", ["midpoint", "mean"])

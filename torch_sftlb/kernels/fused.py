@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..support.tracing import is_tracing
 from .loading import as_array, compiled, in_chunks, over_rows, transposed
 from .rows import Rows
 
@@ -43,7 +44,8 @@ class Distances(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
         points, columns, values = ctx.saved_tensors
-        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(grad):
+        is_batched = is_tracing() or torch._C._functorch.is_legacy_batchedtensor(grad)
+        if torch.is_grad_enabled() or is_batched:
             with torch.enable_grad():
                 defined = Rows(points, True, ctx.squared).gather(columns)
             return _by_definition(defined, [points], grad)[0], None, None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
 
-from ..kernels.products import product_distances
+from ..kernels import products
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
@@ -68,7 +68,7 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tens
 
 
 class ProfileLoss(PointwiseLoss):
-    """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``, in float64."""
+    """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``."""
 
     def __init__(
         self, n_quantiles: int | None, quadrature: Quadrature, squared: bool, reduction: Reduction
@@ -97,6 +97,9 @@ class ProfileLoss(PointwiseLoss):
 
         return encode
 
+    def _takes_float32_costs(self, rows: Tensor) -> bool:
+        return False
+
     def _lifted_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Squared distances between the lifts, which are large enough to be copied only once."""
         u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
@@ -109,7 +112,11 @@ class ProfileLoss(PointwiseLoss):
             u, v = torch.cat([u, x.features.double()], 2), torch.cat([v, y.features.double()], 2)
             scale = pad(scale, (0, x.features.shape[2]), value=self.alpha**0.5)
         centre = u.detach().mean(1, keepdim=True)
-        return product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
+        u, v = u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale)
+        if not self._takes_float32_costs(x.rows.values):
+            return products.product_distances(u, v)
+        parts = products.split(torch.cat([u, v], 1)).split([u.shape[1], v.shape[1]], 1)
+        return products.split_distances(*parts)
 
     def _ground_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""

@@ -52,6 +52,10 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * max(n, m) ** 2
         return super()._device_bytes(count, n, m) + solver  # each side also meets itself
 
+    def _takes_float32_costs(self, rows: Tensor) -> bool:
+        """They serve to find a plan, and spare a GPU its slow float64 products."""
+        return rows.dtype == torch.float32 and (self.backend != "auto" or not rows.is_cpu)
+
     def _solve_entropic(
         self, x: Profiles, y: Profiles, epsilon: float, *, symmetric: bool = False
     ) -> entropic.Solution:
@@ -66,7 +70,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         """The optimal plans between encodings, sparse, without gradients."""
         with torch.no_grad():
             problems = [
-                exact.Problem(self._ground_costs(x, y), x.weights, y.weights)
+                exact.Problem(self._ground_costs(x, y).double(), x.weights, y.weights)
                 for x, y in (broadcast(*pair) for pair in pairs)
             ]
         return eager(exact.solve)(problems)

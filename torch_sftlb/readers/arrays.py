@@ -124,9 +124,12 @@ def _as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool)
     tensor = as_tensor(value, name)
     if tensor.is_floating_point() or tensor.dtype.itemsize < 4:
         return tensor
-    if (may_wait or tensor.is_cpu) and has_values(tensor) and _is_large(as_array(tensor, name)):
-        return _widened(as_array(tensor, name), name, may_shift).to(tensor.device)
-    return tensor
+    if not ((may_wait or tensor.is_cpu) and has_values(tensor) and tensor.numel()):
+        return tensor
+    extremes = torch.stack(torch.aminmax(tensor)) if tensor.dtype.is_signed else tensor
+    if not _is_large(as_array(extremes, name)):
+        return tensor
+    return _widened(as_array(tensor, name), name, may_shift).to(tensor.device)
 
 
 def survives_cast(values: Tensor, dtype: torch.dtype) -> bool:
