@@ -141,6 +141,7 @@ def test_lambdas_are_matched_by_label():
         pd.DataFrame(TRIANGLE + 2**60),
         torch.tensor(TRIANGLE - 2**60),
         TRIANGLE.astype(np.uint64) + np.uint64(2**63),
+        (TRIANGLE.astype(object) + 2**63).tolist(),
     ],
 )
 def test_our_casts_lose_no_difference(shifted):
@@ -160,8 +161,9 @@ def test_large_integers_as_features_and_distances():
     close(TLB()(*(Space.from_distances([[10**9 + k]]) for k in (0, 1))), 1)
     assert Space.from_distances([[2049]], torch.zeros(1).half()).distances == 2049
     assert Space.from_points([[0.1, 0.2], [0.3, 0.7]]).dtype == torch.float32
-    with pytest.warns(UserWarning, match="offset"):
-        Space.from_points(TRIANGLE, np.arange(3) + 2**60)
+    for stamps in (np.arange(3) + 2**60, [10**20, 10**20 + 1, 0]):
+        with pytest.warns(UserWarning, match="offset"):
+            Space.from_points(TRIANGLE, stamps)
 
 
 def test_channels_first():

@@ -55,7 +55,7 @@ def _read_init(init: SpaceLike, n_points: int | None, dim: int | None, as_matrix
             f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
             "Leave those out: init decides them."
         )
-    return sides.without_padding(space)[0]
+    return space
 
 
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
@@ -197,6 +197,8 @@ def barycenter(
     own = None if init is None else _read_init(init, n_points, dim, as_matrix)
     weights = None
     if own is not None:
+        if n_points is None or isinstance(loss, GromovLoss):
+            own = sides.without_padding(own)[0]
         n_points, dim = given(own)[0].shape
         weights = None if sides.uniform_size([own]) else own.weights.detach().to(like.device)
     n_points = n_points or int(np.median([member.size for member in members]))

@@ -19,6 +19,8 @@ def _from_objects(array: Array, name: str) -> Array:
     entries = array.ravel()
     if all(isinstance(entry, Integral) and abs(int(entry)) < 2**63 for entry in entries):
         return array.astype(np.int64) if _is_large(array) else array.astype(float)
+    if all(isinstance(entry, Integral) for entry in entries):
+        return _widened(array, name, False).numpy()
     if all(isinstance(entry, (Real, np.bool_)) for entry in entries):
         return array.astype(float)
     if all(isinstance(entry, (list, tuple, np.ndarray, Tensor)) for entry in entries):
@@ -117,7 +119,8 @@ def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
 
 
 def _as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool) -> Tensor:
-    if not isinstance(value, (Tensor, list, tuple)):
+    first = value[0] if isinstance(value, (list, tuple)) and value else value
+    if not isinstance(first, Tensor):
         array = as_array(value, name)
         large = array.dtype.kind in "iu" and _is_large(array)
         return _widened(array, name, may_shift) if large else _from_numpy(array)
