@@ -14,6 +14,8 @@ from torch_sftlb import *
 x, a = torch.randn(5, 2), np.zeros((5, 2))
 s = Space.from_points(a, x, [1, 2, 3, 4, 5])
 value: torch.Tensor = STLB()(x, a) + TLB()(s, [s, s]) + FLB()([x, x], [a, a])
+GW()([x, s, a], STLB().lift(x).points).backward()
+STLB()([STLB().lift(x), x], x).item()
 mixed: list[torch.Tensor | Space] = [x, s]
 STLB(quadrature=([0.5], np.ones(1)), projections=x).pairwise(mixed, (x, a)).sum()
 Space.from_distances([[0, 1.5], [1.5, 0]]).to("cpu").distances.sum()

@@ -2,7 +2,6 @@
 
 import math
 import operator
-from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,7 +12,7 @@ from .kernels.portable import slack
 from .support import checks, formats
 from .support.memory import constant, upload
 from .support.precision import wide_type
-from .support.types import Array, Numbers
+from .support.types import Array, Listed, Numbers
 from .transport.line import merged_grid
 
 
@@ -115,7 +114,7 @@ class Cells(NamedTuple):
 
 
 Rule: TypeAlias = Midpoint | Knots | Cells
-Quadrature: TypeAlias = Literal["midpoint", "mean"] | Sequence[Numbers]
+Quadrature: TypeAlias = Literal["midpoint", "mean"] | Listed[Numbers]
 
 formats.storable(Knots)
 

@@ -40,7 +40,9 @@ def _read_lambdas(lambdas: Numbers | None, count: int) -> list[float]:
     return (shares / shares.sum()).tolist()
 
 
-def _read_init(init: SpaceLike, n_points: int | None, dim: int | None, as_matrix: bool) -> Space:
+def _read_init(
+    init: SpaceLike | Numbers, n_points: int | None, dim: int | None, as_matrix: bool
+) -> Space:
     shape = tuple(getattr(init, "shape", ()))
     is_square = as_matrix and len(shape) == 2 and shape[0] == shape[1]
     space = Space.from_distances(init) if is_square else sides.read_one(init, "init")  # type: ignore[arg-type]
@@ -131,7 +133,7 @@ def barycenter(
     loss: Loss | None = None,
     support: Literal["points", "matrix"] = "points",
     lambdas: PerItem | None = None,
-    init: SpaceLike | None = None,
+    init: SpaceLike | Numbers | None = None,
     steps: int = 1000,
     restarts: int | None = None,
     optimizer: MakeOptimizer | None = None,

@@ -11,6 +11,7 @@ from ..readers import containers, validation
 from ..support import checks
 from ..support.memory import HOST
 from ..support.precision import floating_type
+from ..support.types import Numbers
 from .batch import LIFTED
 from .space import Space, SpaceLike, Spaces, as_space, is_placed, members_of
 from .stacking import (
@@ -90,7 +91,7 @@ def read_pair(x: Spaces, y: Spaces, fused: bool | None) -> tuple[Space, Space]:
     return first, second
 
 
-def read_one(value: SpaceLike, name: str) -> Space:
+def read_one(value: SpaceLike | Numbers, name: str) -> Space:
     """One space or batch. Here a nested list means points."""
     return as_space(value, name)
 

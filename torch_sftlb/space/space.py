@@ -11,7 +11,17 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from ..readers import containers, fields
 from ..support import checks, formats
 from ..support.precision import floating_type, wide_type
-from ..support.types import Faces, Foreign, Graph, Mesh, Metric, Numbers, PerItem
+from ..support.types import (
+    Array,
+    Faces,
+    Foreign,
+    Graph,
+    Mesh,
+    Metric,
+    Numbers,
+    PerItem,
+    SupportsArray,
+)
 from . import batch, coarsening, stacking
 
 METRICS = get_args(Metric)
@@ -309,7 +319,7 @@ class Space:
         Space.__init__(self, **{**state, "padded": padded})
 
 
-SpaceLike: TypeAlias = Space | Graph | Numbers
+SpaceLike: TypeAlias = Space | Graph | Tensor | Array | SupportsArray
 Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 
 

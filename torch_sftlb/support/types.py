@@ -1,7 +1,7 @@
 """Names for what users pass. Optional libraries are described by protocols, never imported."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,17 @@ Array: TypeAlias = NDArray[Any]
 Backend: TypeAlias = Literal["auto", "torch", "triton"]
 Metric: TypeAlias = Literal["euclidean", "sqeuclidean", "cosine"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
+
+
+Item = TypeVar("Item", covariant=True)
+
+
+class Listed(Protocol[Item]):
+    """A list or tuple. Unlike ``Sequence`` it leaves out text, which looks only for text."""
+
+    def __iter__(self) -> Iterator[Item]: ...
+
+    def __contains__(self, value: object, /) -> bool: ...
 
 
 class SupportsArray(Protocol):
@@ -52,7 +63,7 @@ class HasPoints(Protocol):
 
 
 Numbers: TypeAlias = (
-    Tensor | Array | SupportsArray | SparseMatrix | Sequence["float | np.number | Numbers"]
+    Tensor | Array | SupportsArray | SparseMatrix | Listed["float | np.number | Numbers"]
 )
 PerItem: TypeAlias = Numbers | Mapping[Any, Numbers | float]  # in order, or by label
 Graph: TypeAlias = NetworkXGraph | GeometricData
