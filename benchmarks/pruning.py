@@ -37,15 +37,16 @@ def rows(args: Any) -> Iterator[list[str]]:
         spaces, _ = public_data.molecules(
             args.data, name, attributes=features == "attributes"
         ).placed(args.device)
-        step = len(spaces) // (1 if args.quick else 15)
+        step = len(spaces) // (1 if args.quick else 3 if args.few_queries else 15)
         database = [space for k, space in enumerate(spaces) if k % step]
         for distance in ("ftlb", "fgw"):
             yield [f"{name}, {features}", *row(spaces[::step], database, distance, args)]
 
 
 def main() -> None:
+    flags = {"--few-queries": "3 or 4 in place of about 16, as brute force is slow"}
     header = ["data", "distance", "pairs solved", "brute force", "nearest", "times faster"]
-    table("Both give the same distances", header, rows(options(__doc__, data=True)))
+    table("Both give the same distances", header, rows(options(__doc__, data=True, flags=flags)))
 
 
 if __name__ == "__main__":

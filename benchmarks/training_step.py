@@ -9,7 +9,7 @@ from geomloss import SamplesLoss
 from torch import Tensor
 
 from common import duration, options, race, table
-from torch_sftlb import STLB, TLB
+from torch_sftlb import GW, STLB, TLB
 
 
 def gromov(x: Tensor, y: Tensor) -> Tensor:
@@ -20,6 +20,7 @@ def gromov(x: Tensor, y: Tensor) -> Tensor:
 LOSSES = {
     "STLB": STLB(),
     "TLB": TLB(),
+    "GW": GW(),
     "GeomLoss Sinkhorn": SamplesLoss("sinkhorn", blur=0.05, backend="tensorized"),
     "POT GW": gromov,
 }

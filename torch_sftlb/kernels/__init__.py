@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..support.precision import wide_type
-from ..support.tracing import is_tracing, is_transformed, is_watched
+from ..support.tracing import is_plain, is_transformed
 from ..support.types import Backend
 from . import cpu, fused, gpu, loading, portable, trial
 from .rows import Rows
@@ -27,7 +27,7 @@ def is_compiled(tensor: Tensor, backend: Backend) -> bool:
 
 def is_fused(tensor: Tensor, backend: Backend) -> bool:
     """Whether ``fused`` may stand in for torch's own operations on this tensor."""
-    return not (is_tracing() or is_transformed() or is_watched()) and is_compiled(tensor, backend)
+    return is_plain() and is_compiled(tensor, backend)
 
 
 def _takes_triton(rows: Rows, mass: Tensor | None, r: int, backend: Backend, means: bool) -> bool:

@@ -26,6 +26,14 @@ def _by_definition(value: Tensor, sources: list[Tensor], grad: Tensor) -> list[T
     ]
 
 
+def orthonormal_rows(matrices: Tensor) -> Tensor:
+    """The columns of each Q, with R's diagonal positive, as the rows of one matrix."""
+    given = as_array(matrices)
+    out = np.empty((len(given), given.shape[2], given.shape[1]), given.dtype)
+    compiled("slices").orthonormal_rows(given, out)
+    return torch.from_numpy(out.reshape(-1, given.shape[1]))
+
+
 class Distances(torch.autograd.Function):
     """``Rows(points, True, squared).gather(columns)``."""
 

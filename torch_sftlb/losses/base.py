@@ -11,6 +11,7 @@ from ..space import Batch, Space, Spaces, as_batch, sides
 from ..support import checks, formats
 from ..support.memory import require_memory, upload
 from ..support.precision import no_autocast, root
+from ..support.tracing import is_plain
 from ..support.trees import halves
 from ..support.types import Reduction
 from . import blocks
@@ -105,6 +106,8 @@ class Loss(nn.Module):
     def _distance(self, cost: Tensor) -> Tensor:
         if self.p == 1 and not self.squared:  # no root, but the same kink at 0
             return cost.masked_fill(cost == 0, 0)
+        if self.p == 2 and not self.squared and cost.is_cpu and is_plain() and cost.all():
+            return cost.sqrt()  # looking is cheaper here than guarding the gradient at 0
         return root(cost, self.p / 2 if self.squared else self.p)
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Space, Space]:

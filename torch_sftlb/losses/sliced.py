@@ -108,7 +108,9 @@ class SlicedLoss(LineLoss):
     def _directions(self, r: int, d: int, like: Tensor, group: Group) -> Tensor:
         if isinstance(self.projections, str):
             orthogonal = self.projections == "orthogonal"
-            directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
+            directions = sliced.directions(
+                like, self.n_projections, r + d, orthogonal, self.seed, self.backend
+            )
         elif self.projections.shape[1] == r + d:
             directions = self.projections.to(like.dtype).to(like.device)
         else:

@@ -51,6 +51,11 @@ def is_watched() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0 or torch._C._get_tracing_state() is not None
 
 
+def is_plain() -> bool:
+    """True in an ordinary eager call, which may skip torch's operations or look at a value."""
+    return not (is_tracing() or is_transformed() or is_watched())
+
+
 def has_values(tensor: Tensor) -> bool:
     """False while tracing or capturing, when there is nothing to read."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():

@@ -78,12 +78,21 @@ def _seeded(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> 
     return _cached(seed, count, dim, orthogonal, like.dtype, like.device).clone()
 
 
-def directions(like: Tensor, count: int, dim: int, orthogonal: bool, seed: int | None) -> Tensor:
+def directions(
+    like: Tensor,
+    count: int,
+    dim: int,
+    orthogonal: bool,
+    seed: int | None,
+    backend: Backend = "auto",
+) -> Tensor:
     """Uniform unit rows (L, dim), with the type and device of ``like``."""
     if seed is not None:
         return _seeded(like, seed, count, dim, orthogonal)
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
+    if orthogonal and dim <= MAX_FUSED_DIM and kernels.is_fused(like, backend):
+        return kernels.fused.orthonormal_rows(gaussians)
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
     return _from_gaussians(gaussians, orthogonal)

@@ -116,3 +116,31 @@ def sliced_costs(
         at(costs, 0)[task] = total
     # Numba frees an array after its last use, and does not count pointers into it as uses.
     reals[0, 0] = orders[0] = cdfs[0] = 0
+
+
+@inner_sum
+def _dot(u: Pointer, v: Pointer, n: int) -> float:
+    total = 0.0
+    for j in range(n):
+        total += u[j] * v[j]
+    return total
+
+
+@entry_point
+def orthonormal_rows(matrices: Array, out: Array) -> None:
+    """Gram-Schmidt on the columns of (bases, D, k) matrices, as (bases, k, D) rows."""
+    n_bases, dim, count = matrices.shape
+    rows = np.empty((count, dim))
+    for basis in range(n_bases):
+        for k in range(count):
+            for d in range(dim):
+                rows[k, d] = matrices[basis, d, k] or 1e-10  # in one dimension, 0 has no direction
+            own = at(rows, k * dim)
+            for earlier in range(k):
+                along = _dot(own, at(rows, earlier * dim), dim)
+                for d in range(dim):
+                    rows[k, d] -= along * rows[earlier, d]
+            length = np.sqrt(_dot(own, own, dim))
+            for d in range(dim):
+                rows[k, d] /= length
+                out[basis, k, d] = rows[k, d]
