@@ -24,13 +24,6 @@ def options(description: str | None, folder: str = "") -> Any:
     return parser.parse_args()
 
 
-def upright(points: Tensor) -> Tensor:
-    """A barycenter has no orientation: put its long axis up, and its heavy end on top."""
-    points = points - points.mean(0)
-    points = points @ torch.linalg.eigh(points.T @ points)[1]
-    return -points if points[:, 0].abs() @ points[:, 1] < 0 else points
-
-
 def laid_on(points: Tensor, model: Tensor, plan: Tensor | None = None) -> Tensor:
     """Move and mirror a cloud onto a model, along the plan that matches them."""
     points, model = points.detach() - points.detach().mean(0), model - model.mean(0)

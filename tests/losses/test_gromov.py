@@ -20,7 +20,7 @@ from torch_sftlb.transport.gromov import search
 def route(request, monkeypatch):
     if request.param == "through cells":
         monkeypatch.setattr(search, "MAX_DIRECT_ARCS", 20)
-        monkeypatch.setattr(search, "FEW_CELLS", 5)
+        monkeypatch.setattr(search, "QUICK", search.QUICK._replace(n_cells=5))
 
 
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])

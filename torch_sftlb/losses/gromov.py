@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import kernels
 from ..space import Batch, Space
 from ..support import checks, formats
-from ..support.tracing import eager, needs_grad
+from ..support.threads import on_one_thread
+from ..support.tracing import eager, is_plain, needs_grad
 from ..support.trees import map_tensors
 from ..support.types import Backend, Reduction
 from ..transport import gromov
@@ -18,6 +19,7 @@ from .base import Encoder
 from .coupled import CoupledLoss, with_weight_gradients
 from .pairwise import Group
 
+MAX_SERIAL_SIZE = 320
 BYTES_PER_ENTRY = 64  # of a matrix or a plan, with the solver's copies
 
 
@@ -65,6 +67,13 @@ class GromovLoss(CoupledLoss):
             return Network(space.matrix(), space.features, space.exact_weights())
 
         return encode
+
+    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
+        # One small pair is hundreds of short operations, and each would wait for the other threads.
+        if x.count == y.count == 1 and max(x.size, y.size) <= MAX_SERIAL_SIZE and is_plain():
+            with on_one_thread():
+                return super()._member_costs(x, y, dtype)
+        return super()._member_costs(x, y, dtype)
 
     def solve(self, pairs: Sequence[tuple[Network, Network]]) -> list[gromov.Plan]:
         """The best plans found between single networks, without gradients."""

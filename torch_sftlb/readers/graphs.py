@@ -16,10 +16,14 @@ ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
 
 
 def _is_symmetric(matrix: csr_matrix) -> bool:
-    forward, backward = matrix.sorted_indices(), matrix.T.tocsr().sorted_indices()
-    if (forward.indptr != backward.indptr).any() or (forward.indices != backward.indices).any():
+    n = np.int64(matrix.shape[0])
+    i, j = np.arange(n).repeat(np.diff(matrix.indptr)), matrix.indices
+    forward, backward = (i * n + j).argsort(), (j * n + i).argsort()
+    if (i[forward] != j[backward]).any() or (j[forward] != i[backward]).any():
         return False
-    return np.allclose(forward.data, backward.data, rtol=ROUNDING, atol=0)
+    return bool(
+        (abs(matrix.data[forward] - matrix.data[backward]) <= ROUNDING * matrix.data[forward]).all()
+    )
 
 
 def _edge_matrix(graph: EdgeList, directed: bool | None) -> csr_matrix:
@@ -76,7 +80,8 @@ def read(
         return validation.per_point(values, name, (graph.n_nodes,), name == "features")[span]
 
     def member(span: slice) -> fields.Fields:
-        distances: Foreign = _distances(matrix[span, span], graph.lengths, unreachable)
+        own = matrix if graph.boundaries is None else matrix[span, span]
+        distances: Foreign = _distances(own, graph.lengths, unreachable)
         if graph.device is not None:
             distances = torch.from_numpy(distances).to(graph.device)
         data = part(graph.features, "features", span), part(graph.weights, "weights", span)

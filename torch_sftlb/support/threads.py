@@ -4,6 +4,7 @@ import ctypes
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, partial
 from itertools import repeat
 
@@ -61,6 +62,20 @@ def _on_threads(work: Callable[[None], None], n_threads: int) -> None:
     for helper in helpers:
         if not helper.cancel():
             helper.result()
+
+
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """Keep torch's operations on the calling thread. The setting is that thread's alone."""
+    limit, before = _openmp("omp_set_num_threads"), torch.get_num_threads()
+    if limit is None:
+        yield
+        return
+    try:
+        limit(1)
+        yield
+    finally:
+        limit(before)
 
 
 def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = True) -> None:

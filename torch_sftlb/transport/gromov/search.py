@@ -19,17 +19,25 @@ from .steps import Iterates, Request, Search, best, descend, joined, run
 
 MAX_DIRECT_ARCS = 64**2  # larger problems are first solved on cells
 MAX_THOROUGH_ARCS = 320**2
-FEW_CELLS, MANY_CELLS = 32, 64
-CELL_GROWTH = 1.0
 N_FINALISTS = 2  # of the starts from principal axes
 MAX_STEPS, CONVERGED = 200, 1e-9
 ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3
-COARSE_STEPS, COARSE_TOLERANCE = 4, 1e-2
+COARSE_TOLERANCE = 1e-2
 FINE_ARCS = 256**2  # that the full-size steps may solve in all; there is always one step
 FINE_TOLERANCE = 1e-2
-LARGE_GAIN = 0.2  # of the cost: after this the match is close, and worth one more step
+LARGE_GAIN = 0.6  # of the cost: after this the match is close, and worth one more step
 THOROUGH_STEPS, THOROUGH_TOLERANCE = 30, 3e-3
 ROUNDING = 30  # of a cost, in units of the last place
+
+
+class _Level(NamedTuple):
+    n_cells: int
+    growth: float  # of the landmarks from round to round; slower is more even
+    n_steps: int
+
+
+# Beside one full step of a large pair, a careful coarse level costs little.
+QUICK, CAREFUL = _Level(24, 1.0, 2), _Level(64, 0.7, 8)
 
 
 class _Pair(NamedTuple):
@@ -64,10 +72,14 @@ def _perfect_match(pair: _Pair, profiles: Tensor, found: Iterates) -> Search[Ite
     return (yield from starts.anchored(pair.objective, profiles, pair.zero))
 
 
-def _on_cells(side: Network, count: int) -> tuple[Network, Tensor]:
-    """The mean entries between cells, and the map (n, count) that spreads a cell on its points."""
-    matrix, mass, count = side.matrix, side.full_weights()[None], min(count, len(side.matrix))
-    cells = around_landmarks(matrix[None], mass, count, CELL_GROWTH)
+def _on_cells(side: Network, level: _Level) -> tuple[Network, Tensor]:
+    """The mean entries between cells, and the map (n, cells) that spreads a cell on its points."""
+    matrix, mass, count = (
+        side.matrix,
+        side.full_weights()[None],
+        min(level.n_cells, len(side.matrix)),
+    )
+    cells = around_landmarks(matrix[None], mass, count, level.growth)
     totals, shares = shares_of(mass, cells, count)
     spread = matrix.new_zeros(len(matrix), count).scatter_(1, cells.T, shares.T.to(matrix.dtype))
     return Network(matmul(spread.T, matmul(matrix, spread)), None, totals[0]), spread
@@ -75,11 +87,11 @@ def _on_cells(side: Network, count: int) -> tuple[Network, Tensor]:
 
 def _through_cells(pair: _Pair, backend: Backend) -> Search[Iterates]:
     fine = pair.objective
-    count = FEW_CELLS if fine.offset.numel() <= MAX_THOROUGH_ARCS else MANY_CELLS
-    (x, x_map), (y, y_map) = _on_cells(fine.x, count), _on_cells(fine.y, count)
+    level = QUICK if fine.offset.numel() <= MAX_THOROUGH_ARCS else CAREFUL
+    (x, x_map), (y, y_map) = _on_cells(fine.x, level), _on_cells(fine.y, level)
     linear = None if fine.linear is None else matmul(x_map.T, matmul(fine.linear, y_map))
     coarse = _Pair(Objective(x, y, fine.alpha, linear, fine.skewed), -1, False)
-    found = yield from _from_all_starts(coarse, backend, COARSE_STEPS, COARSE_TOLERANCE)
+    found = yield from _from_all_starts(coarse, backend, level.n_steps, COARSE_TOLERANCE)
     plan = best(coarse.objective, found).plans
     carried = Iterates(matmul(matmul(x_map, plan), y_map.T), fine.gradient(plan, x_map, y_map))
     n_steps = max(1, FINE_ARCS // fine.offset.numel())
