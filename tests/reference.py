@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import ot
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp
 
 
 class Plain(NamedTuple):
@@ -78,9 +77,9 @@ def third_bound(x, y, alpha=None, quadrature="midpoint", r=None, p=2):
 def sinkhorn_divergence(x, y, alpha, epsilon, p=2):
     def regularised(u, v):
         cost, g = ground_cost(u, v, alpha, p=p), np.zeros(len(v.g))
-        for _ in range(200):
-            f = -epsilon * logsumexp((g - cost) / epsilon, b=v.p, axis=1)
-            g = -epsilon * logsumexp((f - cost.T) / epsilon, b=u.p, axis=1)
+        for _ in range(1000):
+            f = -epsilon * np.log(np.exp((g - cost) / epsilon) @ v.p)
+            g = -epsilon * np.log(np.exp((f - cost.T) / epsilon) @ u.p)
         return u.p @ f + v.p @ g
 
     return (regularised(x, y) - regularised(x, x) / 2 - regularised(y, y) / 2) ** (1 / p)

@@ -96,7 +96,7 @@ def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> lin
     A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.
     """
     if rule is None:
-        return line.sort(space.matrix(), space.mass, backend)
+        return line.sort(space.matrix(backend), space.mass, backend)
     values = quantiles(space, rule, backend)
     return line.Sorted(_scaled(values, (rule.size() * rule.weights(values.device)) ** (1 / p)))
 

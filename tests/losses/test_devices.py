@@ -172,7 +172,7 @@ def test_products_keep_their_digits_and_avoid_float64(precision, dim, device):
 
 @pytest.mark.parametrize("options", [{}, {"epsilon": 0.1, "tolerance": 1e-3}])
 def test_the_exact_losses_avoid_float64_products_too(options, device):
-    x, y = (space(n, n, dim=12).to(device, torch.float32) for n in (40, 30))
+    x, y = (space(n, n, dim=12).to(device, torch.float32) for n in (70, 66))
     with Recorder() as seen:
         value = FTLB(backend="torch", **options)(x, y)
     assert seen.product_types == {torch.float32}

@@ -53,8 +53,8 @@ class Rows(NamedTuple):
             on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
         )
 
-    def matrix(self) -> Tensor:
-        return self.map(lambda tile: tile) if self.points else self.data
+    def matrix(self, as_on_gpu: bool = False) -> Tensor:
+        return self.map(lambda tile: tile, as_on_gpu=as_on_gpu) if self.points else self.data
 
     def gather(self, columns: Tensor) -> Tensor:
         """The entries at ``columns`` (B, rows, r), differentiably."""

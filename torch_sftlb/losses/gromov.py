@@ -64,7 +64,7 @@ class GromovLoss(CoupledLoss):
         self._require_room_for(xs, ys)
 
         def encode(space: Batch) -> Network:
-            return Network(space.matrix(), space.features, space.exact_weights())
+            return Network(space.matrix(self.backend), space.features, space.exact_weights())
 
         return encode
 

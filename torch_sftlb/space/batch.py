@@ -12,6 +12,7 @@ from ..kernels.rows import Rows
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import wide_type
 from ..support.tracing import needs_grad
+from ..support.types import Backend
 
 if TYPE_CHECKING:
     from .space import Space
@@ -37,8 +38,8 @@ class Batch(NamedTuple):
         """In float64 on any device, as the transport solvers need them."""
         return None if self.mass is None else self._replace(mass=self.mass.double()).weights()
 
-    def matrix(self) -> Tensor:
-        matrix = self.rows.matrix()
+    def matrix(self, backend: Backend = "auto") -> Tensor:
+        matrix = self.rows.matrix(as_on_gpu=backend != "auto")
         return matrix if self.present is None else matrix * (self.present * self.present.mT)
 
 
