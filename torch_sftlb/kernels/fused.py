@@ -10,20 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.tracing import is_tracing
+from ..support.tracing import differentiable_gradients, is_tracing
 from .loading import as_array, compiled, in_chunks, over_rows, transposed
 from .rows import Rows
 
 LINE_SHARES = 8  # tasks that one pair's lines are dealt into
-
-
-def _by_definition(value: Tensor, sources: list[Tensor], grad: Tensor) -> list[Tensor | None]:
-    return [
-        torch.autograd.grad(value, source, grad, create_graph=True)[0]
-        if source.requires_grad
-        else None
-        for source in sources
-    ]
 
 
 def orthonormal_rows(matrices: Tensor) -> Tensor:
@@ -56,7 +47,7 @@ class Distances(torch.autograd.Function):
         if torch.is_grad_enabled() or is_batched:
             with torch.enable_grad():
                 defined = Rows(points, True, ctx.squared).gather(columns)
-            return _by_definition(defined, [points], grad)[0], None, None
+            return differentiable_gradients(defined, [points], grad)[0], None, None
         cloud, loop = as_array(points), compiled("gather").distances_backward
         out = np.zeros_like(cloud)
         args = cloud, as_array(columns), not ctx.squared, as_array(values), as_array(grad), out
@@ -101,7 +92,7 @@ class SlicedCost(torch.autograd.Function):
         x, y, *gradients = ctx.saved_tensors
         if torch.is_grad_enabled():
             x, y = x.view_as(x), y.view_as(y)  # they may be one tensor
-            found = _by_definition(ctx.defined(x, y), [x, y], grad)
+            found = differentiable_gradients(ctx.defined(x, y), [x, y], grad)
         else:
             factor, wanted = (grad / ctx.n_lines).view(-1, 1, 1), ctx.needs_input_grad
             found = [

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..support.tracing import differentiable_gradients
 from . import portable
 from .rows import Rows
 
@@ -30,12 +31,7 @@ def differentiable_means(
             data, mass, edges, hints = ctx.saved_tensors
             if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
                 means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
-                data_grad, mass_grad = (
-                    torch.autograd.grad(means, source, grad, create_graph=True)[0]
-                    if needed
-                    else None
-                    for source, needed in zip((data, mass), ctx.needs_input_grad[::3], strict=True)
-                )
+                data_grad, mass_grad = differentiable_gradients(means, [data, mass], grad)
             else:
                 data_grad, mass_grad = pull_back(grad, hints, data, *ctx.kind, mass, edges)
             return data_grad, None, None, None if mass is None else mass_grad, None

@@ -345,13 +345,14 @@ def members_of(values: Foreign, name: str, keep_features: bool = True) -> list[S
     values = containers.items_of(values, name)
     members = [as_space(value, f"{name}[{k}]") for k, value in enumerate(values)]
     placed = [is_placed(value, space) for value, space in zip(values, members, strict=True)]
+    device = members[placed.index(True)].device if any(placed) else None
     for k, space in enumerate(members):
         if space.is_batch:
             raise ValueError(
                 f"{name}[{k}] is itself a batch. List single spaces; [*a, *b] joins two batches."
             )
-        if not placed[k] and any(placed):
-            members[k] = space = space.to(members[placed.index(True)].device)
+        if not placed[k] and device is not None:
+            members[k] = space = space.to(device)
         if not keep_features:
             members[k] = stacking.without_features(space)
     return stacking.made_alike(members, name)

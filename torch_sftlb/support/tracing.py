@@ -63,3 +63,15 @@ def has_values(tensor: Tensor) -> bool:
     if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
         return False
     return tensor.is_cpu or not is_capturing(tensor.device)
+
+
+def differentiable_gradients(
+    value: Tensor, sources: list[Tensor | None], grad: Tensor
+) -> list[Tensor | None]:
+    """For a backward pass that a second derivative follows. None where a source needs none."""
+    return [
+        torch.autograd.grad(value, source, grad, create_graph=True)[0]
+        if source is not None and source.requires_grad
+        else None
+        for source in sources
+    ]
