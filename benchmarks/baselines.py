@@ -40,7 +40,7 @@ def weisfeiler_lehman(adjacencies: Sequence[Any], labels: Sequence[Any], rounds:
     palette: dict[Any, int] = {}
     histograms = []
     for adjacency, first in zip(adjacencies, labels, strict=True):
-        graph = sparse.csr_matrix(adjacency)
+        graph = sparse.csr_array(adjacency)
         neighbours = np.split(graph.indices, graph.indptr[1:-1])
         colours = np.array([palette.setdefault(int(label), len(palette)) for label in first])
         counts = Counter(colours.tolist())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import trimesh
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 import public_data
@@ -17,7 +17,7 @@ from torch_sftlb import TLB, Space
 def speed_rows(meshes: list[trimesh.Trimesh], args: Any) -> Iterator[list[str]]:
     for mesh in meshes[::11]:
         n, count = len(mesh.vertices), 10 if args.quick else 500
-        edges = csr_matrix((mesh.edges_unique_length, tuple(mesh.edges_unique.T)), (n, n))
+        edges = csr_array((mesh.edges_unique_length, tuple(mesh.edges_unique.T)), (n, n))
         read = partial(Space.from_mesh, mesh, n_points=count)
         calls = [partial(dijkstra, edges + edges.T, indices=np.arange(count)), read]
         read()

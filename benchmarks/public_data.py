@@ -136,7 +136,7 @@ def tu_graphs(root: Path | None, name: str) -> tuple[list[Graph], Any]:
     labels = np.unique(read("node_labels"), return_inverse=True)[1]
     has_attributes = (root / "tu" / name / f"{name}_node_attributes.txt").exists()
     attributes = read("node_attributes", float) if has_attributes else None
-    adjacency = sparse.csr_matrix((np.ones(len(edges)), tuple(edges.T)), (len(owners),) * 2)
+    adjacency = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), (len(owners),) * 2)
     members = [np.flatnonzero(owners == owner) for owner in np.unique(owners)]
     graphs = [
         Graph(adjacency[k][:, k], labels[k], None if attributes is None else attributes[k])

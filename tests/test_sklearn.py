@@ -111,3 +111,26 @@ def test_a_parallel_search_over_losses():
 
 def test_the_2d_shapes(data):
     assert cross_val_score(PIPELINES[1], *public_data.shapes_2d(data)).mean() >= 0.95
+
+
+@pytest.mark.parametrize("given", [None, SFTLB(0.5, seed=0)])
+@pytest.mark.parametrize("pipeline", PIPELINES)
+def test_a_grid_search_tunes_the_loss(pipeline, given):
+    """The classes differ in their features alone, which alpha=0 ignores."""
+    spaces = [Space.from_points(CLOUDS[0], np.full(20, 5.0 * label)) for label in LABELS]
+    step = pipeline.steps[0][0]
+    model = clone(pipeline).set_params(**{f"{step}__loss": given})
+    grid = {f"{step}__loss__alpha": [0, 0.9], f"{step}__loss__n_quantiles": [3]}
+    search = GridSearchCV(model, grid, cv=2, error_score="raise").fit(spaces, LABELS)
+    assert search.cv_results_["mean_test_score"].tolist() == [0.5, 1]
+    loss = clone(search.best_estimator_).fit(spaces, LABELS)[0].loss_
+    assert (loss.alpha, loss.n_quantiles) == (0.9, 3)
+    assert search.best_estimator_.get_params()[f"{step}__loss__alpha"] == 0.9
+    assert given is None or given.alpha == 0.5
+
+
+def test_bad_options_of_the_loss_are_named():
+    with pytest.raises(ValueError, match="loss__alpha is no option of TLB"):
+        SpaceKernel(TLB()).set_params(loss__alpha=0.2)
+    with pytest.raises(ValueError, match="alpha must be"):
+        SpaceKernel(SFTLB()).set_params(loss__alpha=2)

@@ -1,7 +1,8 @@
 """scikit-learn transformers. ``X`` is a list or array of anything that a loss takes."""
 
 import copy
-from typing import Literal
+import inspect
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -45,8 +46,49 @@ def _as_array(values: torch.Tensor) -> Array:
     return values.cpu().numpy().astype(np.float64)
 
 
+def _options_of(loss: Loss) -> dict[str, Any]:
+    names = inspect.signature(type(loss)).parameters
+    return {name: getattr(loss, name) for name in names if hasattr(loss, name)}
+
+
+def _with_options(loss: Loss, changes: dict[str, Any]) -> Loss:
+    """A new loss, so that its constructor checks the values and the caller's loss is untouched."""
+    options = _options_of(loss)
+    if unknown := sorted(changes.keys() - options.keys()):
+        raise ValueError(
+            f"loss__{unknown[0]} is no option of {type(loss).__name__}. Take one of "
+            f"{list(options)}, or another loss."
+        )
+    return type(loss)(**options | changes) if changes else loss
+
+
 class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     loss: Loss | None
+    # With loss=None, the data choose the loss. Its options wait here until then.
+    _default_options: dict[str, Any] | None = None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With ``deep``, also the loss's options, as ``loss__alpha`` and so on."""
+        options = _options_of(self.loss) if isinstance(self.loss, Loss) else self._default_options
+        nested = {f"loss__{name}": value for name, value in (options or {}).items() if deep}
+        return super().get_params(deep) | nested
+
+    def set_params(self, **params: Any) -> "_SpaceTransformer":
+        nested = [key for key in params if key.startswith("loss__")]
+        changes = {key.removeprefix("loss__"): params.pop(key) for key in nested}
+        super().set_params(**params)
+        if "loss" in params:
+            self._default_options = None
+        if isinstance(self.loss, Loss):
+            self.loss = _with_options(self.loss, changes)
+        elif changes:
+            self._default_options = (self._default_options or {}) | changes
+        return self
+
+    def __sklearn_clone__(self) -> "_SpaceTransformer":
+        twin = super().__sklearn_clone__()
+        twin._default_options = self._default_options
+        return twin
 
     def _fit(self, X: Spaces) -> list[Space | Lift]:
         """Fix ``loss_``, and return copies of the samples, which later changes do not reach."""
@@ -54,7 +96,8 @@ class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             raise TypeError(f"loss must be a loss of torch_sftlb, or None, got {self.loss!r}.")
         members = _members(X)
         fused = all(isinstance(member, Space) and member.n_features for member in members)
-        self.loss_ = copy.deepcopy(self.loss) or (SFTLB() if fused else STLB())
+        default = _with_options(SFTLB() if fused else STLB(), self._default_options or {})
+        self.loss_ = copy.deepcopy(self.loss) or default
         if isinstance(self.loss_, SlicedLoss) and self.loss_.is_random:
             self.loss_.seed = 0
         return [m if isinstance(m, Lift) else sides.snapshot(m) for m in members]
@@ -136,6 +179,7 @@ class SpaceKernel(_SpaceTransformer):
         elif checks.number(self.gamma, "gamma", 0) == 0:
             raise ValueError("gamma must be positive, or 'median'.")
         self.distances_ = SpaceDistances(self.loss).set_output(transform="default")
+        self.distances_._default_options = self._default_options
         distances = self.distances_.fit_transform(X)
         self.loss_, self._n_features_out = self.distances_.loss_, len(distances)
         squares = self._squares(distances)

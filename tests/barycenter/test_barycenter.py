@@ -1,10 +1,12 @@
 import math
 
 import networkx as nx
+import numpy as np
 import pytest
 import torch
 
 from helpers import close, every_loss, space
+from reference import Plain, fgw_of_plan
 from torch_sftlb import GW, STLB, TLB, Space, barycenter
 from torch_sftlb.losses import sliced
 
@@ -64,7 +66,12 @@ def test_every_loss_descends_and_reports_its_objective(make_loss):
     xs = [space(6, 0), space(9, 1, weighted=True), space(7, 2, dim=2)]
     loss = make_loss(reduction="none")
     result = barycenter(xs, loss=loss, lambdas=[1, 2, 1], steps=8, restarts=1, seed=0)
-    close(result.value, loss(result.space, xs).square() @ torch.tensor([1, 2, 1.0]).double() / 4)
+    squares = loss(result.space, xs).square().numpy()
+    if result.plans is not None:  # they have a history, and may beat a fresh search
+        own, *others = (Plain(s.distances.numpy(), s.features, None) for s in (result.space, *xs))
+        pairs, alpha = zip(others, result.plans, strict=True), loss.alpha or None
+        squares = [fgw_of_plan(own, y, plan.numpy(), alpha) ** 2 for y, plan in pairs]
+    close(result.value, np.average(squares, weights=[1, 2, 1]))
     assert result.value < result.history[0] and result.points.shape == (7, 3)
     assert (result.features is not None) == loss.fused
 
@@ -152,3 +159,25 @@ def test_collapsed_inputs():
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         barycenter(clouds(), **options)
+
+
+@pytest.mark.parametrize("kind", ["flat", "tilted", "line", "one point", "pairs"])
+def test_a_degenerate_start_is_left(kind):
+    x = np.random.default_rng(0).normal(size=(30, 3))
+    init = {
+        "flat": x * [1, 1, 0],
+        "tilted": x - x.mean(1, keepdims=True) + 5,
+        "line": x * [1, 0, 0],
+        "one point": 0 * x,
+        "pairs": x[:15].repeat(2, 0),
+    }[kind]
+    assert barycenter([x, x], loss=GW(), init=init, seed=0).value < 1e-6
+    points = barycenter([x, x], loss=STLB(), init=init, steps=100, seed=0).points
+    assert torch.linalg.svdvals(points - points.mean(0))[-1] > 1 and torch.pdist(points).min() > 0
+    matrix = Space.from_points(init).distances
+    assert barycenter([x, x], loss=GW(), support="matrix", init=matrix, seed=0).value < 1e-6
+
+
+def test_a_flat_start_that_is_right_stays():
+    x = space(12, 0).points * torch.tensor([1, 1, 0])
+    close(barycenter([x, x], loss=GW(), init=x).points, x)

@@ -81,16 +81,22 @@ def test_a_lift_serves_only_its_own_rule():
 
 @pytest.mark.parametrize("sizes", [(30, 30), (300, 211)])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_fused_steps_give_the_portable_values_and_gradients(sizes, weighted, two_threads):
-    points = [torch.randint(9, (2, n, 3)).double().requires_grad_() for n in sizes]  # with ties
+@pytest.mark.parametrize("tied", [False, True])
+def test_fused_steps_give_the_portable_values_and_gradients(sizes, weighted, tied, two_threads):
+    """Rounding orders tied points, so among ties only the derivatives that keep them must agree."""
+    clouds = [torch.randint(9, (2, n, 3)) + (not tied) * torch.rand(2, n, 3) for n in sizes]
+    points = [x.double().requires_grad_() for x in clouds]
+    weights = [torch.randint(3, x.shape[:2]) if weighted else None for x in points]
+    factors = torch.ones(2, 2, dtype=torch.float64, requires_grad=True)
     spaces = [
-        Space.from_points(x, x.sin(), torch.randint(3, x.shape[:2]) if weighted else None)
-        for x in points
+        Space.from_points(x * stretch, x.sin() * contrast, w)
+        for x, w, (stretch, contrast) in zip(points, weights, factors, strict=True)
     ]
     results = []
     for backend in ("auto", "torch"):
         value = SFTLB(seed=0, backend=backend)(*spaces)
-        results.append([value, *torch.autograd.grad(value, points, retain_graph=True)])
+        sources = [factors] if tied else points
+        results.append([value, *torch.autograd.grad(value, sources, retain_graph=True)])
     for pair in zip(*results, strict=True):
         close(*pair)
 

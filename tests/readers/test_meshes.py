@@ -64,12 +64,14 @@ def test_quads_and_mixed_polygons():
 
 def test_several_parts(mesh):
     both = trimesh.util.concatenate([mesh, mesh.copy().apply_translation([9, 0, 0])])
-    space = Space.from_mesh(both.vertices, both.faces, weights="area", n_points=10)
+    space = Space.from_mesh(
+        both.vertices, both.faces, weights="area", n_points=10, separate_parts=True
+    )
     second = space.indices >= len(mesh.vertices)
     close(space.weights[second].sum(), 0.5)
     apart = second[:, None] != second
     assert space.distances[~apart].max() < space.distances[apart].min() < torch.inf
-    assert Space.from_mesh(both.vertices, both.faces, weights="area", n_points=1).weights == 1
+    assert Space.from_mesh(both, weights="area", n_points=1, separate_parts=True).weights == 1
 
 
 def test_bad_meshes(mesh):
@@ -87,9 +89,9 @@ def test_without_numba_the_samples_are_the_same(mesh, monkeypatch):
     both = trimesh.util.concatenate(
         [mesh, mesh.copy().apply_scale(0.6).apply_translation([9, 0, 0])]
     )
-    compiled = Space.from_mesh(both, weights="area", n_points=30)
+    compiled = Space.from_mesh(both, weights="area", n_points=30, separate_parts=True)
     monkeypatch.setattr(loading, "available", lambda: False)
-    plain = Space.from_mesh(both, weights="area", n_points=30)
+    plain = Space.from_mesh(both, weights="area", n_points=30, separate_parts=True)
     for field in ("indices", "distances", "weights"):
         close(getattr(compiled, field), getattr(plain, field), 1e-12)
 
@@ -100,6 +102,7 @@ def test_edges_of_very_different_lengths(mesh):
 
 
 @pytest.mark.parametrize("weights", [None, "area"])
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_dust_takes_no_samples_and_a_limb_keeps_its_own(mesh, weights):
     specks = [trimesh.creation.icosphere(0, 0.002).apply_translation([2, k, 0]) for k in range(50)]
     dusty, clean = (
@@ -108,7 +111,8 @@ def test_dust_takes_no_samples_and_a_limb_keeps_its_own(mesh, weights):
     )
     assert torch.equal(dusty.indices, clean.indices) and TLB()(dusty, clean) < 0.02
     limb = trimesh.creation.icosphere(1, 0.35).apply_translation([5, 0, 0])
-    whole = Space.from_mesh(trimesh.util.concatenate([mesh, limb]), weights=weights, n_points=40)
+    both = trimesh.util.concatenate([mesh, limb])
+    whole = Space.from_mesh(both, weights=weights, n_points=40, separate_parts=True)
     assert (whole.indices >= len(mesh.vertices)).sum() == round(
         40 * limb.area / (limb.area + mesh.area)
     )

@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 
 import torch_sftlb
 from helpers import close
-from torch_sftlb import STLB, TLB, Space, kernels
+from torch_sftlb import GW, STLB, TLB, Space, kernels
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support.threads import run_tasks
 
@@ -46,6 +46,40 @@ def test_several_python_threads(two_threads):
     with ThreadPoolExecutor(8) as pool:
         values = list(pool.map(lambda x: loss(x, clouds[0]), clouds))
     close(torch.stack(values), torch.stack([loss(x, clouds[0]) for x in clouds]), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tracer", ["compile", "export"])
+def test_a_thread_that_compiles_leaves_the_others_alone(tracer):
+    x = torch.randn(40, 3)
+
+    def work():
+        with pytest.raises(ValueError, match="NaN"):
+            Space.from_points(x / 0)
+        with pytest.raises(ValueError, match="GB of memory"):
+            TLB()(torch.zeros(10**6, 1), x)
+        return GW(epsilon=0.05)(x, x.flip(0)), Space.from_points(x.round()).coarsened(20).distances
+
+    def meanwhile(graph=None, _=None):
+        assert torch.compiler.is_compiling()
+        with ThreadPoolExecutor(1) as pool:
+            found.extend(pool.submit(work).result())
+        return graph
+
+    class Model(torch.nn.Module):
+        def forward(self, points):
+            if tracer == "export":
+                meanwhile()
+            return STLB(seed=0)(points, 2 * points)
+
+    expected, found = work(), []
+    if tracer == "export":
+        traced = torch.export.export(Model(), (x,), strict=False).module()
+    else:
+        traced = torch.compile(Model(), backend=meanwhile, fullgraph=True)
+    close(traced(x), STLB(seed=0)(x, 2 * x), 1e-5)
+    for pair in zip(found, expected, strict=True):
+        close(*pair, 1e-6)
 
 
 class Distances(torch.utils.data.Dataset):

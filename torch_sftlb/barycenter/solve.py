@@ -101,6 +101,7 @@ def _method(
         return starts + [task.sampler.random() for _ in range(count)]
 
     own = [] if init is None else [_start_at(init, task.spaces[0], task.sampler)]
+    own += task.sampler.escapes(own[0]) if own and steps else []
     if not isinstance(loss, GromovLoss):
         objective = task.objective(task.fixed(loss))
         starts = with_random(own or task.central_starts(objective), N_RANDOM_STARTS)

@@ -17,7 +17,7 @@ from ..space import Batch, Space, Spaces, as_batch, sides
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import floating_type, no_autocast, wide_type
-from ..support.tracing import has_values
+from ..support.tracing import has_values, is_compiling
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import sliced
 from .base import Encoder, encode_both
@@ -129,7 +129,7 @@ class SlicedLoss(LineLoss):
         """The rule, and the directions (L, r + d) with the lift's scales folded in."""
         rule, device = self._rule(xs, ys), xs[0].device
         require_room(max(space.size for space in (*xs, *ys)), rule, device)
-        one_side = not torch.compiler.is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
+        one_side = not is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
         n_points = sum(space.count * space.size for space in (xs if one_side else [*xs, *ys]))
         require_memory(
             self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,

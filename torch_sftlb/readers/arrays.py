@@ -1,5 +1,6 @@
 """Turn arrays, lists and frames into tensors, without losing a difference that they hold."""
 
+import math
 from numbers import Integral, Real
 
 import numpy as np
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ..support.checks import common_device, warn
+from ..support.memory import HOST, require_memory
 from ..support.precision import floating_type
 from ..support.tracing import has_values
 from ..support.types import Array, Foreign
+from .containers import is_instance, is_sparse
 
 EXACT_IN_FLOAT32, EXACT_IN_FLOAT64 = 2**24, 2**53  # all integers up to these
 MAX_ROUNDING = 1e-5  # of the spread of the values that a cast rounds
@@ -37,6 +40,8 @@ def as_array(value: Foreign, name: str) -> Array:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    if is_instance(value, "open3d", "Tensor"):
+        value = value.cpu().numpy()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         warn(
             f"{name} has masked entries, but its mask is ignored. Give those points a weight of 0, "
@@ -57,7 +62,8 @@ def as_array(value: Foreign, name: str) -> Array:
             "for all spaces: np.asarray(labels)[:, None] == np.asarray(vocabulary)."
         )
     if array.dtype.kind not in "biuf":
-        found = type(value).__name__ if array.dtype == object else array.dtype
+        kind = f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
+        found = kind.removeprefix("builtins.") if array.dtype == object else array.dtype
         raise TypeError(
             f"{name} must be a dense tensor or array of real numbers, got {found}. For a graph or "
             "a sparse adjacency, use Space.from_graph; for a mesh, Space.from_mesh."
@@ -80,9 +86,12 @@ def _from_numpy(array: Array) -> Tensor:
 
 
 def densified(value: Foreign) -> Foreign:
-    if isinstance(value, Tensor):
-        return value if value.layout == torch.strided or value.is_nested else value.to_dense()
-    return value.toarray() if hasattr(value, "toarray") else value
+    if not is_sparse(value):
+        return value
+    job, remedy = "A dense copy of {} sparse entries", "Reduce the dimension first, as by PCA."
+    size = math.prod(value.shape)
+    require_memory(size * value.dtype.itemsize, HOST, job, (size,), remedy)
+    return value.to_dense() if isinstance(value, Tensor) else value.toarray()
 
 
 def as_tensor(value: Foreign, name: str) -> Tensor:

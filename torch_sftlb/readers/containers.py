@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..support.types import Foreign
@@ -30,6 +31,12 @@ def is_graph(value: object) -> bool:
     return is_networkx(value) or is_geometric(value)
 
 
+def is_sparse(value: object) -> bool:
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided and not value.is_nested
+    return hasattr(value, "toarray")
+
+
 def is_labelled(value: object) -> bool:
     return is_instance(value, "pandas", "Series", "DataFrame")
 
@@ -51,6 +58,8 @@ def is_collection(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return True
     if isinstance(value, (Tensor, str)) or is_graph(value):
+        return False
+    if is_instance(value, "pyvista", "DataSet"):  # it can be indexed, by the names of its arrays
         return False
     if hasattr(value, "shape"):
         return _holds_spaces(np.asarray(value) if is_labelled(value) else value)

@@ -141,7 +141,7 @@ def _from_geometric(
     )  # fmt: skip
 
 
-def _stored_entries(adjacency: Foreign) -> sparse.coo_matrix:
+def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
     """In row-major order. A sparse matrix keeps the zeros that it stores on purpose."""
     if isinstance(adjacency, Tensor) and adjacency.layout in (
         torch.sparse_coo, torch.sparse_csr, torch.sparse_csc,
@@ -150,7 +150,7 @@ def _stored_entries(adjacency: Foreign) -> sparse.coo_matrix:
         if listed.sparse_dim() == listed.ndim == 2:
             values = as_array(listed.values(), "graph")
             values = values.astype(np.float32) if values.dtype == np.float16 else values
-            adjacency = sparse.coo_matrix((values, listed.indices().cpu().numpy()), listed.shape)
+            adjacency = sparse.coo_array((values, listed.indices().cpu().numpy()), listed.shape)
     if not sparse.issparse(adjacency):
         try:
             adjacency = as_array(densified(adjacency), "graph")
@@ -163,7 +163,7 @@ def _stored_entries(adjacency: Foreign) -> sparse.coo_matrix:
         raise ValueError(f"graph must be a square adjacency matrix, got shape {adjacency.shape}.")
     if adjacency.dtype == np.float16:  # which SciPy does not take
         adjacency = adjacency.astype(np.float32)
-    matrix = sparse.csr_matrix(adjacency, copy=True)
+    matrix = sparse.csr_array(adjacency, copy=True)
     matrix.sum_duplicates()
     if matrix.dtype == bool or getattr(adjacency, "format", None) in ("bsr", "dia"):
         matrix.eliminate_zeros()  # False is no length, and those formats pad with zeros
@@ -172,7 +172,7 @@ def _stored_entries(adjacency: Foreign) -> sparse.coo_matrix:
     return matrix.tocoo()
 
 
-def _are_edges(entries: sparse.coo_matrix, edge_length: Foreign) -> Array:
+def _are_edges(entries: sparse.coo_array, edge_length: Foreign) -> Array:
     """Stored zeros are edges of length zero, if the lengths say so."""
     nonzero = entries.data != 0
     doubtful = ~nonzero & (entries.row != entries.col)

@@ -7,23 +7,28 @@ import numpy as np
 from ..support.checks import warn
 from ..support.types import Array, Foreign
 from .arrays import as_array
+from .cell_types import Polygons, polygons_of
 
 MAX_CORNERS = 12  # a face with more, or a vertex in more faces, is a sign of another layout
-SURFACE_CELLS = ("triangle", "quad", "polygon")
+
+
+def _typed_cells(faces: Foreign) -> list[tuple[str, Foreign]] | None:
+    """meshio's cells, or a dict or list of (type, cells)."""
+    faces = list(faces.items()) if isinstance(faces, Mapping) else faces
+    if not isinstance(faces, (list, tuple)) or not faces:
+        return None
+    if isinstance(getattr(faces[0], "type", None), str):
+        return [(block.type, block.data) for block in faces]
+    is_pair = isinstance(faces[0], (list, tuple)) and len(faces[0]) == 2
+    return list(faces) if is_pair and isinstance(faces[0][0], str) else None
 
 
 def _blocks(faces: Foreign) -> list[Foreign]:
-    """Arrays of faces, from one array, a list of polygons, or meshio's cells."""
-    if isinstance(faces, Mapping):
-        faces = list(faces.items())
+    """Arrays of faces, from one array or a list of polygons."""
     if isinstance(faces, np.ndarray) and faces.dtype == object:
         faces = list(faces)
     if not isinstance(faces, (list, tuple)) or not faces or not hasattr(faces[0], "__len__"):
         return [faces]
-    if hasattr(faces[0], "type") and isinstance(faces[0].type, str):
-        faces = [(block.type, block.data) for block in faces]
-    if len(faces[0]) == 2 and isinstance(faces[0][0], str):
-        return [block for kind, block in faces if kind in SURFACE_CELLS] or [[]]
     if as_array(faces[0], "faces").ndim == 2:
         return list(faces)
     return [[f for f in faces if len(f) == k] for k in sorted({len(f) for f in faces})]
@@ -116,7 +121,7 @@ def _integers(block: Foreign) -> Array:
     return (array[0] if array.ndim == 3 else array).astype(np.int64)
 
 
-def read(faces: Foreign, n_vertices: int) -> list[Array]:
+def _untyped(faces: Foreign, n_vertices: int) -> list[Array]:
     """One (F, corners) array for each number of corners."""
     blocks = [_integers(block) for block in _blocks(faces)]
     if len(blocks) == 1 and blocks[0].ndim == 1 and len(blocks[0]):
@@ -125,7 +130,17 @@ def read(faces: Foreign, n_vertices: int) -> list[Array]:
         blocks = _uncounted([part for block in blocks for part in _unpadded(block)], n_vertices)
         listed = isinstance(faces, (list, tuple)) and _repeating_share(blocks[0]) == 0
         blocks = [_upright(blocks[0])] if len(blocks) == 1 and not listed else blocks
-    for block in blocks:
+    return blocks
+
+
+def read(faces: Foreign, n_vertices: int) -> Polygons:
+    cells = _typed_cells(faces)
+    if cells is None:
+        polygons = Polygons(_untyped(faces, n_vertices), [])
+    else:
+        polygons = Polygons(*([*map(_integers, part)] for part in polygons_of(cells)))
+    blocks = [*polygons.surface, *polygons.of_solids]
+    for block in blocks or [np.empty(0)]:
         if block.ndim != 2 or len(block) == 0 or block.shape[1] < 3:
             raise ValueError(
                 f"faces must list at least one polygon of 3 or more corners, got shape "
@@ -141,4 +156,4 @@ def read(faces: Foreign, n_vertices: int) -> list[Array]:
         raise ValueError(
             f"faces must index vertices 0 to {n_vertices - 1}, got {low} to {high}. {remedy}"
         )
-    return blocks
+    return polygons

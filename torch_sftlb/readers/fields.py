@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..support.tracing import has_values
 from ..support.types import Foreign, Metric
-from . import arrays, labels, validation
+from . import arrays, containers, geometry, labels, validation
 
 
 class Fields(TypedDict, total=False):
@@ -32,7 +32,10 @@ def read(
     """Points under a ``metric``, or without one a matrix."""
     if data is None:
         raise TypeError(f"{name} is None. Pass a tensor or an array.")
-    data = data if metric else labels.square_in_order(data, name)
+    if metric is None:
+        data = labels.square_in_order(data, name)
+    elif not isinstance(data, Tensor) or containers.is_sparse(data):
+        data = arrays.densified(geometry.points_of(data, name, bare=False))
     columns = labels.of_columns(features)
     features, weights = labels.per_point(name, data, features, weights)
     data, features, weights = arrays.as_tensors(
@@ -62,6 +65,13 @@ def read(
 
 def read_bare(points: Foreign, name: str) -> Fields:
     """A tensor or array that came without a constructor, and so might be something else."""
+    if containers.is_sparse(points) and points.shape[-1:] == points.shape[-2:-1]:
+        raise TypeError(
+            f"{name} is a square sparse matrix. For an adjacency, pass Space.from_graph({name}); "
+            f"if its rows are points, pass Space.from_points({name})."
+        )
+    if not isinstance(points, Tensor):
+        points = geometry.points_of(points, name, bare=True)
     found = read(name, points, "euclidean", None, None, True)
     validation.not_a_distance_matrix(found["data"], name)
     validation.warn_if_channels_first(found["data"], name)

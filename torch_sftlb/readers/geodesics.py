@@ -1,27 +1,33 @@
 """Shortest-path distances on graphs, as plain NumPy matrices."""
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..support.types import Array
 
 
-def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_matrix:
+def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
     """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
     keep = np.flatnonzero(sources != targets)
     keep = keep[np.argsort(lengths[keep], kind="stable")]
     _, first = np.unique(sources[keep].astype(np.int64) * n + targets[keep], return_index=True)
     keep = keep[first]
-    return csr_matrix((lengths[keep].astype(float), (sources[keep], targets[keep])), (n, n))
+    ends = sources[keep].astype(np.int32), targets[keep].astype(np.int32)  # as csgraph needs
+    return csr_array((lengths[keep].astype(float), ends), (n, n))
 
 
-def beyond_reach(largest_distance: float, edges: csr_matrix) -> float:
+def components(n: int, sources: Array, targets: Array) -> Array:
+    """Each node's connected component, from 0 on."""
+    return connected_components(edge_matrix(n, sources, targets, np.ones(len(sources))), False)[1]
+
+
+def beyond_reach(largest_distance: float, edges: csr_array) -> float:
     # Without edges the answer is 2, not 1, which would be the complete graph.
     return largest_distance + edges.data.max() if edges.data.any() else 2.0
 
 
-def graph_distances(edges: csr_matrix, unreachable: float | str | None) -> Array:
+def graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
     distances = dijkstra(edges)
     missing = np.isinf(distances)
     if missing.any():

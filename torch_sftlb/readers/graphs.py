@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
 
 from ..support import checks
 from ..support.memory import HOST, require_memory
@@ -15,7 +15,7 @@ from .edges import EdgeList
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
 
 
-def _is_symmetric(matrix: csr_matrix) -> bool:
+def _is_symmetric(matrix: csr_array) -> bool:
     n = np.int64(matrix.shape[0])
     i, j = np.arange(n).repeat(np.diff(matrix.indptr)), matrix.indices
     forward, backward = (i * n + j).argsort(), (j * n + i).argsort()
@@ -26,7 +26,7 @@ def _is_symmetric(matrix: csr_matrix) -> bool:
     )
 
 
-def _edge_matrix(graph: EdgeList, directed: bool | None) -> csr_matrix:
+def _edge_matrix(graph: EdgeList, directed: bool | None) -> csr_array:
     i, j = graph.sources, graph.targets
     lengths = np.ones(len(i)) if graph.lengths is None else graph.lengths
     if directed is False or graph.directed is False:
@@ -41,7 +41,7 @@ def _edge_matrix(graph: EdgeList, directed: bool | None) -> csr_matrix:
     return matrix
 
 
-def _distances(matrix: csr_matrix, lengths: Array | None, unreachable: float | str | None) -> Array:
+def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | str | None) -> Array:
     n = matrix.shape[0]
     if n == 0:
         raise ValueError("graph is empty. A space needs at least one node.")

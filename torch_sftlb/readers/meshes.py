@@ -8,29 +8,33 @@ from ..support import checks
 from ..support.memory import HOST, require_memory
 from ..support.precision import floating_type, wide_type
 from ..support.types import Array, Foreign
-from . import arrays, containers, faces, fields, geodesics, heat, labels, sampling, validation
+from . import arrays, faces, fields, geodesics, geometry, heat, labels, sampling, validation
 from .surfaces import Surface, weld
+
+MAX_DUST = 0.02  # the share of the weight that may lie off the main part without a warning
 
 
 def _unpacked(mesh: Foreign) -> tuple[Foreign, Foreign]:
-    """The vertices and faces of a mesh object."""
-    if containers.is_geometric(mesh) and getattr(mesh, "ptr", None) is not None:
-        raise ValueError("The mesh is a Batch. Stack a space for each of its to_data_list().")
-    if getattr(mesh, "pos", None) is not None and getattr(mesh, "face", None) is not None:
-        return mesh.pos, mesh.face.T  # PyTorch Geometric
-    if hasattr(mesh, "vertex") and hasattr(mesh, "triangle"):  # Open3D's tensor meshes
-        return mesh.vertex.positions.cpu().numpy(), mesh.triangle.indices.cpu().numpy()
-    # trimesh, Open3D, PyVista
-    for points, polygons in (("vertices", "faces"), ("vertices", "triangles"), ("points", "faces")):
-        if hasattr(mesh, points) and hasattr(mesh, polygons):
-            return np.asarray(getattr(mesh, points)), np.asarray(getattr(mesh, polygons))
-    if hasattr(mesh, "points") and isinstance(getattr(mesh, "cells", None), list):  # meshio
-        return mesh.points, mesh.cells
-    raise TypeError(
-        f"faces is missing, and vertices, a {type(mesh).__name__}, is no surface mesh of trimesh, "
-        "PyVista, Open3D or PyTorch Geometric. Pass faces; load a scene with force='mesh'; or for "
-        "points without faces, use Space.from_points."
-    )
+    vertices, polygons = geometry.unpacked(mesh) or (None, None)
+    if polygons is None:
+        raise TypeError(
+            f"faces is missing, and vertices, a {type(mesh).__name__}, is no surface mesh of "
+            "trimesh, PyVista, meshio, Open3D or PyTorch Geometric. Pass faces; load a scene with "
+            "force='mesh'; or for points without faces, use Space.from_points."
+        )
+    return vertices, polygons
+
+
+def _warn_of_parts(surface: Surface, mass: Array) -> None:
+    totals = np.bincount(surface.parts, mass if mass.any() else None)
+    outside = 1 - totals.max() / totals.sum()
+    if outside > MAX_DUST:
+        checks.warn(
+            f"The mesh has {len(totals):,} separate parts, and {outside:.0%} of its weight lies "
+            "off the largest. No path joins them, so their placement is lost. To keep it, pass "
+            "samples of the surface to Space.from_points, or unite the parts first. If only each "
+            "part's own shape should count, pass separate_parts=True."
+        )
 
 
 def _distances(surface: Surface, samples: Array, across_faces: bool) -> Array:
@@ -66,6 +70,7 @@ def read(
     weights: Foreign,
     n_points: int | None,
     method: str,
+    separate_parts: bool,
 ) -> fields.Fields:
     """The samples' distances, features, weights and vertex indices."""
     across_faces = checks.choice(method, "geodesics", ["edges", "surface"]) == "surface"
@@ -86,6 +91,9 @@ def read(
         mass = surface.vertex_areas()
     else:
         mass = np.bincount(surface.welded[used], arrays.as_array(weights, "weights")[used])
+    if not checks.flag(separate_parts, "separate_parts"):
+        counts_vertices = weights is None and not by_area and n_points is None
+        _warn_of_parts(surface, np.ones(n) if counts_vertices else mass)
     samples = nearest = np.arange(n)
     if n_points is not None:
         samples, nearest = sampling.farthest_points(surface, mass, count)

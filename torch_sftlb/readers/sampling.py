@@ -3,8 +3,8 @@
 import heapq
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from ..kernels import loading
@@ -15,7 +15,7 @@ from .surfaces import Surface
 class _SciPyPaths:
     """The slower stand-in, where Numba does not load."""
 
-    def __init__(self, edges: csr_matrix) -> None:
+    def __init__(self, edges: csr_array) -> None:
         self.edges = edges
 
     def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
@@ -34,7 +34,7 @@ class _SciPyPaths:
 
 
 class _CompiledPaths:
-    def __init__(self, edges: csr_matrix) -> None:
+    def __init__(self, edges: csr_array) -> None:
         self.loops, self.n = loading.compiled("paths"), edges.shape[0]
         self.graph = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32), edges.data
         # Most edges should reach past their own bucket, and few past the ring.
@@ -77,8 +77,7 @@ def _turns(shares: Array, sizes: Array, count: int) -> list[int]:
 
 def farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
     """The sampled vertices, and each vertex's nearest sample. Parts get them by their mass."""
-    n, paths = len(surface.vertices), _paths(surface)
-    parts = connected_components(surface.edges, directed=False)[1]
+    n, parts, paths = len(surface.vertices), surface.parts, _paths(surface)
     turns = _turns(np.bincount(parts, mass if mass.any() else None), np.bincount(parts), count)
     members = {part: np.flatnonzero(parts == part) for part in set(turns)}
     for part, own in members.items():  # ties, as at the start, go to the outermost vertex

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from ..support.types import Array
+from .cell_types import Polygons
+from .welding import identical_rows, representatives
 
 
 class Surface(NamedTuple):
@@ -13,7 +16,8 @@ class Surface(NamedTuple):
 
     vertices: Array
     triangles: Array
-    edges: csr_matrix
+    edges: csr_array
+    parts: Array  # for each vertex, its connected component
     original: Array  # for each vertex, its first index in the input
     welded: Array  # for each input vertex, its index here; -1 if no face uses it
 
@@ -28,14 +32,30 @@ class Surface(NamedTuple):
         return np.bincount(self.triangles.ravel(), thirds.repeat(3), len(self.vertices))
 
 
-def weld(vertices: Array, polygons: list[Array]) -> Surface:
-    """``polygons`` holds one (F, corners) array for each number of corners."""
-    used = np.flatnonzero(np.bincount(np.concatenate([faces.ravel() for faces in polygons])))
-    order = used[np.lexsort(vertices[used].T)]  # stable, so each run starts with its first index
-    is_new = np.r_[True, (vertices[order[1:]] != vertices[order[:-1]]).any(1)]
-    original = np.sort(order[is_new])
-    welded = np.full(len(vertices), -1)
-    welded[order] = np.searchsorted(original, order[is_new])[is_new.cumsum() - 1]
+def _outer(polygons: Polygons) -> list[Array]:
+    """The sides that no two volume cells share, and the polygons that are no side of any."""
+    if not polygons.of_solids:
+        return polygons.surface
+    kept = []
+    for size in {faces.shape[1] for faces in (*polygons.of_solids, *polygons.surface)}:
+        sides = [faces for faces in polygons.of_solids if faces.shape[1] == size]
+        faces = np.concatenate(sides + [f for f in polygons.surface if f.shape[1] == size])
+        first, own = identical_rows(np.sort(faces, axis=1)), np.arange(len(faces))
+        n_solids = np.bincount(first, own < sum(map(len, sides)), len(faces))
+        kept.append(faces[(first == own) & (n_solids < 2)])
+    return kept
+
+
+def weld(vertices: Array, given: Polygons) -> Surface:
+    """Merge repeated vertices, and keep of a volume only its boundary."""
+    first = representatives(vertices, [*given.surface, *given.of_solids])
+    polygons = _outer(Polygons(*([first[faces] for faces in part] for part in given)))
+    original = np.flatnonzero(np.bincount(np.concatenate([faces.ravel() for faces in polygons])))
+    if len(original) == 0:
+        raise ValueError("The mesh's volume has no boundary. Remove its repeated cells.")
+    places = np.full(len(vertices) + 1, -1)  # the last entry serves the unused vertices
+    places[original] = np.arange(len(original))
+    welded = places[first]
     vertices, polygons = vertices[original].astype(float), [welded[faces] for faces in polygons]
 
     triangles = np.concatenate(
@@ -44,8 +64,10 @@ def weld(vertices: Array, polygons: list[Array]) -> Surface:
     # A quad gets both diagonals, so that it does not matter at which corner it starts.
     pairs = [triangles[:, side] for side in ([0, 1], [1, 2], [2, 0])]
     i, j = np.concatenate(pairs + [faces[:, [1, 3]] for faces in polygons if faces.shape[1] == 4]).T
-    n, (i, j) = len(vertices), (i[i != j], j[i != j])
-    edges = csr_matrix((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), (n, n))
+    n, (i, j) = len(vertices), np.stack([i, j])[:, i != j].astype(np.int32)  # as csgraph needs
+    edges = csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), (n, n))
     own = np.arange(n).repeat(np.diff(edges.indptr))
     edges.data = np.linalg.norm(vertices[own] - vertices[edges.indices], axis=1)
-    return Surface(vertices, triangles, edges, original, welded)
+    return Surface(
+        vertices, triangles, edges, connected_components(edges, False)[1], original, welded
+    )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..support.checks import warn
 from ..support.precision import wide_type
-from ..support.tracing import has_values
+from ..support.tracing import has_values, is_compiling
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
 MIN_CLOUD = 8
@@ -92,7 +92,7 @@ def not_a_distance_matrix(points: Tensor, name: str) -> None:
 def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = None) -> None:
     """Few rows and many columns, or as many columns as the other side has points."""
     n, k = points.shape[-2:]
-    if torch.compiler.is_compiling() or k < MIN_CLOUD or k <= 2 * n:
+    if is_compiling() or k < MIN_CLOUD or k <= 2 * n:
         return
     if n <= MAX_CHANNELS if other_size is None else n > MAX_CHANNELS and k == other_size:
         warn(

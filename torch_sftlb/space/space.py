@@ -20,6 +20,7 @@ from ..support.types import (
     Metric,
     Numbers,
     PerItem,
+    SparseMatrix,
     SupportsArray,
 )
 from . import batch, coarsening, stacking
@@ -84,7 +85,7 @@ class Space:
     @classmethod
     def from_points(
         cls,
-        points: Numbers,
+        points: Numbers | Mesh,
         features: Numbers | None = None,
         weights: Numbers | None = None,
         *,
@@ -94,7 +95,8 @@ class Space:
         """A point cloud, whose distance matrix the sliced losses never form.
 
         Args:
-            points: (n, k), or (B, n, k) for a batch.
+            points: (n, k), or (B, n, k) for a batch; dense or sparse. Also a point cloud or the
+                vertices of a mesh, from the libraries that :meth:`from_mesh` reads.
             features: (n,) or (n, d); for a batch, (B, n) or (B, n, d).
             weights: (n,) or (B, n), non-negative. They are normalised for you.
             metric: ``"euclidean"``, ``"sqeuclidean"`` or ``"cosine"``.
@@ -159,12 +161,14 @@ class Space:
         *,
         n_points: int | None = None,
         geodesics: Literal["edges", "surface"] = "edges",
+        separate_parts: bool = False,
     ) -> "Space":
         """A surface with its geodesic distances.
 
         Args:
-            vertices: (V, k), or alone a mesh of trimesh, PyVista, Open3D or PyTorch Geometric.
-                Repeated vertices are merged and unused ones dropped.
+            vertices: (V, k), or alone a mesh of trimesh, PyVista, meshio, Open3D or PyTorch
+                Geometric. Seams are closed and unused vertices dropped. A volume gives its
+                boundary.
             faces: (F, corners) indices from 0, a list of polygons of different sizes, or the
                 layouts of VTK and PyTorch Geometric.
             features: per vertex. Each sample keeps its own.
@@ -172,10 +176,14 @@ class Space:
             n_points: the number of farthest-point samples. None keeps every vertex.
             geodesics: ``"edges"`` follows the edges, which is some percent too long.
                 ``"surface"`` crosses the faces, and needs the extra of that name.
+            separate_parts: True says that the placement of unconnected parts may be lost, which
+                otherwise gets a warning.
         """
         from ..readers import meshes
 
-        return cls(**meshes.read(vertices, faces, features, weights, n_points, geodesics))
+        return cls(
+            **meshes.read(vertices, faces, features, weights, n_points, geodesics, separate_parts)
+        )
 
     @classmethod
     def stack(cls, spaces: "Spaces") -> "Space":
@@ -319,7 +327,7 @@ class Space:
         Space.__init__(self, **{**state, "padded": padded})
 
 
-SpaceLike: TypeAlias = Space | Graph | Tensor | Array | SupportsArray
+SpaceLike: TypeAlias = Space | Graph | Tensor | Array | SupportsArray | SparseMatrix
 Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .tracing import is_capturing, is_tracing
+from .tracing import is_capturing, is_compiling, is_tracing
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
@@ -73,7 +73,7 @@ def require_memory(
 
     ``job`` has a ``{}`` for each of the ``sizes``, which cannot be formatted while tracing.
     """
-    if not torch.compiler.is_compiling() and n_bytes > _capacity(device):
+    if not is_compiling() and n_bytes > _capacity(device):
         job = job.format(*(f"{size:,}" for size in sizes))
         raise ValueError(
             f"{job} needs about {n_bytes / 1e9:,.0f} GB of memory, but {device} has "

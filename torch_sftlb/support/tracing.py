@@ -15,9 +15,19 @@ def constant_when_compiled(function: Function) -> Function:
     return function
 
 
+def is_compiling() -> bool:
+    """Whether this thread is being traced, by ``torch.compile`` or ``torch.export``.
+
+    Torch's function of this name is true in every thread while any one of them compiles.
+    """
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+
+
 def eager(function: Function) -> Function:
     """Keep ``torch.compile`` out of a solver, whose steps depend on the values."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+    return torch.compiler.disable(function) if torch.compiler.is_dynamo_compiling() else function
 
 
 def is_transformed() -> bool:
@@ -41,9 +51,7 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def is_tracing() -> bool:
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return True
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+    return is_compiling() or torch._C._are_functorch_transforms_active()
 
 
 def is_watched() -> bool:
@@ -58,9 +66,7 @@ def is_plain() -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """False while tracing or capturing, when there is nothing to read."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        return False
-    if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
+    if is_tracing() or tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
         return False
     return tensor.is_cpu or not is_capturing(tensor.device)
 
