@@ -75,8 +75,6 @@ def rule_rows(sizes: list[int], args: Any) -> Iterator[list[str]]:
         for kind, make in (("matrices", on_matrices), ("points", on_points)):
             for n in sizes:
                 yield row(f"{name}, {kind}", n, make(n, args, r, rule), args)
-    for n in sizes:
-        yield row("FTLB, matrices", n, exact(n, args), args)
 
 
 def hard_row(n: int, args: Any) -> list[str]:

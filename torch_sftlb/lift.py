@@ -9,6 +9,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from . import kernels
 from .kernels.portable import slack
+from .kernels.rows import MAX_DIRECT_DIM
 from .quadrature import Cells, Knots, Rule, fixed_rule
 from .space import Batch, Space, given
 from .space.stacking import Index
@@ -90,13 +91,24 @@ def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
     return Cloud(points, space.mass)
 
 
+def _sorted_rows(space: Batch, backend: Backend) -> line.Sorted:
+    rows = space.rows
+    if not rows.points or rows.data.shape[2] > MAX_DIRECT_DIM:
+        return line.sort(space.matrix(backend), space.mass, backend)
+    # Gathering from the points spares autograd the matrix, its tiles and their gradients.
+    count, n, _ = rows.data.shape
+    ranks = torch.arange(n, device=rows.data.device).expand(count, -1)
+    order = kernels.select(rows, None, ranks, "auto" if backend == "auto" else "torch")
+    return line.Sorted(kernels.gather(rows, order, backend), line.cdf_in_order(space.mass, order))
+
+
 def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
     """Each row as a measure on the line, (B, n, atoms): exactly, or as the rule sees it.
 
     A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.
     """
     if rule is None:
-        return line.sort(space.matrix(backend), space.mass, backend)
+        return _sorted_rows(space, backend)
     values = quantiles(space, rule, backend)
     return line.Sorted(_scaled(values, (rule.size() * rule.weights(values.device)) ** (1 / p)))
 

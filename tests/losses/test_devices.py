@@ -113,9 +113,9 @@ def test_the_operation_count_ignores_batch_size_and_directions(options, ragged):
 def test_exact_transport_makes_one_round_trip_per_ragged_batch(monkeypatch):
     solve, trips = exact.solve, []
 
-    def counted(problems):
+    def counted(problems, backend):
         before = watch.n_downloads, watch.n_uploads
-        solutions = solve(problems)
+        solutions = solve(problems, backend)
         trips.append((watch.n_downloads - before[0], watch.n_uploads - before[1]))
         return solutions
 

@@ -120,7 +120,7 @@ def test_exact_transport_at_any_scale(scale):
 def test_an_unfinished_simplex_is_never_returned(monkeypatch):
     monkeypatch.setattr(exact, "iteration_limit", lambda n, m: 5)
     with pytest.raises(RuntimeError, match="did not solve"), pytest.warns(UserWarning):
-        TLB()(space(30, 0), space(30, 1))
+        TLB(backend="torch")(space(30, 0), space(30, 1))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..support.types import Array
 from . import portable
-from .loading import as_array, compiled, in_chunks, over_rows, transposed
+from .loading import as_array, compiled, over_rows, transposed
 from .means import differentiable_means
 from .operators import operator
 from .rows import Rows
@@ -167,24 +167,3 @@ def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
     if _needs_tiles(rows):
         return rows.map(lambda tile, mass: _CellMeans.apply(tile, False, False, mass, edges), mass)
     return _CellMeans.apply(rows.data, rows.points, rows.squared, mass, edges)
-
-
-def _costs_like(x: Tensor, x_cdf: Tensor, y: Tensor, *_: object) -> Tensor:
-    return x.new_empty((x.shape[0], x.shape[1], y.shape[1]))
-
-
-@operator(
-    "merge_costs(Tensor x, Tensor x_cdf, Tensor y, Tensor y_cdf, float p, float negligible)"
-    " -> Tensor",
-    _costs_like,
-)
-def merge_costs(
-    x: Tensor, x_cdf: Tensor, y: Tensor, y_cdf: Tensor, p: float, negligible: float
-) -> Tensor:
-    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
-    out = _costs_like(x, x_cdf, y)
-    args = as_array(x), as_array(x_cdf), as_array(y), as_array(y_cdf), p, negligible, out.numpy()
-    loop = compiled("merge").merge_costs
-    entries = out.numel() * x.shape[2] * (x.shape[3] + y.shape[3])
-    in_chunks(lambda start, stop: loop(start, stop, *args), out.numel(), entries)
-    return out

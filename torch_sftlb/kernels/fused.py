@@ -11,10 +11,17 @@ import torch
 from torch import Tensor
 
 from ..support.tracing import differentiable_gradients, is_tracing
+from ..support.types import Array
 from .loading import as_array, compiled, in_chunks, over_rows, transposed
 from .rows import Rows
 
 LINE_SHARES = 8  # tasks that one pair's lines are dealt into
+
+
+def _needs_definition(grad: Tensor) -> bool:
+    """Whether a second derivative follows, or the gradient is a batch of them."""
+    is_batched = is_tracing() or torch._C._functorch.is_legacy_batchedtensor(grad)
+    return torch.is_grad_enabled() or is_batched
 
 
 def orthonormal_rows(matrices: Tensor) -> Tensor:
@@ -43,8 +50,7 @@ class Distances(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
         points, columns, values = ctx.saved_tensors
-        is_batched = is_tracing() or torch._C._functorch.is_legacy_batchedtensor(grad)
-        if torch.is_grad_enabled() or is_batched:
+        if _needs_definition(grad):
             with torch.enable_grad():
                 defined = Rows(points, True, ctx.squared).gather(columns)
             return differentiable_gradients(defined, [points], grad)[0], None, None
@@ -99,3 +105,51 @@ class SlicedCost(torch.autograd.Function):
                 g * factor if needed else None for g, needed in zip(gradients, wanted, strict=False)
             ]
         return *found, None, None, None, None
+
+
+class MatchedCost(torch.autograd.Function):
+    """The cost (B,) of a sparse plan between sorted rows (B, n, r) under W_2^2, as ``defined``."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        x: Tensor,
+        y: Tensor,
+        cdfs: list[Tensor | None],
+        plan: tuple[Tensor, Tensor, Tensor],
+        negligible: float,
+        defined: Callable[[Tensor, Tensor], Tensor],
+    ) -> Tensor:
+        ctx.save_for_backward(x, y)
+        ctx.cdfs = [
+            np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
+            for cdf, r in zip(cdfs, (x.shape[2], y.shape[2]), strict=True)
+        ]
+        ctx.plan, ctx.negligible, ctx.defined = tuple(map(as_array, plan)), negligible, defined
+        return MatchedCost._run(ctx, [x, y], [x, y], np.zeros(plan[2].shape), 1)
+
+    @staticmethod
+    def _run(ctx: Any, rows: list[Tensor], grads: list[Tensor], pulls: Array, step: int) -> Tensor:
+        """Threads take ``step`` entries of the plan at a time."""
+        sides = list(zip(map(as_array, rows), ctx.cdfs, map(as_array, grads), strict=True))
+        out, loop = np.empty(pulls.shape), compiled("matched").matched_costs
+        args, work = (*sides, ctx.plan, ctx.negligible, pulls, out), rows[0].numel() // 4
+        in_chunks(
+            lambda start, stop: loop(start * step, stop * step, *args), out.size // step, work
+        )
+        return torch.from_numpy(out.sum(1))
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, y = ctx.saved_tensors
+        if _needs_definition(grad):
+            with torch.enable_grad():
+                x, y = x.view_as(x), y.view_as(y)  # they may be one tensor
+                defined = ctx.defined(x, y)
+            return *differentiable_gradients(defined, [x, y], grad), None, None, None, None
+        gradients = [x.new_zeros(x.shape), y.new_zeros(y.shape)]
+        pulls = as_array(grad)[:, None] * ctx.plan[2]
+        MatchedCost._run(
+            ctx, [x, y], gradients, pulls, pulls.shape[1]
+        )  # a member's entries collide
+        return *gradients, None, None, None, None

@@ -69,7 +69,7 @@ class CoupledLoss(PointwiseLoss):
         raise NotImplementedError
 
     def _host_bytes(self, count: int, n: int, m: int) -> int:
-        return exact.BYTES_PER_ARC * n * m if self.epsilon is None else 0
+        return exact.POT_BYTES_PER_ARC * n * m if self.epsilon is None else 0
 
     @torch.no_grad()
     def plan(self, x: Spaces, y: Spaces) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, pad
+from torch.nn.functional import pad
 
 from ..kernels import products
 from ..lift import profiles
@@ -36,17 +36,6 @@ class Profiles(NamedTuple):
             return self.weights
         count, n, _ = self.rows.values.shape
         return self.rows.values.new_full((count, n), 1 / n, dtype=torch.float64)
-
-    def at(self, index: Tensor) -> "Profiles":
-        """The (B, K) chosen points, in float64."""
-        count, n, _ = self.rows.values.shape
-        if count > 1:
-            index = index + n * torch.arange(count, device=index.device)[:, None]
-
-        def chosen(values: Tensor) -> Tensor:
-            return embedding(index, values.flatten(0, 1)).double()
-
-        return map_tensors(chosen, Profiles(self.rows, self.features, None))
 
 
 def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
@@ -125,14 +114,17 @@ class ProfileLoss(PointwiseLoss):
         costs = line.cost_matrix(x.rows.unsqueeze(2), y.rows.unsqueeze(2), self.p, self.backend)
         if x.features is None or y.features is None:
             return costs
-        return self._fuse(costs, line.distance_powers(x.features, y.features, 2))
+        features = root(line.distance_powers(x.features, y.features, 2), 2 / self.p)
+        return (1 - self.alpha) * costs + self.alpha * features
 
-    def _matched_costs(self, x: Profiles, y: Profiles) -> Tensor:
-        """Between the k-th points of both sides, from their own differences: (B, K)."""
-        costs = line.cost(x.rows, y.rows, self.p, self.backend)
+    def _plan_cost(self, x: Profiles, y: Profiles, plan: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        """(B,), from the matched points' own differences."""
+        cost, (rows, columns, mass) = (
+            line.plan_cost(x.rows, y.rows, plan, self.p, self.backend),
+            plan,
+        )
         if x.features is None or y.features is None:
-            return costs
-        return self._fuse(costs, (x.features - y.features).square().sum(2))
-
-    def _fuse(self, structure: Tensor, feature_squares: Tensor) -> Tensor:
-        return (1 - self.alpha) * structure + self.alpha * root(feature_squares, 2 / self.p)
+            return cost
+        gaps = line.chosen_rows(rows, x.features) - line.chosen_rows(columns, y.features)
+        features = (mass * root(gaps.square().sum(2), 2 / self.p)).sum(1)
+        return (1 - self.alpha) * cost + self.alpha * features

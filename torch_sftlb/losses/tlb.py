@@ -73,7 +73,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
                 exact.Problem(self._ground_costs(x, y).double(), x.weights, y.weights)
                 for x, y in (broadcast(*pair) for pair in pairs)
             ]
-        return eager(exact.solve)(problems)
+        return eager(exact.solve)(problems, self.backend)
 
     def extra_repr(self) -> str:
         own = "" if self.tolerance is None else f", tolerance={self.tolerance}"
@@ -88,8 +88,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
 
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
         """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""
-        costs = self._matched_costs(x.at(solution.rows), y.at(solution.columns))
-        total = (solution.mass * costs).sum(1)
+        total = self._plan_cost(x, y, (solution.rows, solution.columns, solution.mass))
         return with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:

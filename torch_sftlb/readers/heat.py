@@ -1,6 +1,6 @@
 """Geodesics across faces, by the heat method (Crane, Weischedel and Wardetzky, 2013)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
 import numpy as np
@@ -68,7 +68,7 @@ def _on_one_part(vertices: Array, triangles: Array, sources: Array, span: float)
     try:
         # Its robust Laplacian takes borders, slivers and non-manifold edges.
         solver = library(3).MeshHeatMethodDistanceSolver(unit, triangles, excess**2, True)
-        rows = (solver.compute_distance(int(source)) for source in sources)
+        rows: Iterator[Array] = (solver.compute_distance(int(source)) for source in sources)
         if excess > 1:
             rows = map(_with_unit_slope(unit, triangles), rows)
         found = np.stack([row[sources] for row in rows])

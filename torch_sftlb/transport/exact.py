@@ -1,20 +1,20 @@
-"""Exact discrete transport, by POT's network simplex on the host."""
+"""Exact discrete transport on the host: by our compiled simplex, or by POT's."""
 
 from collections.abc import Sequence
-from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels import loading, simplex
 from ..support.memory import download
 from ..support.threads import run_tasks
-from ..support.types import Array
+from ..support.types import Array, Backend
 from .line import NEGLIGIBLE_MASS
 
-BYTES_PER_ARC = 48  # the cost, its scaled copy, the plan and the solver's own arrays
-MIN_PARALLEL_ARCS = 900  # smaller problems spend their time in Python, holding the GIL
+POT_BYTES_PER_ARC = 48  # the scaled cost, the dense plan and the solver's own arrays
+MIN_PARALLEL_ARCS = 900  # for POT: smaller problems spend their time in Python, holding the GIL
 OPTIMAL = 1
 
 
@@ -34,44 +34,38 @@ class Solution(NamedTuple):
     mass: Tensor
     f: Tensor
     g: Tensor
-    optima: Array  # the plans' costs, on the host
 
     def dense(self) -> Tensor:
         n, m = self.f.shape[1], self.g.shape[1]
         plan = self.mass.new_zeros(len(self.mass), n * m)
-        return plan.scatter_add(1, self.rows * m + self.columns, self.mass).view(-1, n, m)
+        return plan.scatter_add_(1, self.rows * m + self.columns, self.mass).view(-1, n, m)
+
+
+def is_compiled(backend: Backend) -> bool:
+    return backend != "torch" and loading.available()
 
 
 def iteration_limit(n: int, m: int) -> int:
     return 1_000_000 + 100 * n * m
 
 
-def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> float:
-    """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials.
-
-    Return the plan's cost.
-    """
-    from ot import emd  # takes seconds, and the sliced losses never need it
+def _solve_with_pot(cost: Array, weights: Array, out: Array) -> None:
+    """Fill the four rows of ``out`` with the plan's rows, columns and mass, and both potentials."""
+    from ot import emd  # takes seconds
 
     n, m = cost.shape
-    largest = cost.max()
-    if not all(np.isfinite(part).all() for part in (largest, a, b) if part is not None):
+    (a, b), low, high = np.split(weights, [n]), cost.min(), cost.max()
+    if not (np.isfinite([low, high]).all() and np.isfinite(weights).all()):
         out[2] = np.nan
-        return np.nan
-    total = 1
-    if a is None and b is None:  # in integers, the flow has no rounding error
+        return
+    if np.ptp(a) == np.ptp(b) == 0:  # in integers, the flow has no rounding error
         a, b, total = np.full(n, float(m)), np.full(m, float(n)), n * m
-    a, b = np.full(n, 1 / n) if a is None else a, np.full(m, 1 / m) if b is None else b
-    scale = largest or 1.0  # the solver's tolerances are absolute
-    plan, log = emd(
-        a,
-        b,
-        cost / scale,
-        iteration_limit(n, m),
-        log=True,
-        center_dual=False,
-        check_marginals=False,
-    )
+    else:
+        a, b, total = a / a.sum(), b / b.sum(), 1
+    low = min(low, 0.0)  # POT needs costs that are not negative, and its tolerances are absolute
+    scale = high - low or 1.0
+    options = {"log": True, "center_dual": False, "check_marginals": False}
+    plan, log = emd(a, b, (cost - low) / scale, iteration_limit(n, m), **options)
     if log["result_code"] != OPTIMAL:
         raise RuntimeError(
             f"The network simplex did not solve a {n} x {m} problem: {log['warning']}. "
@@ -79,54 +73,66 @@ def _solve_one(cost: Array, a: Array | None, b: Array | None, out: Array) -> flo
         )
     support = np.flatnonzero(plan > NEGLIGIBLE_MASS)
     out[:3, : len(support)] = *np.divmod(support, m), plan.ravel()[support] / total
-    f, g = log["u"] * scale, log["v"] * scale
+    f, g = log["u"] * scale, log["v"] * scale + low
     if not (a.all() and b.all()):  # the price of a first grain of mass where there is none
         f, g = (
             np.where(a > 0, f, (cost - g)[:, b > 0].min(1)),
             np.where(b > 0, g, (cost - f[:, None])[a > 0].min(0)),
         )
     out[3, :n], out[3, n:] = f - f[a.argmax()], g + f[a.argmax()]
-    return log["cost"] * scale / total
 
 
-def solve_and_read(
-    problems: Sequence[Problem], others: Sequence[Tensor]
-) -> tuple[list[Solution], list[Array]]:
-    """Solve batches of any sizes on threads, in one round trip, which ``others`` share."""
-    parts = [part for problem in problems for part in problem if part is not None]
-    arrays = iter(download([*parts, *others]))
-    hosted: list[list[Any]] = [[p if p is None else next(arrays) for p in one] for one in problems]
-    if not problems:
-        return [], list(arrays)
-    shapes = [tuple(problem.cost.shape) for problem in problems]
-    lengths = [count * 4 * (n + m) for count, n, m in shapes]
+class Marginals(NamedTuple):
+    """The weights (B, n + m) of a batch of problems, and the last bases found for them."""
+
+    weights: Array
+    bases: Array | None  # None for POT, which starts afresh each time
+
+    def at(self, members: Array) -> "Marginals":
+        return Marginals(self.weights[members], None if self.bases is None else self.bases[members])
+
+
+def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
+    weights = np.concatenate([a, b], 1, dtype=np.float64)
+    return Marginals(weights, simplex.empty_bases(*weights.shape) if is_compiled(backend) else None)
+
+
+def solve_hosted(
+    costs: Sequence[Array], sides: Sequence[Marginals], device: torch.device
+) -> list[Solution]:
+    """Solve batches of any sizes on all threads, and upload the solutions in one transfer."""
+    lengths = [4 * side.weights.size for side in sides]
     answers = np.zeros(sum(lengths))
-    outs = [
-        answers[end - length : end].reshape(shape[0], 4, -1)
-        for end, length, shape in zip(accumulate(lengths), lengths, shapes, strict=True)
-    ]
-    tasks: list[list[Any]] = [
-        [None if part is None else part[k] for part in (*parts, out)]
-        for parts, out in zip(hosted, outs, strict=True)
-        for k in range(len(out))
-    ]
-    optima = np.zeros(len(tasks))
-
-    def task(k: int) -> None:
-        optima[k] = _solve_one(*tasks[k])
-
-    run_tasks(task, len(tasks), parallel=max(n * m for _, n, m in shapes) >= MIN_PARALLEL_ARCS)
+    parts = np.split(answers, np.cumsum(lengths)[:-1])
+    outs = [part.reshape(len(cost), 4, -1) for part, cost in zip(parts, costs, strict=True)]
+    problems = list(zip(costs, sides, outs, strict=True))
+    if sides[0].bases is not None:
+        simplex.solve([(cost, *side, out) for cost, side, out in problems], NEGLIGIBLE_MASS)  # type: ignore[misc]
+    else:
+        tasks = [
+            t for cost, side, out in problems for t in zip(cost, side.weights, out, strict=True)
+        ]
+        parallel = max(cost[0].size for cost in costs) >= MIN_PARALLEL_ARCS
+        run_tasks(lambda k: _solve_with_pot(*tasks[k]), len(tasks), parallel=parallel)
 
     solutions = []
-    returned = torch.from_numpy(answers).to(problems[0].cost.device).split(lengths)
-    for answer, out, (count, n, _) in zip(returned, outs, shapes, strict=True):
-        answer, used = answer.view(count, 4, -1), np.count_nonzero(out[:, 2], axis=1).max()
+    returned = torch.from_numpy(answers).to(device).split(lengths)
+    for answer, (cost, _, out) in zip(returned, problems, strict=True):
+        answer, used = answer.view(out.shape), np.count_nonzero(out[:, 2], axis=1).max()
         rows, columns = answer[:, :2, :used].long().unbind(1)
-        f, g = answer[:, 3, :n], answer[:, 3, n:]
-        solutions.append(Solution(rows, columns, answer[:, 2, :used], f, g, optima[:count]))
-        optima = optima[count:]
-    return solutions, list(arrays)
+        f, g = answer[:, 3].split(list(cost.shape[1:]), 1)
+        solutions.append(Solution(rows, columns, answer[:, 2, :used], f, g))
+    return solutions
 
 
-def solve(problems: Sequence[Problem]) -> list[Solution]:
-    return solve_and_read(problems, [])[0]
+def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Solution]:
+    """Solve batches of any sizes, in one round trip to the host."""
+    arrays = iter(download([part for problem in problems for part in problem if part is not None]))
+    costs, sides = [], []
+    for problem in problems:
+        costs.append(next(arrays))
+        count, n, m = problem.cost.shape
+        a = np.ones((count, n)) if problem.a is None else next(arrays)
+        b = np.ones((count, m)) if problem.b is None else next(arrays)
+        sides.append(marginals(a, b, backend))
+    return solve_hosted(costs, sides, problems[0].cost.device)

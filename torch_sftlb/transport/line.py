@@ -1,16 +1,20 @@
 """Optimal transport on the real line, where sorting solves it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from .. import kernels
+from ..kernels import lines
 from ..kernels.products import product_distances
 from ..kernels.tiles import map_rows
 from ..support.precision import matmul, power, wide_type
 from ..support.tracing import has_values, needs_grad
+from ..support.trees import map_tensors
 from ..support.types import Backend
 
 # Mass below this is the rounding error of a float64 sum. Moving it would put equal measures at
@@ -39,13 +43,17 @@ class Sorted(NamedTuple):
         return Sorted(self.values.unsqueeze(dim), cdf)
 
 
+def cdf_in_order(mass: Tensor | None, order: Tensor) -> Tensor | None:
+    if mass is None:
+        return None
+    cumulative = mass[:, None].expand_as(order).gather(2, order).cumsum(2)
+    return cumulative / cumulative[..., -1:]
+
+
 def sort(values: Tensor, mass: Tensor | None, backend: Backend) -> Sorted:
     """Sort (B, L, n) atoms whose L lines share the (B, n) ``mass``."""
     order = kernels.argsort(values, backend)
-    if mass is None:
-        return Sorted(values.gather(2, order))
-    cumulative = mass[:, None].expand_as(order).gather(2, order).cumsum(2)
-    return Sorted(values.gather(2, order), cumulative / cumulative[..., -1:])
+    return Sorted(values.gather(2, order), cdf_in_order(mass, order))
 
 
 def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
@@ -121,6 +129,33 @@ def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     return cost_matrix(one_by_one(x), one_by_one(y), p, backend).view(shape).to(x.values.dtype)
 
 
+def plan_cost(
+    x: Sorted, y: Sorted, plan: tuple[Tensor, Tensor, Tensor], p: float, backend: Backend
+) -> Tensor:
+    """The sum (B,) of W_p^p over a sparse plan, given as rows, columns and mass (B, K)."""
+    rows, columns, mass = plan
+
+    def defined(u: Tensor, v: Tensor) -> Tensor:
+        first = map_tensors(partial(chosen_rows, rows), Sorted(u, x.cdf))
+        second = map_tensors(partial(chosen_rows, columns), Sorted(v, y.cdf))
+        return (mass * cost(first, second, p, backend)).sum(1)
+
+    if p != 2 or not kernels.is_fused(mass, backend) or needs_grad(x.cdf, y.cdf):
+        return defined(x.values, y.values)
+    dtype = torch.promote_types(x.values.dtype, y.values.dtype)
+    u, v = (side.values.to(dtype).expand(len(mass), -1, -1).contiguous() for side in (x, y))
+    cdfs = [None if s.cdf is None else s.cdf.expand(len(mass), -1, -1) for s in (x, y)]
+    return kernels.fused.MatchedCost.apply(u, v, cdfs, plan, NEGLIGIBLE_MASS, defined)
+
+
+def chosen_rows(index: Tensor, values: Tensor) -> Tensor:
+    """The rows ``index`` (B, K) of (B, n, r) values, in float64. A batch of one broadcasts."""
+    count, n, _ = values.shape
+    if count > 1:
+        index = index + n * torch.arange(count, device=index.device)[:, None]
+    return embedding(index, values.flatten(0, 1)).double()
+
+
 def _wide(values: Tensor) -> Tensor:
     return values.to(wide_type(values.device))
 
@@ -148,7 +183,7 @@ def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
         return distance_powers(u, v, p) / u.shape[2]
     left, right = (_wide(x.values), x.cumulative()), (_wide(y.values), y.cumulative())
     if _can_merge_compiled(x, y, backend):
-        return kernels.cpu.merge_costs(*left, *right, float(p), NEGLIGIBLE_MASS)
+        return lines.costs(*left, *right, float(p), NEGLIGIBLE_MASS)
 
     def on_tile(u: Tensor, u_cdf: Tensor, v: Tensor, v_cdf: Tensor) -> Tensor:
         pairs = Sorted(u, u_cdf).unsqueeze(2), Sorted(v, v_cdf).unsqueeze(1)

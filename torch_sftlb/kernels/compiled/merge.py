@@ -1,6 +1,41 @@
 """The compiled loop that transports weighted measures on the line."""
 
-from .primitives import Array, at, entry_point
+import numpy as np
+
+from .primitives import Array, at, entry_point, inner
+
+
+@inner
+def merged_cost(x: Array, n: int, y: Array, m: int, p: float, negligible: float) -> float:
+    """W_p^p between two measures, each given by pointers to its sorted atoms and its cdf."""
+    (u, u_cdf), (v, v_cdf) = x, y
+    i, j, reached = 0, 0, 0.0
+    total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
+    while i < n and j < m:
+        a, b = u_cdf[i], v_cdf[j]
+        level = a if a < b else b
+        width, gap = level - reached, abs(u[i] - v[j])
+        cost = gap * gap if p == 2 else gap if p == 1 else gap**p
+        total += (0.0 if width < negligible else width) * cost
+        i, j, reached = i + (not a > b), j + (not b > a), level
+    return total
+
+
+@inner
+def merged_squares(x: Array, y: Array, negligible: float, pull: float, grads: Array) -> float:
+    """W_2^2 between two (atoms, cdf, size). Adds ``pull`` times its gradient to both ``grads``."""
+    (u, u_cdf, n), (v, v_cdf, m) = x, y
+    i, j, reached = 0, 0, 0.0
+    total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
+    while i < n and j < m:
+        a, b, gap = u_cdf[i], v_cdf[j], np.float64(u[i]) - v[j]
+        level = a if a < b else b
+        moved = (0.0 if level - reached < negligible else level - reached) * gap
+        if pull != 0:
+            grads[0][i] += 2 * pull * moved
+            grads[1][j] -= 2 * pull * moved
+        i, j, reached, total = i + (not a > b), j + (not b > a), level, total + moved * gap
+    return total
 
 
 @entry_point
@@ -24,14 +59,6 @@ def merge_costs(
         total = 0.0
         for line in range(n_lines):
             left, right = (first * n_lines + line) * n, (second * n_lines + line) * m
-            u, u_cdf, v, v_cdf = at(x, left), at(x_cdf, left), at(y, right), at(y_cdf, right)
-            i, j, reached = 0, 0, 0.0
-            total += 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
-            while i < n and j < m:
-                a, b = u_cdf[i], v_cdf[j]
-                level = a if a < b else b
-                width, gap = level - reached, abs(u[i] - v[j])
-                cost = gap * gap if p == 2 else gap if p == 1 else gap**p
-                total += (0.0 if width < negligible else width) * cost
-                i, j, reached = i + (not a > b), j + (not b > a), level
+            u, v = (at(x, left), at(x_cdf, left)), (at(y, right), at(y_cdf, right))
+            total += merged_cost(u, n, v, m, p, negligible)
         at(out, 0)[task] = total / n_lines

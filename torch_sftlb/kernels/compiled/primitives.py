@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -28,6 +29,7 @@ Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
 
 VALUE_LANES = 16
 KEY_LANES = 64
+SUM_LANES = 16
 GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
@@ -172,6 +174,93 @@ def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -
     return types.void(totals, keys, mass), codegen
 
 
+def _smallest_lanes(_: Context, x: types.Type, y: types.Type, n: types.Type) -> Intrinsic:
+    """The least ``x[j] + y[j]`` and its j, for float64 and ``n >= SUM_LANES``. NaN is skipped."""
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+    ) -> ir.Value:
+        real, index = ir.DoubleType(), ir.IntType(64)
+        reals, indices = (ir.VectorType(kind, SUM_LANES) for kind in (real, index))
+        least = cgutils.alloca_once_value(builder, reals([float("inf")] * SUM_LANES))
+        blocks = cgutils.alloca_once_value(builder, indices(None))
+        last = builder.sub(args[2], index(SUM_LANES))
+        with cgutils.for_range_slice(builder, index(0), args[2], index(SUM_LANES)) as (start, _):
+            start = builder.select(builder.icmp_signed("<", start, last), start, last)  # overlaps
+            sums = builder.fadd(
+                *(_load(builder, builder.gep(arg, [start]), real, SUM_LANES) for arg in args[:2])
+            )
+            lower = builder.fcmp_ordered("<", sums, builder.load(least))
+            builder.store(builder.select(lower, sums, builder.load(least)), least)
+            own = _spread(builder, start, SUM_LANES)
+            builder.store(builder.select(lower, own, builder.load(blocks)), blocks)
+        values = builder.load(least)
+        places = builder.add(builder.load(blocks), indices(list(range(SUM_LANES))))
+        while (half := values.type.count // 2) > 0:
+            masks = [ir.VectorType(_WORD, half)(list(range(k, k + half))) for k in (0, half)]
+            u, v = (builder.shuffle_vector(values, values, mask) for mask in masks)
+            i, j = (builder.shuffle_vector(places, places, mask) for mask in masks)
+            lower = builder.fcmp_ordered("<", v, u)
+            values, places = builder.select(lower, v, u), builder.select(lower, j, i)
+        found = [builder.extract_element(vector, _WORD(0)) for vector in (values, places)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.Tuple([types.float64, types.int64])(x, y, types.int64), codegen
+
+
+def _add_products(
+    _: Context, out: types.Type, x: types.Type, a: types.Type, y: types.Type, b: types.Type
+) -> Intrinsic:
+    """``out[j] += x[j] * a + y[j] * b``, for ``SUM_LANES`` float64 entries."""
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+        total = _load(builder, args[0], ir.DoubleType(), SUM_LANES)
+        for values, factor in (args[1:3], args[3:]):
+            sides = (
+                _load(builder, values, factor.type, SUM_LANES),
+                _spread(builder, factor, SUM_LANES),
+            )
+            total = builder.fadd(
+                total, builder.fmul(*sides, flags=["contract"]), flags=["contract"]
+            )
+        builder.store(total, builder.bitcast(args[0], total.type.as_pointer()), align=1)
+
+    return types.void(out, x, types.float64, y, types.float64), codegen
+
+
+def _lanes_equal(_: Context, words: types.Type, value: types.Type) -> Intrinsic:
+    """A mask whose bit j says that ``words[j]`` is ``value``, for ``SUM_LANES`` int32 entries."""
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
+        sides = _load(builder, args[0], _WORD, SUM_LANES), _spread(builder, args[1], SUM_LANES)
+        return _bits(builder, builder.icmp_signed("==", *sides))
+
+    return types.int64(words, types.int32), codegen
+
+
+def _move(_: Context, target: types.Type, source: types.Type, n: types.Type) -> Intrinsic:
+    """Copy n entries between ranges that may overlap."""
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+        cgutils.raw_memmove(builder, *args, target.dtype.bitwidth // 8)
+
+    return types.void(target, source, types.int64), codegen
+
+
+def _pointer(_: Context, address: types.Type, entry: types.Type) -> Intrinsic:
+    """A typed pointer to an address, so that one table can list arrays of many sizes."""
+    kind = types.CPointer(entry.instance_type)
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
+        return builder.inttoptr(args[0], context.get_value_type(kind))
+
+    return kind(types.int64, entry), codegen
+
+
 def _count_bits(_: Context, mask: types.Type) -> Intrinsic:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
@@ -205,3 +294,9 @@ tally: Compiled = intrinsic(_tally)
 count_bits: Compiled = intrinsic(_count_bits)
 lowest_bit: Compiled = intrinsic(_lowest_bit)
 prefetch: Compiled = intrinsic(_prefetch)
+smallest_lanes: Compiled = intrinsic(_smallest_lanes)
+move: Compiled = intrinsic(_move)
+pointer: Compiled = intrinsic(_pointer)
+lanes_equal: Compiled = intrinsic(_lanes_equal)
+add_products: Compiled = intrinsic(_add_products)
+as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer

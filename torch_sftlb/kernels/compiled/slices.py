@@ -6,6 +6,7 @@ member's lines, with sums of its own, so the result does not depend on the numbe
 
 import numpy as np
 
+from .merge import merged_squares
 from .ordering import Scratch, as_scratch, load_row, sort
 from .primitives import Array, Pointer, at, entry_point, inner, inner_sum
 
@@ -53,26 +54,6 @@ def _cumulate(mass: Array, b: int, order: Pointer, n: int, cdf: Pointer) -> None
 
 
 @inner
-def _merged(
-    u: Pointer, v: Pointer, u_cdf: Pointer, v_cdf: Pointer, n: int, m: int, negligible: float,
-    u_pulls: Pointer, v_pulls: Pointer,
-) -> float:  # fmt: skip
-    for i in range(n):
-        u_pulls[i] = 0
-    for j in range(m):
-        v_pulls[j] = 0
-    i, j, reached, total = 0, 0, 0.0, 0 * (u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
-    while i < n and j < m:
-        a, b, gap = u_cdf[i], v_cdf[j], u[i] - v[j]
-        level = a if a < b else b
-        moved = 0.0 if level - reached < negligible else (level - reached) * gap
-        u_pulls[i] += 2 * moved
-        v_pulls[j] -= 2 * moved
-        i, j, reached, total = i + (not a > b), j + (not b > a), level, total + moved * gap
-    return total
-
-
-@inner
 def _pull_back(
     pulls: Pointer, order: Pointer, n: int, dim: int, axis: Pointer, row: Pointer, out: Pointer
 ) -> None:
@@ -108,7 +89,10 @@ def sliced_costs(
             else:
                 _cumulate(x_mass, b, u_order, n, u_cdf)
                 _cumulate(y_mass, b, v_order, m, v_cdf)
-                total += _merged(u, v, u_cdf, v_cdf, n, m, negligible, u_pulls, v_pulls)
+                for k in range(n + m):
+                    u_pulls[k] = 0  # and v_pulls, which follow
+                first, second = (u, u_cdf, n), (v, v_cdf, m)
+                total += merged_squares(first, second, negligible, 1.0, (u_pulls, v_pulls))
             if x_grad.size:
                 _pull_back(u_pulls, u_order, n, dim, axis, work.row, at(x_grad, task * dim * n))
             if y_grad.size:

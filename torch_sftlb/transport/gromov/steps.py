@@ -49,14 +49,15 @@ def _exact_replies(requests: Sequence[Request]) -> list[Reply]:
         for _, costs, pair in requests
         if costs is not None and pair is not None
     ]
-    found, readings = exact.solve_and_read(problems, [r.readings.double() for r in requests])
-    solutions = iter(found)
+    solutions = iter(exact.solve(problems) if problems else [])
+    readings = download([r.readings.double() for r in requests])
 
     def reply(request: Request, values: Array) -> Reply:
         if request.costs is None:
             return Reply(values, request.readings, values)
-        solution = next(solutions)
-        return Reply(values, solution.dense().to(request.costs.dtype), solution.optima)
+        plans = next(solutions).dense()
+        (optima,) = download([(plans * request.costs.clamp(min=0)).sum((1, 2))])
+        return Reply(values, plans.to(request.costs.dtype), optima)
 
     return [reply(*pair) for pair in zip(requests, readings, strict=True)]
 
