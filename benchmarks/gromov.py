@@ -11,9 +11,10 @@ import torch
 from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import public_data
-from common import duration, options, progress, table, timed
+from common import duration, options, progress, race, table, timed
 from torch_sftlb import GW, STLB, TLB, Space, fgw_bounds
 
 
@@ -55,23 +56,71 @@ def flow_rows(args: Any) -> Iterator[list[str]]:
         yield [type(loss).__name__, *(f"{f(misfits):.3f}" for f in (min, np.median, max))]
 
 
+class CallCounter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += 1
+        return function(*args, **(kwargs or {}))
+
+
+def against_pot(name: str, pairs: list[Any], ours: Any, args: Any) -> list[str]:
+    """``ours`` gives the costs of these pairs of spaces, and perhaps more, and how many in all."""
+    matrices = [[s.to("cpu", torch.float64).distances.numpy() for s in pair] for pair in pairs]
+    results: list[Any] = [None, None]
+
+    def pot() -> None:
+        results[0] = [ot.gromov.gromov_wasserstein2(g, h) for g, h in matrices]
+
+    def own() -> None:
+        results[1] = ours()
+
+    own()  # compile
+    theirs, seconds = race([pot, own], args)
+    costs, count = results[1]
+    theirs, seconds = theirs / len(pairs), seconds / count
+    ratios = f"{theirs / seconds:.1f}", f"{float(costs.detach().mean()) / np.mean(results[0]):.3f}"
+    return [name, duration(theirs), duration(seconds), *ratios]
+
+
 def speed_rows(args: Any) -> Iterator[list[str]]:
-    loss = GW(squared=True)
+    loss = GW(squared=True, reduction="none")
+    for name, (spaces, _) in {
+        "2D shapes": public_data.shapes_2d(args.data).placed(args.device),
+        "MUTAG": public_data.molecules(args.data, "MUTAG").placed(args.device),
+    }.items():
+        every = np.transpose(np.triu_indices(len(spaces), 1))
+        some = np.random.default_rng(0).permutation(every)[: 3 if args.quick else 400]
+        yield against_pot(
+            f"`pairwise` on {name}",
+            [(spaces[i], spaces[j]) for i, j in some],
+            lambda s=spaces, k=some, e=every: (
+                loss.pairwise(s, progress=False)[tuple(k.T)],
+                len(e),
+            ),
+            args,
+        )
     for n, step in [(20, 8)] if args.quick else [(256, 2), (1024, 6)]:
         clouds = public_data.surface_clouds(args.data, n, step)
-        loss(*clouds[:2])
-        times, costs = [], []
-        for x, y in progress(list(pairwise(clouds)), f"{n} points"):
-            g, h = (Space.from_points(c.double()).distances.numpy() for c in (x, y))
-            runs = [
-                timed(lambda g=g, h=h: ot.gromov.gromov_wasserstein2(g, h), args.device),
-                timed(lambda x=x, y=y: loss(x.to(args.device), y.to(args.device)), args.device),
-            ]
-            times.append([seconds for seconds, _ in runs])
-            costs.append([float(cost) for _, cost in runs])
-        (pot, ours), (pot_cost, our_cost) = np.mean(times, 0), np.mean(costs, 0)
-        ratios = f"{pot / ours:.1f}", f"{our_cost / pot_cost:.3f}"
-        yield [f"{n:,}", f"{len(times)}", duration(pot), duration(ours), *ratios]
+        pairs = list(pairwise(Space.from_points(x.to(args.device)) for x in clouds))
+        yield against_pot(
+            f"one pair of {n:,} points",
+            pairs,
+            lambda pairs=pairs: (torch.stack([loss(*pair) for pair in pairs]), len(pairs)),
+            args,
+        )
+    clouds = torch.stack(public_data.surface_clouds(args.data, 20 if args.quick else 256))
+    x, y = (clouds[(torch.arange(32) + k) % len(clouds)].to(args.device) for k in (0, 2))
+
+    def step() -> tuple[Tensor, int]:
+        costs = loss(x.clone().requires_grad_(), y)
+        costs.mean().backward()
+        return costs, len(costs)
+
+    with CallCounter() as calls:
+        step()
+    name = f"32 pairs of {x.shape[1]}, with backward, in {calls.count:,} torch calls"
+    yield against_pot(name, list(zip(*map(Space.from_points, (x, y)), strict=True)), step, args)
 
 
 def copy_rows(args: Any) -> Iterator[list[str]]:
@@ -109,6 +158,7 @@ def alignment_rows(args: Any) -> Iterator[list[str]]:
     methods = {
         "`TLB().plan`": lambda: TLB().plan(x, y),
         "`GW().plan`": lambda: GW().plan(x, y),
+        "`GW().match`": lambda: GW().match(x, y).plan.to_dense(),
         "`fgw_bounds`": lambda: fgw_bounds(x, y).plan,
         "POT, cold": lambda: torch.tensor(ot.gromov.gromov_wasserstein(g, h)),
     }
@@ -123,8 +173,8 @@ def main() -> None:
         header = ["loss", "best", "median", "worst"]
         table("Misfit after 300 Adam steps from a Gaussian cloud", header, flow_rows(args))
     if "speed" in args.only:
-        header = ["points", "pairs", "POT", "GW", "times faster", "mean cost over POT's"]
-        table("One pair of surface clouds", header, speed_rows(args))
+        header = ["work", "POT", "GW", "times faster", "mean cost over POT's"]
+        table("Time for each pair", header, speed_rows(args))
     if "copies" in args.only:
         table("Relabelled copies", ["graphs", "number", "upper bound 0"], copy_rows(args))
     if "alignment" in args.only:

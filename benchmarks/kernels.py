@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 
 import speed
 from common import duration, options, race, table
-from torch_sftlb import SFTLB, Space
+from torch_sftlb import SFTLB, STLB, Space
+from torch_sftlb.kernels import choice
 
 
 def rows(backends: list[Any], args: Any) -> Iterator[list[str]]:
@@ -41,12 +43,31 @@ def rows(backends: list[Any], args: Any) -> Iterator[list[str]]:
                 ]
 
 
+def choice_rows(args: Any) -> Iterator[list[str]]:
+    """What ``backend="auto"`` measures on first use, and so which kernel it takes."""
+    for rule, n in product(("midpoint", "mean"), [40] if args.quick else [256, 1024, 4000, 10_000]):
+        x = torch.randn(n, 3, device=args.device)
+        for space in (Space.from_points(x), Space.from_distances(torch.cdist(x, x))):
+            STLB(quadrature=rule).lift(space)
+    for (variant, n, _), timing in choice.timings.items():
+        case = (
+            f"{'mean' if variant.means else 'midpoint'}, {'points' if variant.dim else 'matrices'}"
+        )
+        chosen = "Triton" if timing.triton <= timing.portable else "portable"
+        yield [case, f"{n:,}", *map(duration, timing), chosen]
+
+
 def main() -> None:
     args = options(__doc__)
     fast = "triton" if args.device.type == "cuda" else "auto"
     torch.empty(0, device=args.device)  # fail here if there is no such device
     header = ["case", "n", "recipe", "portable", "Triton" if fast == "triton" else "CPU kernel"]
     table("Times faster than the recipe", header, rows(["torch", fast], args))
+    if args.device.type == "cuda":
+        header = ["case", "n up to", "Triton", "portable", "chosen"]
+        table(
+            "The default's choice. A missing row failed its self-check.", header, choice_rows(args)
+        )
 
 
 if __name__ == "__main__":

@@ -154,3 +154,24 @@ def molecules(root: Path | None, name: str, *, attributes: bool = False) -> Labe
     return Labelled(
         [Space.from_graph(g.adjacency, z) for g, z in zip(graphs, features, strict=True)], labels
     )
+
+
+def network(root: Path | None, name: str) -> Any:
+    """The adjacency of ``yeast0``, ``yeast5``, ``yeast25``, ``school100`` or ``school80``."""
+    if root is None:
+        return nx.to_numpy_array(nx.gnp_random_graph(20, 0.3, seed=0))
+    file = f"{name}_Y2H1.txt"
+    if name.startswith("school"):
+        file = f"contacts-prox-high-school-2013_{name.removeprefix('school')}.txt"
+    i, j = np.loadtxt(root / "networks" / file, int).T
+    adjacency = np.zeros((1004 if name.startswith("yeast") else 327,) * 2)
+    adjacency[i, j] = adjacency[j, i] = 1
+    return adjacency
+
+
+def embeddings(root: Path | None, name: str) -> list[Any]:
+    """The two sides of ``THINGS`` or ``AllenBrain``, whose rows correspond."""
+    if root is None:
+        return [np.random.default_rng(0).normal(size=(20, 5))] * 2
+    arrays = [np.load(file) for file in sorted((root / "gwtune" / name).glob("*.npy"))]
+    return [array.reshape(array.shape[-2:]) for array in arrays]

@@ -4,6 +4,7 @@ from .barycenter import barycenter
 from .bounds import fgw_bounds, maybe_isomorphic
 from .lift import Lift
 from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy
+from .match import Match
 from .search import nearest
 from .space import Space
 
@@ -20,6 +21,7 @@ __all__ = [
     "TLB",
     "AnchorEnergy",
     "Lift",
+    "Match",
     "Space",
     "barycenter",
     "fgw_bounds",

@@ -1,6 +1,7 @@
 """What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,8 @@ from torch.nn.functional import pad
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
 from .readers.containers import is_graph
-from .space import Space, SpaceLike, Spaces, as_batch, given, sides
+from .space import Batch, Space, SpaceLike, Spaces, as_batch, given, sides
 from .support import checks, formats
-from .support.trees import map_tensors
 from .transport import gromov
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
@@ -36,13 +36,20 @@ class FGWBounds(NamedTuple):
 formats.storable(FGWBounds)
 
 
-class Encoded(NamedTuple):
-    profiles: Profiles
-    network: gromov.Network
+class Encoded:
+    """One space in float64 on the host. Only an upper bound needs its outline."""
+
+    def __init__(self, space: Batch, profiles: Profiles) -> None:
+        self.profiles = profiles
+        self.network = gromov.Network(space.matrix(), space.features, space.weights())
+
+    @cached_property
+    def outlined(self) -> gromov.Outlined:
+        return gromov.outlined(self.network, gromov.Settings(0.0))
 
 
 class Bounder:
-    """Bounds for single pairs, in float64 on the host, from spaces that are encoded once."""
+    """Bounds for single pairs, from spaces that are encoded once."""
 
     def __init__(self, xs: Sequence[Space], ys: Sequence[Space], alpha: float) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
@@ -50,8 +57,7 @@ class Bounder:
 
     def encode(self, member: Space) -> Encoded:
         space = as_batch(member.to("cpu"), torch.float64)
-        network = gromov.Network(space.matrix(), space.features, space.weights())
-        return Encoded(self._encode(space), map_tensors(lambda t: t[0].detach(), network))
+        return Encoded(space, self._encode(space))
 
     def lower(self, x: Encoded, y: Encoded) -> float:
         """Exact FTLB."""
@@ -60,9 +66,12 @@ class Bounder:
     def upper(self, x: Encoded, y: Encoded, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
             raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
-        (plan,) = gromov.solve([(x.network, y.network)], self.loss.alpha, thorough=True)
-        cost = float(gromov.cost_of(x.network, y.network, plan, self.loss.alpha))
-        return max(cost**0.5, lower), plan.dense  # where they meet, rounding must not cross them
+        settings = gromov.Settings(self.loss.alpha)
+        (plans,) = gromov.solve([(x.outlined, y.outlined)], settings, thorough=True)
+        cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))
+        return max(cost**0.5, lower), plans.dense[
+            0
+        ]  # where they meet, rounding must not cross them
 
 
 @torch.no_grad()

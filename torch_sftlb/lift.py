@@ -50,13 +50,16 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
     if space.lifted and rows.n_columns() == rule.size():
         return rows.data
     if isinstance(rule, Cells):  # an exact rule's lift holds whole rows, which serve any grid
-        values = kernels.cell_means(rows, space.weights(), rule.edges(device), backend)
+        values = kernels.cell_means(
+            rows, space.weights(), rule.edges(device), backend, space.padded
+        )
     else:
         if space.mass is None:
             levels = rule.ranks(n, device).expand(count, -1)
         else:
             levels = _mass_levels(space, space.mass, rule.levels(device))
-        values = kernels.gather(rows, kernels.select(rows, space.mass, levels, backend), backend)
+        columns = kernels.select(rows, space.mass, levels, backend, space.padded)
+        values = kernels.gather(rows, columns, backend)
         if isinstance(rule, Knots):
             values = rule.in_given_order(values)
     return values if space.present is None else values * space.present

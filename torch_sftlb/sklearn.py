@@ -132,6 +132,8 @@ class SpaceDistances(_SpaceTransformer):
     @torch.no_grad()
     def transform(self, X: Spaces) -> Array:
         check_is_fitted(self)
+        if not self.loss_.is_symmetric():
+            return _as_array(self.loss_.pairwise(_members(X), self.spaces_))
         # The fitted side comes first, so that its order of named features holds.
         return _as_array(self.loss_.pairwise(self.spaces_, _members(X)).T.contiguous())
 

@@ -1,22 +1,26 @@
 """The Triton kernel: its values in the interpreter or on a card, and its code for real cards."""
 
-import itertools
 import os
-import re
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 
+import instructions
 from conftest import NEEDS_CUDA
 from torch_sftlb import STLB
+from torch_sftlb.kernels import choice, trial
 
 triton = pytest.importorskip("triton")
 
 # Bytes that one block may use without asking for more, on each of these.
 CAPABILITIES, SHARED_MEMORY = [75, 86, 89, 120], 48 * 1024
+POINTS = trial.Variant(torch.device("cpu"), 3, False, False)
 
 
 @pytest.mark.slow
@@ -34,34 +38,91 @@ def test_cpu_tensors_need_the_interpreter():
         STLB(backend="triton")(torch.randn(5, 2), torch.randn(5, 2))
 
 
-def variants():
-    from torch_sftlb.kernels.triton.clamped import clamped_kernel
-    from torch_sftlb.kernels.triton.select import select_kernel
-
-    for real, points, weighted in itertools.product(["*fp32", "*fp64"], *[[False, True]] * 2):
-        flags = {"POINTS": points, "WEIGHTED": weighted}
-        integers = dict.fromkeys(["levels", "columns", "passed"], "*i64")
-        yield select_kernel, {"data": real, "mass": "*i64" if weighted else real} | integers, flags
-        for root in {False, points}:
-            reals = dict.fromkeys(["data", "mass", "ranges", "sums"], real)
-            yield clamped_kernel, reals, flags | {"ROOT": root}
+@pytest.mark.slow
+@pytest.mark.parametrize("capability", CAPABILITIES)
+def test_the_kernels_compile(capability):
+    for name, constants in [
+        ("select", {"DIM": {75: 0, 86: 3, 89: 8, 120: 1}[capability]}),
+        ("clamped", {"DIM": 0, "ROOT": False}),
+        ("clamped", {"DIM": 8, "ROOT": True}),
+    ]:
+        built = instructions.compiled(name, constants, capability)
+        assert built.asm["cubin"] and built.metadata.shared <= SHARED_MEMORY
+        assert ".f64" not in built.asm["ptx"] and "atom." not in built.asm["ptx"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("capability", CAPABILITIES)
-def test_every_variant_compiles(capability):
-    from triton.backends.compiler import GPUTarget
+@pytest.mark.parametrize("kind", ["3D points", "a matrix"])
+@pytest.mark.parametrize("n", [1024, 10_000])
+def test_selection_takes_few_instructions_and_spills_nothing(kind, n):
+    count, (code,) = instructions.counted(kind, "midpoint", n)
+    assert 50 < count <= 250 and code.spilled_bytes == 0
 
-    from torch_sftlb.kernels.triton import launch
 
-    for kernel, pointers, flags in variants():
-        constants = flags | launch.ON_A_CARD._asdict()
-        types = pointers | dict.fromkeys(constants, "constexpr")
-        signature = {name: types.get(name, "i32") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        built = triton.compile(source, GPUTarget("cuda", capability, 32), launch.OPTIONS)
-        assert built.asm["cubin"] and built.metadata.shared <= SHARED_MEMORY
-        assert (".f64" in built.asm["ptx"]) == (pointers["data"] == "*fp64")
-        # Offsets past 2^31: no pointer moves by a product that was taken in 32 bits.
-        products = re.findall(r"= arith.muli .*", built.asm["ttir"])
-        assert sum("i32" in line for line in products) <= 1  # the first level of a group
+@pytest.fixture
+def race(monkeypatch):
+    """Kernels that only move a clock on, by the seconds that a test gives them."""
+    seconds, now = {"triton": 1.0, "portable": 2.0}, [0.0]
+
+    def kernel(name):
+        def select(*_):
+            now[0] += seconds[name]
+
+        return SimpleNamespace(select=select)
+
+    for name, value in [("gpu", kernel("triton")), ("portable", kernel("portable"))]:
+        monkeypatch.setattr(choice, name, value)
+    monkeypatch.setattr(choice, "clock", lambda: now[0])
+    monkeypatch.setattr(choice, "timings", {})
+    monkeypatch.setattr(choice, "TIMED_ENTRIES", 2**12)
+    return seconds
+
+
+def test_the_faster_kernel_is_kept_for_each_class_of_size(race):
+    state = torch.get_rng_state()
+    assert choice.prefers_triton(POINTS, 1000, 10)
+    race["triton"] = 3.0
+    assert choice.prefers_triton(POINTS, 900, 12)
+    assert not choice.prefers_triton(POINTS, 5000, 10)
+    assert not choice.prefers_triton(POINTS._replace(dim=0), 1000, 10)
+    assert list(choice.timings.values()) == [(1, 2), (3, 2), (3, 2)]
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("mode", ["deterministic", "tracing", "capturing"])
+def test_nothing_is_timed_where_the_choice_must_not_wait_or_vary(mode, race, monkeypatch):
+    race["triton"] = 3.0
+    monkeypatch.setattr(choice, "is_capturing", lambda device: mode == "capturing")
+    monkeypatch.setattr(
+        torch, "are_deterministic_algorithms_enabled", lambda: mode == "deterministic"
+    )
+    with FakeTensorMode() if mode == "tracing" else nullcontext():
+        assert choice.prefers_triton(POINTS, 1000, 10) and not choice.timings
+        choice.timings[POINTS, 1024, 16] = choice.Timing(3.0, 2.0)
+        assert choice.prefers_triton(POINTS, 1000, 10) == (mode == "deterministic")
+
+
+@pytest.mark.parametrize(
+    ("fault", "remedy"),
+    [
+        (RuntimeError("Failed to find C compiler. Please specify via CC."), "install gcc"),
+        (
+            subprocess.CalledProcessError(1, "gcc", stderr="fatal: Python.h: No such file"),
+            "headers",
+        ),
+        (AttributeError("no attribute 'histogram'"), "Upgrade Triton"),
+    ],
+)
+def test_a_failed_self_check_names_its_cause(fault, remedy, monkeypatch):
+    monkeypatch.setattr(trial, "_faults", {POINTS: fault})
+    monkeypatch.setattr(trial.shutil, "which", lambda name: name)
+    with pytest.raises(RuntimeError, match=remedy):
+        trial.passes(*POINTS, True)
+
+
+@pytest.mark.parametrize(("system", "remedy"), [("win32", "triton-windows"), ("darwin", "'auto'")])
+def test_a_missing_triton_is_explained_for_each_system(system, remedy, monkeypatch):
+    monkeypatch.setattr(trial, "_is_installed", lambda: False)
+    monkeypatch.setattr(trial, "sys", SimpleNamespace(platform=system))
+    with pytest.raises(ValueError, match=remedy):
+        STLB(backend="triton")(torch.randn(5, 2), torch.randn(5, 2))

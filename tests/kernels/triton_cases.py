@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import torch
+import triton.language as tl
 from test_kernels import hard_rows
+from triton.runtime.interpreter import TensorHandle
 
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
-from torch_sftlb.kernels import tiles, trial
+from torch_sftlb.kernels import choice, tiles, trial
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.kernels.triton import launch, select
 
@@ -15,48 +17,84 @@ DEVICE = "cpu" if launch.is_interpreted() else "cuda"
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(1, "f4"), (17, "f8"), (129, "f4"), (300, "f8")])
-def test_selection_is_stable(n, dtype):
-    rows = hard_rows(n, np.dtype(dtype))
-    order, tensor = np.argsort(rows, kind="stable"), torch.tensor(rows[None], device=DEVICE)
-    mass = np.random.default_rng(0).integers(0, 4, n) + (np.arange(n) == 0) * 1.0
-    ranks, amounts = (
-        np.linspace(0, n - 1, 18).astype(int),
-        np.linspace(0, mass.sum() - 1, 5).round(),
+@pytest.fixture(autouse=True)
+def quick_sort(request, monkeypatch):
+    """The interpreter takes a second for each ``tl.sort``, so NumPy stands in, but for one test."""
+
+    def sort(block):
+        return tl.tensor(TensorHandle(np.sort(block.handle.data), block.handle.dtype), block.type)
+
+    if DEVICE == "cpu" and "several_sorts" not in request.node.name:
+        monkeypatch.setattr(tl, "sort", sort)
+
+
+@pytest.mark.parametrize(("n", "r"), [(1, 3), (17, 40), (300, 7), (1100, 3)])
+def test_selection_is_stable(n, r):
+    rows, ranks = hard_rows(n, np.float32), np.linspace(0, n - 1, r).astype(int)
+    given = (torch.tensor(array[None], device=DEVICE) for array in (rows, ranks))
+    found = kernels.select(Rows(next(given)), None, next(given), "triton")
+    assert (found[0].cpu().numpy() == np.argsort(rows, kind="stable")[:, ranks]).all()
+
+
+def test_several_sorts_in_a_row_and_rows_in_turn(monkeypatch):
+    monkeypatch.setattr(select, "MAX_PROGRAMS", 2)
+    rows, ranks = (
+        Rows(torch.randn(1, 3, 3000).to(DEVICE)),
+        torch.arange(0, 3000, 150)[None].to(DEVICE),
     )
-    found = kernels.select(Rows(tensor), None, torch.tensor(ranks[None]).to(DEVICE), "triton")
-    assert (found[0].cpu().numpy() == order[:, ranks]).all()
-    found = kernels.select(
-        Rows(tensor), *(torch.tensor(a[None]).to(DEVICE) for a in (mass, amounts)), "triton"
+    assert torch.equal(*(kernels.select(rows, None, ranks, b) for b in ("triton", "torch")))
+
+
+def test_faults_select_the_portable_columns():
+    data = torch.randn(1, 5, 270)
+    data[0, [0, 1, 2, 3], 3], data[0, [0, 1, 2, 3], 260] = -torch.inf, -torch.inf
+    data[0, 1:3, 9], data[0, 1:3, 100], data[0, 2, 7], data[0, 4] = (
+        torch.inf,
+        torch.inf,
+        torch.nan,
+        -torch.nan,
     )
-    expected = [o[np.searchsorted(mass[o].cumsum(), amounts, side="right")] for o in order]
-    assert (found[0].cpu().numpy() == expected).all()
+    rows, ranks = Rows(data.to(DEVICE)), torch.tensor([[5, 200]], device=DEVICE)
+    assert torch.equal(*(kernels.select(rows, None, ranks, b) for b in ("triton", "torch")))
 
 
-def test_the_tiling_of_a_card(monkeypatch):
-    monkeypatch.setattr(launch, "INTERPRETED", launch.ON_A_CARD)
-    rows = Rows(torch.randint(50, (1, 3, 150)).float().to(DEVICE))
-    edges = torch.linspace(0, 1, 4).double().to(DEVICE)
-    close(*(kernels.cell_means(rows, None, edges, b) for b in ("triton", "torch")), 1e-6)
-
-
-@pytest.mark.parametrize("r", [1, 7, 40])
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize(("width", "squared"), [(2, False), (3, True), (12, False), (None, False)])
-def test_means_and_gradients_among_ties(width, squared, weighted, r, monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_TILE", 300)
-    data = torch.randint(-2, 2, (2, 14, width or 14)).double().to(DEVICE).requires_grad_()
-    counts = torch.randint(4, (2, 14)).double().to(DEVICE).requires_grad_()
+@pytest.mark.parametrize(
+    ("width", "squared", "padded", "r"),
+    [(2, False, True, 7), (3, True, False, 1), (12, False, True, 3), (None, False, False, 40)],
+)
+def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
+    monkeypatch.setattr(tiles, "CPU_TILE", 100)
+    data = torch.randint(-2, 2, (2, 9, width or 9)).float().to(DEVICE).requires_grad_()
+    mass = (torch.arange(9) < torch.tensor([[9], [6]])).double().to(DEVICE)
+    mass = mass / mass.sum(1, keepdim=True) if padded else None
     edges = torch.linspace(0, 1, r + 1, dtype=torch.float64, device=DEVICE)
-    incoming, results = torch.randn(2, 14, r).double().to(DEVICE), []
+    incoming, results = torch.randn(2, 9, r).to(DEVICE), []
     for backend in ("triton", "torch"):
-        mass = counts / counts.sum(1, keepdim=True) if weighted else None
-        means = kernels.cell_means(Rows(data, width is not None, squared), mass, edges, backend)
-        results.append(
-            [means, *torch.autograd.grad(means, [data, counts][: 1 + weighted], incoming)]
-        )
+        rows = Rows(data, width is not None, squared)
+        means = kernels.cell_means(rows, mass, edges, backend, padded)
+        results.append([means, *torch.autograd.grad(means, data, incoming)])
     for pair in zip(*results, strict=True):
-        close(*pair)
+        close(*pair, 1e-4)
+
+
+def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
+    calls, right, loss = [], select.select, STLB(3, seed=0, backend="triton")
+    xs = [torch.randn(n, 2, device=DEVICE) for n in (4, 6)]
+    loss(xs, xs[0])
+    monkeypatch.setattr(select, "select", lambda *args: calls.append(1) or right(*args))
+    weighted = Space.from_points(xs[1], None, torch.rand(6).to(DEVICE))
+    for side, n_calls in ((xs, 2), (weighted, 0), (xs[1].double(), 0)):
+        calls.clear()
+        close(loss(side, side), 0)
+        assert len(calls) == n_calls
+
+
+def test_the_default_times_real_kernels(monkeypatch):
+    monkeypatch.setattr(choice, "TIMED_ENTRIES", 32)
+    monkeypatch.setattr(choice, "timings", {})
+    for means in (False, True):
+        choice.prefers_triton(trial.Variant(torch.device(DEVICE), 0, means, False), 50, 4)
+    assert len(choice.timings) == 2 and min(map(min, choice.timings.values())) > 0
 
 
 @pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
@@ -80,12 +118,12 @@ def test_a_ragged_float32_loss_and_its_faults(quadrature):
 
 @pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
 def test_transforms_and_the_compiler(quadrature):
-    x, y = torch.randn(2, 2, 9, 3).double().to(DEVICE)
+    x, y = torch.randn(2, 2, 5, 3).to(DEVICE)
     ours, plain = (STLB(3, quadrature=quadrature, seed=0, backend=b) for b in ("triton", "torch"))
-    close(torch.vmap(ours)(x, y), torch.vmap(plain)(x, y))
+    close(torch.vmap(ours)(x, y), torch.vmap(plain)(x, y), 1e-5)
     compiled = torch.compile(ours, fullgraph=True, backend="aot_eager")
     x.requires_grad_()
-    close(*(torch.autograd.grad(loss(x, y), x)[0] for loss in (compiled, plain)))
+    close(*(torch.autograd.grad(loss(x, y), x)[0] for loss in (compiled, plain)), 1e-5)
 
 
 @pytest.mark.parametrize("fault", ["differs", "raises"])
@@ -93,7 +131,7 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
     def wrong(*args):
         if fault == "raises":
             raise OSError("no compiler")
-        return tuple(part.roll(1, 2) for part in right(*args))
+        return right(*args).roll(1, 2)
 
     right, x = select.select, torch.randn(9, 2, device=DEVICE)
     monkeypatch.setattr(select, "select", wrong)

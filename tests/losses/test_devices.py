@@ -10,10 +10,10 @@ from torch.utils._pytree import tree_leaves
 
 from conftest import NEEDS_CUDA
 from helpers import KNOTS, close, every_loss, leaves, space
-from torch_sftlb import FGW, FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
+from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
 from torch_sftlb.kernels import tiles
 from torch_sftlb.kernels.rows import Rows
-from torch_sftlb.support import memory
+from torch_sftlb.support import memory, precision
 from torch_sftlb.transport import exact, sliced
 
 
@@ -128,12 +128,61 @@ def test_exact_transport_makes_one_round_trip_per_ragged_batch(monkeypatch):
     assert trips == [(1, 1)] and watch.n_downloads == 1 and value.is_meta
 
 
+def test_small_gw_pairs_take_one_download():
+    xs = Space.stack([on_meta((n,), 3) for n in (5, 7, 5, 9)])
+    assert watched(FGW(), xs, on_meta((16,), None), stand_in=1.0).n_downloads == 1
+
+
 def test_seeded_directions_are_made_once_per_device(device):
     x = torch.randn(9, 2, device=device)
     STLB(seed=123)(x, x)
     misses = sliced._cached.cache_info().misses
     STLB(seed=123)(x, x)
     assert sliced._cached.cache_info().misses == misses
+
+
+def test_a_compiled_graph_leaves_no_tensor_on_the_device(monkeypatch):
+    """It may run in a CUDA graph's memory pool, where torch refuses what outlives the call."""
+    devices, cached = [], sliced._cached
+    monkeypatch.setattr(sliced, "_cached", lambda *key: devices.append(key[-1]) or cached(*key))
+    monkeypatch.setattr(sliced, "is_tracing", lambda: True)
+    assert sliced.directions(torch.empty(0, device="meta"), 5, 3, True, 11).is_meta
+    assert devices == [torch.device("cpu")]
+
+
+class RoundedProducts(TorchDispatchMode):
+    """Cuts the factors of float32 products to the 11 bits of TF32."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.__name__.partition(".")[0].endswith("mm") and args[-1].dtype == torch.float32:
+            args = (
+                *args[:-2],
+                *((t.view(torch.int32) & -(2**13)).view(t.dtype) for t in args[-2:]),
+            )
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    "loss",
+    [STLB(seed=0, backend="torch"), TLB(epsilon=0.05, tolerance=1e-4, backend="torch"), GW()],
+    ids=["STLB", "entropic", "GW"],
+)
+def test_tf32_changes_no_value(loss, monkeypatch):
+    x = torch.randn(90, 3)
+    y = x + (0.3 if isinstance(loss, TLB) else 1e-3) * torch.randn(90, 3)
+    expected = loss(x, y)
+    monkeypatch.setattr(precision, "_product_format", lambda on_cpu: "tf32")
+    with RoundedProducts():
+        close(loss(x, y) / expected, 1, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_compiler_keeps_the_leading_bits_apart():
+    x = torch.randn(1000)
+    for split in (precision._leading_bits, torch.compile(precision._leading_bits)):
+        assert not (split(x).view(torch.int32) % 2**13).any()
+        close(split(x) / x, 1, 2**-12)
 
 
 class Recorder(TorchDispatchMode):
@@ -153,19 +202,19 @@ class Recorder(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("dim", [3, 100])
-@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
-def test_products_keep_their_digits_and_avoid_float64(precision, dim, device):
+@pytest.mark.parametrize("setting", ["highest", "high", "medium"])
+def test_products_keep_their_digits_and_avoid_float64(setting, dim, device):
     x, y = torch.randn(2, 60, dim, device=device)
     loss = STLB(quadrature="mean", seed=0, backend="torch")
     expected = loss(x.double(), y.double())
-    torch.set_float32_matmul_precision(precision)
+    torch.set_float32_matmul_precision(setting)
     try:
         with Recorder() as seen:
             values = loss(x.requires_grad_(), y), loss.pairwise([x, y])[0, 1]
             values[0].backward()
     finally:
         torch.set_float32_matmul_precision("highest")
-    on_bfloat16 = precision == "medium" and device == "cpu"
+    on_bfloat16 = setting == "medium" and device == "cpu"
     assert seen.product_types == {torch.float64 if on_bfloat16 else torch.float32}
     close(torch.stack(values), expected, 1e-5)
 

@@ -11,16 +11,16 @@ import torch
 import reference
 from gromov import flow, misfit
 from helpers import close, example, leaves, space
+from matching import edited_graphs, shuffled, slices, true_cost
 from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
-from torch_sftlb.transport import exact
-from torch_sftlb.transport.gromov import search
+from torch_sftlb.kernels import frank_wolfe
+from torch_sftlb.transport.gromov import outlines
 
 
 @pytest.fixture(params=["direct", "through cells"])
 def route(request, monkeypatch):
     if request.param == "through cells":
-        monkeypatch.setattr(search, "MAX_DIRECT_ARCS", 20)
-        monkeypatch.setattr(search, "QUICK", search.QUICK._replace(n_cells=5))
+        monkeypatch.setattr(outlines, "MAX_SKETCH", 6)
 
 
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])
@@ -59,6 +59,9 @@ def test_it_is_as_good_as_brute_force_and_pot():
         nx.grid_2d_graph(9, 9),
         nx.hypercube_graph(4),
         nx.random_regular_graph(3, 20, 0),
+        nx.random_regular_graph(3, 100, 0),
+        nx.balanced_tree(3, 4),
+        nx.disjoint_union_all([nx.cycle_graph(k) for k in (3, 3, 6, 6, 60)]),
         nx.cycle_graph(7, nx.DiGraph),
     ],
     ids=str,
@@ -97,17 +100,52 @@ def test_nothing_is_random_and_float32_agrees(route):
         close(GW()(x.points * scale, y.points * scale) / scale, GW()(x, y))
 
 
-def test_a_batch_shares_its_round_trips(monkeypatch):
-    trips, download = [], exact.download
-    monkeypatch.setattr(exact, "download", lambda tensors: trips.append(1) or download(tensors))
+def test_a_ragged_batch_is_one_compiled_call(monkeypatch):
+    calls, search = [], frank_wolfe.search
+    monkeypatch.setattr(frank_wolfe, "search", lambda *a, **k: calls.append(1) or search(*a, **k))
+    GW()([space(n, n) for n in (5, 9, 70, 9)], space(8, 0))
+    assert len(calls) == 1
 
-    def count(xs):
-        trips.clear()
-        GW()(xs, space(8, 0))
-        return len(trips)
 
-    xs = [space(n, n) for n in (5, 9, 70, 9)]
-    assert count(xs) == max(map(count, xs))
+@pytest.mark.parametrize("n", [7, 30, 90])
+@pytest.mark.parametrize("kind", ["euclidean", "matrix"])
+@pytest.mark.parametrize("overlap", [1, (0.9, 0.7)])
+def test_both_back_ends_take_the_same_steps(n, kind, overlap):
+    x, y = space(n, 0, kind=kind, weighted=n == 30), space(min(n, 20), 1, kind=kind)
+    losses = (FGW(0.3, overlap=overlap, backend=backend) for backend in ("auto", "torch"))
+    close(*(loss(x, y) for loss in losses), 1e-4)
+
+
+@pytest.mark.parametrize("n", [15, 80])
+def test_tied_graphs_give_in_a_batch_what_they_give_alone(n):
+    graphs = [nx.random_labeled_tree(n, seed=k) for k in range(5)]
+    alone = torch.stack([GW()(graphs[0], graph) for graph in graphs])
+    close(GW(reduction="none")(graphs[0], graphs), alone, 1e-5)
+    close(GW().pairwise(graphs)[0], alone, 1e-5)
+
+
+@pytest.mark.parametrize("dim", [3, 10, 50])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_a_near_copy_is_found_in_any_dimension(dim, metric):
+    x, noise = np.random.default_rng(dim).normal(size=(2, 150, dim))
+    x, y = (Space.from_points(cloud, metric=metric) for cloud in (x, x + 0.01 * noise))
+    assert GW(squared=True)(x, shuffled(y)[0]) <= 1.05 * true_cost(x, y, 0)
+
+
+def test_features_orient_a_round_slice_and_one_edge_is_no_obstacle():
+    cases = [*itertools.islice(slices(False), 3)]
+    cases += [c for hops in (False, True) for c in itertools.islice(edited_graphs(False, hops), 3)]
+    for x, y, alpha in cases:
+        loss = FGW(alpha, squared=True) if alpha else GW(squared=True)
+        assert loss(x, shuffled(y)[0]) <= 1.05 * true_cost(x, y, alpha)
+
+
+def test_seven_points_reach_the_optimum():
+    xs, ys = torch.randn(2, 40, 7, 3, dtype=torch.float64)
+    orders = torch.tensor([*itertools.permutations(range(7))])
+    moved = torch.cdist(ys, ys)[:, orders[..., None], orders[:, None]]
+    optima = (torch.cdist(xs, xs)[:, None] - moved).square().mean((2, 3)).amin(1)
+    assert (GW(squared=True, reduction="none")(xs, ys) <= optima + 1e-9).double().mean() >= 0.9
 
 
 def test_descent_arrives_at_the_shape_where_a_bound_does_not():

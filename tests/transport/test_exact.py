@@ -60,8 +60,8 @@ def check_case(seed, n, m, costs, rows, columns, scale):
     side = exact.marginals(a[None], b[None], "auto")
     for _ in range(2):  # the second solve goes on from the first one's basis
         cost = COSTS[costs](rng, n, m)
-        (solution,) = exact.solve_hosted([scale * cost[None]], [side], torch.device("cpu"))
-        certify(solution, cost, a, b, scale)
+        (answer,) = exact.solve_hosted([scale * cost[None]], [side])
+        certify(exact.as_solution(answer, n, torch.from_numpy(answer)), cost, a, b, scale)
 
 
 sizes, weights = st.one_of(st.integers(1, 4), st.integers(5, 70)), st.sampled_from(list(WEIGHTS))

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..losses.gromov import GromovLoss
 from ..space import Space, as_batch
 from ..support.precision import matmul
-from ..support.trees import map_tensors
+from ..support.trees import members_at
 from ..transport import gromov
-from ..transport.gromov import Network, Plan
 from .descent import require_finite
-from .starts import Start
+from .starts import Start, stacked
 from .supports import Support
 
 STALE_GAIN = 2e-3  # a step that gains less is followed by plans solved afresh
@@ -24,7 +24,7 @@ TRIAL_STEPS, LARGE_TRIAL_STEPS = 10, 2  # after these, only the best start goes 
 
 class _Candidate(NamedTuple):
     start: Start
-    plans: list[Plan]
+    plans: list[Tensor]  # a batch for each chunk of inputs
     value: Tensor
 
 
@@ -40,39 +40,35 @@ class Alternation:
         starts: list[Start],
     ) -> None:
         self.loss, self.support, self.like = loss, support, starts[0].structure
-        self.inputs = [self._network(space) for space in spaces]
-        self.shares = self.like.new_tensor(shares)
+        encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
+        self.inputs = loss.encode_all(spaces, encode, self.like.dtype)  # in chunks of one size
+        self.positions = torch.cat([chunk.positions for chunk in self.inputs])
+        self.shares = self.like.new_tensor(shares)[self.positions]
         self.candidates = self._with_plans(starts, None, afresh=True)
         require_finite(torch.stack([candidate.value for candidate in self.candidates]))
 
-    def _network(self, space: Space) -> Network:
-        encode = self.loss.encoder([space], [space], self.like.dtype)
-        return map_tensors(lambda tensor: tensor[0], encode(as_batch(space, self.like.dtype)))
-
     def _with_plans(
-        self, starts: list[Start], earlier: list[Plan] | None, *, afresh: bool
+        self, starts: list[Start], earlier: list[list[Tensor]] | None, *, afresh: bool
     ) -> list[_Candidate]:
         """Each pair keeps the better of its earlier plan, taken a step further, and a new one."""
-        alpha, count = self.loss.alpha, len(self.inputs)
-        own = [self._network(self.support.space(*start)) for start in starts]
-        pairs = [(x, y) for x in own for y in self.inputs]
-        options = [self.loss.solve(pairs)] if afresh else []
-        if earlier is not None:
-            options.append(gromov.refine(pairs, earlier, alpha, self.loss.epsilon, 1))
-        table = [
-            torch.stack(
-                [
-                    gromov.cost_of(*pair, plan, alpha)
-                    for pair, plan in zip(pairs, plans, strict=True)
-                ]
-            )
-            for plans in options
-        ]
-        costs, chosen = torch.stack(table).min(0)
-        plans = [options[option][k] for k, option in enumerate(chosen.tolist())]
-        values = (costs.view(-1, count) * self.shares).sum(1)
+        settings, count = self.loss.settings(), len(starts)
+        own = self.loss.network(as_batch(self.support.space(*stacked(starts)), self.like.dtype))
+        outlined = gromov.outlined(own, settings) if afresh else None
+        plans, costs = [], []
+        for k, chunk in enumerate(self.inputs):
+            i, j = np.divmod(np.arange(count * chunk.n_members()), chunk.n_members())
+            x, y = members_at(own, i), members_at(chunk.encoding, j)
+            options = gromov.solve([(members_at(outlined, i), y)], settings) if afresh else []
+            if earlier is not None:
+                last = torch.cat([candidate[k] for candidate in earlier])
+                options.append(gromov.refine(x, y.network, last, settings))
+            table = [gromov.cost_of(x, y.network, option, settings.alpha) for option in options]
+            is_last = (table[-1] < table[0])[:, None, None]
+            plans.append(torch.where(is_last, options[-1].dense, options[0].dense).chunk(count))
+            costs.append(torch.minimum(table[0], table[-1]).view(count, -1))
+        values = (torch.cat(costs, 1) * self.shares).sum(1)
         return [
-            _Candidate(start, plans[k * count : (k + 1) * count], values[k])
+            _Candidate(start, [chunk[k] for chunk in plans], values[k])
             for k, start in enumerate(starts)
         ]
 
@@ -80,14 +76,16 @@ class Alternation:
         """For fixed plans, the best support is the mean of what they bring to it."""
         structure, features = candidate.start
         matrices, means = [], []
-        for share, plan, source in zip(self.shares, candidate.plans, self.inputs, strict=True):
-            rows = plan.dense / plan.dense.sum(1, keepdim=True)
-            matrices.append(share * matmul(matmul(rows, source.matrix), rows.T))
+        for plans, chunk in zip(candidate.plans, self.inputs, strict=True):
+            rows, source = plans / plans.sum(2, keepdim=True), chunk.encoding.network
+            matrices.append(matmul(matmul(rows, source.matrix), rows.mT))
             if source.features is not None:
-                means.append(share * matmul(rows, source.features))
-        wanted = sum(matrices[1:], matrices[0])
-        features = features if features is None else sum(means[1:], means[0])
-        return Start(self.support.fitted(structure, wanted), features)
+                means.append(matmul(rows, source.features))
+        shares = self.shares[:, None, None]
+        features = features if features is None else (shares * torch.cat(means)).sum(0)
+        return Start(
+            self.support.fitted(structure, (shares * torch.cat(matrices)).sum(0)), features
+        )
 
     def _best(self) -> _Candidate:
         return min(self.candidates, key=lambda candidate: float(candidate.value))
@@ -98,12 +96,13 @@ class Alternation:
         return best.value, [tensor[None] for tensor in best.start if tensor is not None]
 
     def plans(self) -> list[Tensor]:
-        return [plan.dense for plan in self._best().plans]
+        plans = [plan for chunk in self._best().plans for plan in chunk]
+        return [plans[k] for k in self.positions.argsort().tolist()]
 
     def _step(self, afresh: bool) -> bool:
         """True if some start gained enough to go on."""
         before = self.candidates
-        plans = [plan for candidate in before for plan in candidate.plans]
+        plans = [candidate.plans for candidate in before]
         after = self._with_plans([self._fitted(one) for one in before], plans, afresh=afresh)
         pairs = list(zip(before, after, strict=True))
         self.candidates = [new if new.value < old.value else old for old, new in pairs]

@@ -21,7 +21,7 @@ from .alternation import Alternation
 from .descent import Descent, MakeOptimizer
 from .objectives import Task
 from .result import Barycenter
-from .starts import Sampler, Start, measure_units
+from .starts import Sampler, Start, densest_part, measure_units
 from .supports import Points, matrix_like
 
 N_RANDOM_STARTS = 2
@@ -78,8 +78,10 @@ def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
     return Start(structure, None if features is None else features.to(sampler.like))
 
 
-def _gromov_starts(task: Task, steps: int) -> list[Start]:
+def _gromov_starts(task: Task, steps: int, share: float) -> list[Start]:
     """The central inputs, and a rough barycenter, both under the cheap default loss."""
+    if share < 1:  # outliers in a start would stay, since all of the barycenter takes part
+        task = task._replace(spaces=[densest_part(space, share) for space in task.spaces])
     objective = task.objective(task.fixed(None))
     central = task.central_starts(objective)
     sliced = task.descent(objective, central[:1])
@@ -106,7 +108,7 @@ def _method(
         objective = task.objective(task.fixed(loss))
         starts = with_random(own or task.central_starts(objective), N_RANDOM_STARTS)
         return task.descent(objective, starts, optimizer)
-    starts = with_random(own or _gromov_starts(task, steps), 0)
+    starts = with_random(own or _gromov_starts(task, steps, loss.settings().overlap[1]), 0)
     if optimizer is not None:
         return task.descent(task.objective(loss), starts, optimizer)
     return Alternation(loss, task.sampler.support, task.spaces, task.shares, starts)
@@ -154,7 +156,7 @@ def barycenter(
         dim: by default, the inputs' largest dimension, with 2 for a matrix.
         loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
             the mean rule and ``rescale=True``; on small problems, the last steps then follow the
-            exact loss.
+            exact loss. ``GW(overlap=(1, t))`` may ignore a share 1 - t of each input.
         support: ``"points"`` gives a Euclidean cloud. ``"matrix"`` gives a structure matrix, which
             is symmetric, and has a zero diagonal, if all inputs do. Take it for graphs.
         lambdas: a weight for each input. They are normalised for you.
@@ -177,6 +179,11 @@ def barycenter(
     """
     if loss is not None and not isinstance(loss, Loss):
         raise TypeError(f"loss must be a loss of torch_sftlb, such as TLB(), got {loss!r}.")
+    if isinstance(loss, GromovLoss) and loss.settings().overlap[0] < 1:
+        raise ValueError(
+            f"loss has overlap={loss.overlap}, but all of a barycenter must take part. For inputs "
+            f"with outliers, pass overlap=(1, {loss.settings().overlap[1]:g})."
+        )
     for name, function in (("optimizer", optimizer), ("callback", callback)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")

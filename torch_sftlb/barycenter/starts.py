@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Space, as_batch, given
+from ..space import Space, as_batch, given, sides
 from ..support.types import Metric
 from .supports import Points, Support
 
@@ -58,6 +58,18 @@ def _weights(member: Space) -> Tensor:
     data, _, weights = given(member)
     weights = data.new_ones(member.size) if weights is None else weights
     return weights.double() / weights.double().sum()
+
+
+def densest_part(member: Space, share: float) -> Space:
+    """The share of the weight whose points have the closest neighbours."""
+    weights, rank = _weights(member), min(max(2, member.size // 25), member.size)
+    order = member.distances.kthvalue(rank, 1).values.argsort(stable=True)
+    before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
+    data, features, _ = given(member)
+    kept = (weights * (before < share)).to(member.dtype)
+    if member.metric is None:
+        return sides.without_padding(Space.from_distances(data, features, kept))[0]
+    return sides.without_padding(Space.from_points(data, features, kept, metric=member.metric))[0]
 
 
 def _matrix(data: Tensor, metric: Metric | None) -> Tensor:

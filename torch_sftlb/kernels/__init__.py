@@ -2,9 +2,10 @@
 
 ``portable``, ``cpu`` and ``gpu`` give the same results; the functions here choose between them.
 ``mass`` is a weight per column, (B, n), in the device's wide type, or None for equal weights. Ties
-break as in a stable sort.
+break as in a stable sort. ``padded`` says that the weights are equal but for zeros at their end.
 """
 
+import operator
 from typing import get_args
 
 import torch
@@ -13,11 +14,11 @@ from torch import Tensor
 from ..support.precision import wide_type
 from ..support.tracing import is_plain, is_transformed
 from ..support.types import Backend
-from . import cpu, fused, gpu, loading, portable, trial
+from . import choice, cpu, fused, gpu, loading, portable, trial
 from .rows import Rows
 
 BACKENDS = get_args(Backend)
-MAX_GPU_LEVELS = 32  # with more, one sort does less work than their searches
+MAX_GPU_LEVELS = 32  # with more, one sort does less work than selecting each
 
 
 def is_compiled(tensor: Tensor, backend: Backend) -> bool:
@@ -30,13 +31,18 @@ def is_fused(tensor: Tensor, backend: Backend) -> bool:
     return is_plain() and is_compiled(tensor, backend)
 
 
-def _takes_triton(rows: Rows, mass: Tensor | None, r: int, backend: Backend, means: bool) -> bool:
+def _takes_triton(rows: Rows, is_equal: bool, r: int, backend: Backend, means: bool) -> bool:
+    """With general weights or in float64, a histogram would do far more work than a sort."""
     data, forced = rows.data, backend == "triton"
     if not forced and not (backend == "auto" and data.is_cuda and r <= MAX_GPU_LEVELS):
         return False
-    points = rows.points and not gpu.needs_tiles(rows)
-    rooted = points and not rows.squared
-    return trial.passes(data.device, data.dtype, points, mass is not None, means, rooted, forced)
+    if not (trial.is_available(data.device, forced) and is_equal and data.dtype == torch.float32):
+        return False
+    dim = operator.index(data.shape[2]) if rows.points and not gpu.needs_tiles(rows) else 0
+    fields = data.device, dim, means, means and dim > 0 and not rows.squared
+    if not trial.passes(*fields, forced):
+        return False
+    return forced or choice.prefers_triton(trial.Variant(*fields), rows.n_columns(), r)
 
 
 def argsort(values: Tensor, backend: Backend) -> Tensor:
@@ -44,7 +50,9 @@ def argsort(values: Tensor, backend: Backend) -> Tensor:
     return (cpu if is_compiled(values, backend) else portable).argsort(values.detach())
 
 
-def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend) -> Tensor:
+def select(
+    rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend, padded: bool = False
+) -> Tensor:
     """For each level, the first column at which a sorted row's mass exceeds it: (B, rows, r).
 
     ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. A row with a NaN
@@ -52,7 +60,7 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend) ->
     """
     unrooted = Rows(rows.data.detach(), rows.points, squared=True)  # same order, less work
     kernel = cpu if is_compiled(rows.data, backend) else portable
-    if _takes_triton(unrooted, mass, levels.shape[1], backend, False):
+    if _takes_triton(unrooted, mass is None or padded, levels.shape[1], backend, False):
         kernel = gpu
     return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
 
@@ -64,7 +72,9 @@ def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
     return rows.gather(columns)
 
 
-def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend) -> Tensor:
+def cell_means(
+    rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend, padded: bool = False
+) -> Tensor:
     """The mean of each row's quantile function between ``edges``, from 0 to 1.
 
     ``mass`` sums to 1. The result is (B, rows, r), and differentiable.
@@ -72,7 +82,7 @@ def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend)
     if is_transformed():
         return portable.cell_means(rows, mass, edges)
     kernel = cpu if is_compiled(rows.data, backend) else portable
-    if _takes_triton(rows, mass, edges.shape[0] - 1, backend, True):
+    if _takes_triton(rows, mass is None or padded, edges.shape[0] - 1, backend, True):
         kernel = gpu
     return kernel.cell_means(rows, mass, edges)
 

@@ -1,4 +1,7 @@
-"""The GPU kernel: torch operators around the Triton code in ``triton``."""
+"""The GPU kernel: torch operators around the Triton code in ``triton``.
+
+Rows are float32, and ``mass`` is None or only marks padding.
+"""
 
 import importlib
 from types import ModuleType
@@ -7,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..support.precision import root
 from .means import differentiable_means
 from .operators import operator
 from .portable import SLACK
@@ -23,6 +25,16 @@ def needs_tiles(rows: Rows) -> bool:
     return rows.points and rows.data.shape[2] > MAX_DIRECT_DIM
 
 
+def _lengths(rows: Rows, mass: Tensor | None) -> Tensor:
+    if mass is None:
+        return rows.data.new_full(rows.data.shape[:1], rows.n_columns(), dtype=torch.int64)
+    return (mass > 0).sum(1)
+
+
+def _inner_ranks(edges: Tensor, lengths: Tensor) -> Tensor:
+    return ((edges[1:-1] + SLACK) * lengths[:, None]).long()
+
+
 @operator(
     "triton_select(Tensor data, bool points, Tensor? mass, Tensor levels) -> Tensor",
     lambda data, points, mass, levels: data.new_empty(
@@ -31,7 +43,8 @@ def needs_tiles(rows: Rows) -> bool:
     batched=True,
 )
 def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
-    return module("select").select(Rows(data, points), mass, levels)[0]
+    rows = Rows(data, points)
+    return module("select").select(rows, _lengths(rows, mass), levels)
 
 
 def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
@@ -44,7 +57,7 @@ def _means_like(
     data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
     shape, r = data.shape[:2], edges.shape[0] - 1
-    return data.new_empty((*shape, r)), data.new_empty((2, *shape, r - 1), dtype=torch.float64)
+    return data.new_empty((*shape, r)), data.new_empty((*shape, r - 1), dtype=torch.int64)
 
 
 @operator(
@@ -55,21 +68,18 @@ def _means_like(
 def _means(
     data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The means; and for each inner edge its column, and the mass that sorts before that."""
-    rows, hints = Rows(data, points, squared), _means_like(data, points, squared, mass, edges)[1]
-    inner, n = edges[1:-1], rows.n_columns()
-    limits = data.new_empty(hints.shape[1:])
+    """The means, and the column at each inner edge."""
+    rows, columns = Rows(data, points, squared), _means_like(data, points, squared, mass, edges)[1]
+    inner, lengths, limits = edges[1:-1], _lengths(rows, mass), data.new_empty(columns.shape)
     if len(inner):
-        levels = (inner + SLACK if mass is not None else ((inner + SLACK) * n).long())[None]
-        columns, before = module("select").select(rows, mass, levels.expand(len(data), -1))
-        hints[0], hints[1] = columns, before / n if mass is None else before
+        columns = module("select").select(rows, lengths, _inner_ranks(edges, lengths))
         limits = rows.gather(columns)
     # Each cell is measured from one of its own ends, so that little cancels.
     origins = torch.cat([limits[..., :1], limits], 2) if len(inner) else pad(limits, (1, 0))
     ranges = pad(limits, (1, 0), value=-torch.inf), pad(limits, (0, 1), value=torch.inf), origins
-    inside = module("clamped").clamped_means(rows, mass, torch.stack(ranges, 3))
+    inside = module("clamped").clamped_means(rows, lengths, torch.stack(ranges, 3))
     beyond = pad((1 - inner) * (limits - origins[..., :-1]), (0, 1))
-    return (origins + (inside - beyond) / edges.diff()).to(data.dtype), hints
+    return (origins + (inside - beyond) / edges.diff()).to(data.dtype), columns
 
 
 def _cells(tile: Tensor, columns: Tensor) -> Tensor:
@@ -90,35 +100,31 @@ def _means_backward(
     squared: bool,
     mass: Tensor | None,
     edges: Tensor,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, None]:
     """An entry pulls with its cell's density; an edge's entry also with what lies across it."""
     count, n_rows, n = *data.shape[:2], Rows(data, points).n_columns()
     densities = grad / edges.diff().to(grad.dtype)
-    steps = -densities.diff(dim=2)
-    remainders = steps * (edges[1:-1] - hints[1]).to(grad.dtype)
+    lengths = _lengths(Rows(data, points), mass)
+    before = _inner_ranks(edges, lengths).to(edges.dtype) / lengths[:, None]
+    remainders = densities.diff(dim=2) * (before - edges[1:-1]).to(grad.dtype)[:, None]
     weights = 1 / n if mass is None else mass.to(grad.dtype)[:, None]
-    data_grad, mass_grad = torch.zeros_like(data), edges.new_zeros(count, n)
+    data_grad = torch.zeros_like(data)
     height = max(1, tile_size(data.device) // (count * n))
     for start in range(0, n_rows, height):
         span = slice(start, start + height)
         tile = direct_distances(data[:, span], data) if points else data[:, span]
-        columns = hints[0, :, span].long()
-        cells = _cells(tile, columns)
-        values = root(tile) if points and not squared else tile
-        own = densities[:, span].gather(2, cells)
-        if mass is not None:
-            crossed = pad((steps[:, span] * values.gather(2, columns)).cumsum(2), (1, 0))
-            mass_grad += (own * values + crossed.gather(2, cells)).sum(1)
+        columns = hints[:, span]
+        own = densities[:, span].gather(2, _cells(tile, columns))
         pulls = (own * weights).scatter_add(2, columns, remainders[:, span])
         if not points:
             data_grad[:, span] = pulls
             continue
-        pulls = 2 * pulls if squared else pulls / values.masked_fill(values == 0, torch.inf)
+        pulls = 2 * pulls if squared else pulls / tile.sqrt().masked_fill(tile == 0, torch.inf)
         for axis in range(data.shape[2]):
             forces = pulls * (data[:, span, axis, None] - data[:, None, :, axis])
             data_grad[:, span, axis] += forces.sum(2)
             data_grad[..., axis] -= forces.sum(1)
-    return data_grad, mass_grad
+    return data_grad, None
 
 
 _CellMeans = differentiable_means(_means, _means_backward)

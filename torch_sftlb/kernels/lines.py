@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.types import Array
 from .cpu import argsort
-from .loading import as_array, compiled, in_chunks
+from .loading import aligned_rows, as_array, compiled, in_chunks
 from .operators import operator
 
 MAX_ROWS, MAX_GROUP = 64, 256  # measures on each side whose sums stay in the cache
@@ -36,12 +35,6 @@ def _jumps(values: Tensor, cdf: Tensor, largest: int, negligible: float) -> Any:
 
     in_chunks(fill, order.size // (size * n), order.size)
     return side
-
-
-def _aligned_rows(count: int, width: int) -> Array:
-    """Rows of whole vectors. One that straddles two cache lines takes twice as long."""
-    lanes = compiled("primitives").SUM_LANES
-    return torch.empty(count, -(-width // lanes) * lanes, dtype=torch.float64, device="cpu").numpy()
 
 
 def _costs_like(x: Tensor, x_cdf: Tensor, y: Tensor, *_: object) -> Tensor:
@@ -74,7 +67,7 @@ def costs(
     )
 
     def sweep(start: int, stop: int) -> None:
-        work = _aligned_rows(first.moments.shape[4] + 2, second.moments.shape[4])
+        work = aligned_rows(first.moments.shape[4] + 2, second.moments.shape[4])
         compiled("sweep").sweep_costs(start, stop, first, second, work, negligible, out.numpy())
 
     in_chunks(sweep, len(x) * first.jumps.shape[1] * second.jumps.shape[1], entries // 16)

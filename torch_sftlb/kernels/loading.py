@@ -50,6 +50,15 @@ def transposed(tensor: Tensor) -> Array:
     return np.ascontiguousarray(tensor.numpy(force=True).swapaxes(1, 2))
 
 
+def aligned_rows(count: int, width: int) -> Array:
+    """Zeros in rows of whole vectors. One that straddles two cache lines takes twice as long."""
+    lanes = compiled("primitives").SUM_LANES
+    width = -(-width // lanes) * lanes
+    memory = np.zeros(count * width + lanes)
+    first = -memory.ctypes.data // memory.itemsize % lanes
+    return memory[first : first + count * width].reshape(count, width)
+
+
 def in_chunks(loop: Callable[[int, int], None], n_tasks: int, entries: int) -> None:
     n_threads = torch.get_num_threads()
     count = min(n_tasks, entries // MIN_CHUNK, CHUNKS_PER_THREAD * n_threads)

@@ -12,7 +12,8 @@ from .rows import Rows
 
 
 def differentiable_means(
-    compute: Callable[..., tuple[Tensor, Tensor]], pull_back: Callable[..., tuple[Tensor, Tensor]]
+    compute: Callable[..., tuple[Tensor, Tensor]],
+    pull_back: Callable[..., tuple[Tensor, Tensor | None]],
 ) -> type[torch.autograd.Function]:
     """``compute`` gives the means and hints, from which ``pull_back`` gives both gradients."""
 

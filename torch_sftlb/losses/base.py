@@ -74,6 +74,10 @@ class Loss(nn.Module):
         """
         raise NotImplementedError
 
+    def is_symmetric(self) -> bool:
+        """Whether exchanging the sides leaves the value, so that half of a matrix gives all."""
+        return True
+
     def encode_all(self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
         """Encode a collection without padding, a bounded number of like members at a time."""
         chunks, groups = [], sides.like_groups(side)
@@ -169,7 +173,8 @@ class Loss(nn.Module):
 
         Args:
             xs: a batch, or a list of spaces or clouds of any sizes.
-            ys: likewise. None compares ``xs`` with itself: symmetric, with a zero diagonal.
+            ys: likewise. None compares ``xs`` with itself: symmetric, with a zero diagonal, unless
+                an ``overlap`` has unequal shares.
             progress: show a bar. None shows one on long work, in a terminal or notebook.
             group: a ``torch.distributed`` process group to share the work. Every rank passes the
                 same spaces, and gets the whole matrix and the whole gradient.
@@ -182,7 +187,7 @@ class Loss(nn.Module):
         with no_autocast(device):
             encode = self.encoder(read[0], read[-1], dtype, group)
             rows, *rest = (self.encode_all(side, encode, dtype) for side in read)
-            columns = rest[0] if rest else None
+            columns = rest[0] if rest else None if self.is_symmetric() else rows
             return assemble(
                 rows, columns, self._blocks, self.compare, self._distance, dtype, progress, group
             )

@@ -1,72 +1,81 @@
 """GW and FGW: the cost of one consistent plan, which is what makes descent arrive at a shape."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .. import kernels
-from ..space import Batch, Space
+from ..match import Match, Side, sparse_plan
+from ..space import Batch, Space, SpaceLike, sides
 from ..support import checks, formats
+from ..support.precision import no_autocast
+from ..support.progress import progress_bar
 from ..support.threads import on_one_thread
 from ..support.tracing import eager, is_plain, needs_grad
-from ..support.trees import map_tensors
-from ..support.types import Backend, Reduction
+from ..support.trees import expanded
+from ..support.types import Backend, Numbers, Reduction
 from ..transport import gromov
-from ..transport.gromov import Network
+from ..transport.gromov import Network, Outlined
+from . import hints
 from .base import Encoder
 from .coupled import CoupledLoss, with_weight_gradients
 from .pairwise import Group
 
+Overlap: TypeAlias = float | tuple[float, float]
+
 MAX_SERIAL_SIZE = 320
+LEAST_SHARE = 1e-6
 BYTES_PER_ENTRY = 64  # of a matrix or a plan, with the solver's copies
 
 
-def _members(pairs: Sequence[tuple[Network, Network]]) -> list[list[tuple[Network, Network]]]:
-    """Each pair of batches as pairs of single networks."""
-
-    def singles(side: Network, count: int) -> list[Network]:
-        own = len(side.matrix)
-        fields = [[None] * own if field is None else field.unbind() for field in side]
-        return [Network(*member) for member in zip(*fields, strict=True)] * (count // own)  # type: ignore[arg-type]
-
-    counts = [max(len(x.matrix), len(y.matrix)) for x, y in pairs]
-    return [
-        list(zip(singles(x, count), singles(y, count), strict=True))
-        for (x, y), count in zip(pairs, counts, strict=True)
-    ]
+def _read_overlap(overlap: Overlap) -> Overlap:
+    is_pair = isinstance(overlap, (tuple, list)) or getattr(overlap, "ndim", 0) == 1
+    shares = [checks.number(share, "overlap") for share in (overlap if is_pair else [overlap])]  # type: ignore[union-attr]
+    if len(shares) != 1 + is_pair or not all(0 < share <= 1 for share in shares):
+        raise ValueError(
+            f"overlap must be a share in (0, 1], or a pair of them for x and y, got {overlap!r}. "
+            "For 80 % of both sides pass 0.8; for x as a part of y, (1, 0.3)."
+        )
+    return (shares[0], shares[1]) if is_pair else shares[0]
 
 
 class GromovLoss(CoupledLoss):
     """What GW and FGW share. The encoding is a batch of networks."""
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
+    overlap: Overlap = 1.0  # also for a loss that was stored without one
 
     def __init__(
         self,
         *,
+        overlap: Overlap = 1.0,
         epsilon: float | None = None,
         squared: bool = False,
         reduction: Reduction = "mean",
         backend: Backend = "auto",
     ) -> None:
         super().__init__(squared, reduction)
+        self.overlap = _read_overlap(overlap)
         self.epsilon = checks.positive_or_none(epsilon, "epsilon", "exact steps")
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
     def _device_bytes(self, count: int, n: int, m: int) -> int:
         return count * BYTES_PER_ENTRY * (n * n + m * m + n * m) // 2
 
-    def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
-    ) -> Encoder:
-        self._require_room_for(xs, ys)
+    def settings(self) -> gromov.Settings:
+        shares = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
+        # A smaller share leaves the plan as free, and would only cost the weights their digits.
+        s, t = (max(float(share), LEAST_SHARE) for share in shares)
+        return gromov.Settings(self.alpha, self.epsilon, (s, t), self.backend)
 
-        def encode(space: Batch) -> Network:
-            return Network(space.matrix(self.backend), space.features, space.exact_weights())
+    def is_symmetric(self) -> bool:
+        return len(set(self.settings().overlap)) == 1
 
-        return encode
+    def extra_repr(self) -> str:
+        own = f", overlap={self.overlap}" if self.settings().is_partial() else ""
+        return super().extra_repr() + own
 
     def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
         # One small pair is hundreds of short operations, and each would wait for the other threads.
@@ -75,32 +84,71 @@ class GromovLoss(CoupledLoss):
                 return super()._member_costs(x, y, dtype)
         return super()._member_costs(x, y, dtype)
 
-    def solve(self, pairs: Sequence[tuple[Network, Network]]) -> list[gromov.Plan]:
-        """The best plans found between single networks, without gradients."""
-        fixed = [(map_tensors(Tensor.detach, x), map_tensors(Tensor.detach, y)) for x, y in pairs]
-        return eager(gromov.solve)(fixed, self.alpha, self.epsilon, self.backend)
+    def network(self, space: Batch) -> Network:
+        return Network(space.matrix(self.backend), space.features, space.exact_weights())
 
-    def compare(self, pairs: Sequence[tuple[Network, Network]]) -> list[Tensor]:
-        batches = _members(pairs)
-        singles = [pair for batch in batches for pair in batch]
-        plans = self.solve(singles)
-        costs = [
-            gromov.cost_of(*pair, plan, self.alpha)
-            for pair, plan in zip(singles, plans, strict=True)
-        ]
-        weights = [side.weights for pair in pairs for side in pair if side.weights is not None]
-        if weights and needs_grad(*weights):
-            duals = eager(gromov.potentials)(singles, plans, self.alpha, self.epsilon)
-            costs = [
-                with_weight_gradients(cost, (x.weights, y.weights), dual)
-                for cost, (x, y), dual in zip(costs, singles, duals, strict=True)
-            ]
-        return list(torch.stack(costs).split([len(batch) for batch in batches]))
+    def encoder(
+        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+    ) -> Encoder:
+        self._require_room_for(xs, ys)
+        return lambda space: eager(gromov.outlined)(self.network(space), self.settings())
 
-    def _plans(self, pairs: Sequence[tuple[Network, Network]]) -> list[Tensor]:
-        batches = _members(pairs)
-        plans = iter(self.solve([pair for batch in batches for pair in batch]))
-        return [torch.stack([next(plans).dense for _ in batch]) for batch in batches]
+    def compare(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
+        found = eager(gromov.solve)(pairs, self.settings())
+        return [self._cost(x.network, y.network, p) for (x, y), p in zip(pairs, found, strict=True)]
+
+    def _cost(self, x: Network, y: Network, plans: gromov.Plans) -> Tensor:
+        x, y = (expanded(side, len(plans.dense)) for side in (x, y))
+        cost = eager(gromov.cost_of)(x, y, plans, self.alpha)
+        if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
+            return cost
+        duals = eager(gromov.potentials)(x, y, plans.dense, self.settings())
+        return with_weight_gradients(cost, (x.weights, y.weights), duals)
+
+    def _plans(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
+        return [plans.dense for plans in eager(gromov.solve)(pairs, self.settings())]
+
+    @torch.no_grad()
+    def match(
+        self,
+        x: SpaceLike,
+        y: SpaceLike,
+        *,
+        start: Match | Numbers | None = None,
+        pairs: Numbers | None = None,
+        progress: bool | None = None,
+    ) -> Match:
+        """The correspondence between two spaces, by a careful search that may take seconds.
+
+        Args:
+            x: one space, tensor or array of points, or graph.
+            y: likewise.
+            start: a plan (n, m) or a :class:`Match`, as one more start.
+            pairs: (k, 2) points of x and of y that are known to correspond, as one more start.
+                They are no constraint. For a coarsened side they name original points.
+            progress: show a bar. None shows one on long work, in a terminal or notebook.
+        """
+        read = self._read_pair(x, y)
+        if read[0].is_batch or read[1].is_batch:
+            raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
+        dtype, device = sides.working_type(read), read[0].device
+        u, v = (
+            Side(space.weights.to(dtype), given.cells if isinstance(given, Space) else None)
+            for space, given in zip(read, (x, y), strict=True)
+        )
+        (first, rows), (second, columns) = map(sides.without_padding, read)
+        plan = None if start is None else hints.read_start(start, u, v)
+        known = None if pairs is None else hints.read_pairs(pairs, u, v)
+        with no_autocast(device), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
+            ((own, other),), _ = self._encoded_pairs(first, second, dtype)
+            options = self.settings(), gromov.Hints(plan, known), bar.update
+            found, cost = eager(gromov.search_carefully)(own, other, *options)
+            bar.update(bar.total - bar.n)
+        if not cost.isfinite():
+            raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
+        i, j = found.dense[0].nonzero().T
+        coupling = sparse_plan(torch.stack([rows[i], columns[j]]), found.dense[0, i, j], u, v)
+        return Match(self._distance(cost)[0], coupling, u, v)
 
 
 class GW(GromovLoss):
@@ -108,15 +156,18 @@ class GW(GromovLoss):
 
     :math:`GW^2 = \min_\gamma \sum_{ijkl} \gamma_{ij} \gamma_{kl} (g_{ik} - h_{jl})^2`, for the two
     structure matrices g and h. The gradient holds the plan fixed. Unlike the lower bounds, this is
-    0 only for equal shapes, so take it to reconstruct or to align. Nothing in it is random.
+    0 only for equal shapes, so take it to reconstruct, and :meth:`match` to align.
+    The same input gives the same value.
 
     Args:
+        overlap: the least shares (s, t) of x and of y that take part, or one number for both. The
+            plan's total is 1, its rows at most ``a / s`` and its columns at most ``b / t``.
         epsilon: None solves each step exactly, with the simplex on the host. A number, in the
             units of the squared distance, makes the steps entropic and keeps them on the inputs'
             device. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel for sorting.
+        backend: ``"torch"`` forces the portable kernels, and POT's simplex.
 
     Shape:
         - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
@@ -135,16 +186,18 @@ class FGW(GromovLoss):
 
     :math:`FGW^2 = \min_\gamma (1 - \alpha) \sum_{ijkl} \gamma_{ij} \gamma_{kl} (g_{ik} - h_{jl})^2
     + \alpha \sum_{ij} \gamma_{ij} \|z_i - z'_j\|^2`, for the structure matrices g and h and the
-    features z and z'. The gradient holds the plan fixed. Nothing in it is random.
+    features z and z'. The gradient holds the plan fixed. The same input gives the same value.
 
     Args:
         alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+        overlap: the least shares (s, t) of x and of y that take part, or one number for both. The
+            plan's total is 1, its rows at most ``a / s`` and its columns at most ``b / t``.
         epsilon: None solves each step exactly, with the simplex on the host. A number, in the
             units of the squared distance, makes the steps entropic and keeps them on the inputs'
             device. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel for sorting.
+        backend: ``"torch"`` forces the portable kernels, and POT's simplex.
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,
@@ -164,12 +217,15 @@ class FGW(GromovLoss):
         self,
         alpha: float = 0.5,
         *,
+        overlap: Overlap = 1.0,
         epsilon: float | None = None,
         squared: bool = False,
         reduction: Reduction = "mean",
         backend: Backend = "auto",
     ) -> None:
-        super().__init__(epsilon=epsilon, squared=squared, reduction=reduction, backend=backend)
+        super().__init__(
+            overlap=overlap, epsilon=epsilon, squared=squared, reduction=reduction, backend=backend
+        )
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 

@@ -12,7 +12,7 @@ from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
 from ..support.precision import root
-from ..support.trees import map_tensors
+from ..support.trees import expanded
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
@@ -40,13 +40,7 @@ class Profiles(NamedTuple):
 
 def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
     count = max(len(x.rows.values), len(y.rows.values))
-
-    def expanded(side: Profiles) -> Profiles:
-        if len(side.rows.values) == count:
-            return side
-        return map_tensors(lambda tensor: tensor.expand(count, *tensor.shape[1:]), side)
-
-    return expanded(x), expanded(y)
+    return expanded(x, count), expanded(y, count)
 
 
 def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tensor:

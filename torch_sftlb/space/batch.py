@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
     rounded_weights: bool  # to float32 or less
     lifted: bool  # its rows hold quantiles already
+    padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
@@ -95,7 +96,9 @@ def as_batch(space: Space, dtype: torch.dtype) -> Batch:
         features = None if features is None else tamed(features)
     rounded = weights.is_floating_point() and weights.dtype != torch.float64
     mass = weights.to(wide) / largest
-    return Batch(as_rows(data, space._metric), features, mass, present, rounded, lifted)
+    shapes = space._padded
+    padded = present is not None and shapes is not None and all(shape.uniform for shape in shapes)
+    return Batch(as_rows(data, space._metric), features, mass, present, rounded, lifted, padded)
 
 
 def matrix_of(space: Space, dtype: torch.dtype) -> Tensor:

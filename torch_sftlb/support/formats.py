@@ -2,7 +2,7 @@
 
 import torch
 
-FORMAT_VERSION = 2  # of pickled spaces and losses
+FORMAT_VERSION = 3  # of pickled spaces, losses and matches
 
 
 def require_known_format(version: int, what: str) -> None:

@@ -60,9 +60,8 @@ def _product_format(on_cpu: bool) -> str:
 
 
 def _leading_bits(x: Tensor) -> Tensor:
-    """The 11 bits that TF32 keeps, by Veltkamp's splitting."""
-    spread = x.detach() * (2**13 + 1)
-    return spread - (spread - x.detach())
+    """The 11 bits that TF32 keeps. In integers, which a compiler cannot fuse into a no-op."""
+    return ((x.detach().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:
@@ -74,6 +73,13 @@ def matmul(x: Tensor, y: Tensor) -> Tensor:
         u, v = _leading_bits(x), _leading_bits(y)
         return u @ v + (u @ (y - v) + (x - u) @ y)
     return x @ y
+
+
+def vector_times(v: Tensor, matrices: Tensor) -> Tensor:
+    """``v @ matrices`` for (B, n) and (B, n, m), with the digits that ``matmul`` keeps."""
+    if v.dtype == torch.float32 and _product_format(v.is_cpu) in ("tf32", "bf16"):
+        return (v[..., None] * matrices).sum(1)  # cheaper than splitting the matrices
+    return (v[:, None] @ matrices)[:, 0]
 
 
 def root(value: Tensor, degree: float = 2) -> Tensor:

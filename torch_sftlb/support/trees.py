@@ -1,9 +1,13 @@
 """Named tuples whose fields are tensors, None, or further such tuples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
+
+from .memory import download, upload
+from .types import Array
 
 Tree: TypeAlias = Any
 
@@ -18,6 +22,26 @@ def tensors_of(tree: Tree) -> list[Tensor]:
     if isinstance(tree, Tensor):
         return [tree]
     return [tensor for field in tree or () for tensor in tensors_of(field)]
+
+
+def expanded(tree: Tree, count: int) -> Tree:
+    """Broadcast a batch of one to ``count`` members."""
+    return map_tensors(lambda t: t if len(t) == count else t.expand(count, *t.shape[1:]), tree)
+
+
+def members_at(tree: Tree, members: Sequence[int] | Array) -> Tree:
+    """Index the first axis of every tensor."""
+    index = upload(members, torch.int64, tensors_of(tree)[0].device)
+    return map_tensors(lambda tensor: tensor.index_select(0, index), tree)
+
+
+def on_host(trees: Sequence[Tree]) -> list[Tree]:
+    """Trees whose tensors have one type and device, in a single transfer."""
+    tensors = [tensor for tree in trees for tensor in tensors_of(tree)]
+    if tensors[0].is_cpu:
+        return list(trees)
+    arrays = iter(download(tensors))
+    return [map_tensors(lambda _: torch.from_numpy(next(arrays)), tree) for tree in trees]
 
 
 def halves(tree: Tree) -> tuple[Tree, Tree]:

@@ -26,8 +26,8 @@ def _towards(matrix: Tensor, chosen: Tensor, dtype: torch.dtype) -> tuple[Tensor
     return rows.to(dtype), at_cells(matrix, chosen).mT.to(dtype)
 
 
-def _far_apart(matrix: Tensor, mass: Tensor, count: int, growth: float) -> Tensor:
-    """Farthest-point samples (B, count), a share ``growth`` more of them at each level."""
+def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
+    """Farthest-point samples (B, count), a quarter more of them at each level."""
     # Graphs are full of ties. A point's signature settles them without regard to its number.
     signature = Rows(matrix).map(
         lambda tile, mass: (tile.to(mass.dtype).square() * mass[:, None]).sum(2), mass
@@ -52,18 +52,20 @@ def _far_apart(matrix: Tensor, mass: Tensor, count: int, growth: float) -> Tenso
         score = (gap + TIE_BREAK * unit * signature).masked_fill(taken, -1)
         best = torch.zeros_like(chosen, dtype=mass.dtype).scatter_reduce(1, nearest, score, "amax")
         score = torch.where(score < best.gather(1, nearest), score / 2, score)  # one in each cell
-        n_new = min(max(1, int(growth * n_chosen)), count - n_chosen)
+        n_new = min(max(1, n_chosen // 4), count - n_chosen)
         new = score.topk(n_new).indices
         chosen = torch.cat([chosen, new], 1)
     return chosen
 
 
-def around_landmarks(matrix: Tensor, mass: Tensor, count: int, growth: float = 0.25) -> Tensor:
-    """The cell (B, n) of each point, from 0 on. ``count`` is at most n, and no cell lacks mass.
+def around_landmarks(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
+    """The cell (B, n) of each point, from 0 on. ``count`` is at most n, and no cell lacks mass."""
+    return nearest_landmarks(matrix, mass, _far_apart(matrix, mass, count))
 
-    A point joins the landmark that sees all landmarks most as it does. Plain distances would tie.
-    """
-    chosen = _far_apart(matrix, mass, count, growth)
+
+def nearest_landmarks(matrix: Tensor, mass: Tensor, chosen: Tensor) -> Tensor:
+    """A point joins the landmark that sees all landmarks most as it does. Distances would tie."""
+    count = chosen.shape[1]
     ranks = torch.arange(count, device=mass.device)
     real = ranks < (mass > 0).sum(1, keepdim=True)
     views = torch.cat(_towards(matrix, chosen, mass.dtype), 1)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import warn
+from ..support.precision import vector_times
 from ..support.tracing import has_values, needs_grad
 
 BYTES_PER_ARC = 64
@@ -57,11 +58,11 @@ def _dot(u: Tensor, v: Tensor) -> Tensor:
 
 
 def _by_rows(plan: Tensor, v: Tensor) -> Tensor:
-    return (v[:, None] @ plan.mT)[:, 0]
+    return vector_times(v, plan.mT)
 
 
 def _by_columns(plan: Tensor, u: Tensor) -> Tensor:
-    return (u[:, None] @ plan)[:, 0]
+    return vector_times(u, plan)
 
 
 def _sweeps(plan: Tensor, a: Tensor, b: Tensor, arriving: Tensor) -> Tensor:

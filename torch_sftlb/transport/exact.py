@@ -54,6 +54,7 @@ def _solve_with_pot(cost: Array, weights: Array, out: Array) -> None:
     from ot import emd  # takes seconds
 
     n, m = cost.shape
+    cost = np.asarray(cost, np.float64)
     (a, b), low, high = np.split(weights, [n]), cost.min(), cost.max()
     if not (np.isfinite([low, high]).all() and np.isfinite(weights).all()):
         out[2] = np.nan
@@ -97,32 +98,29 @@ def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
     return Marginals(weights, simplex.empty_bases(*weights.shape) if is_compiled(backend) else None)
 
 
-def solve_hosted(
-    costs: Sequence[Array], sides: Sequence[Marginals], device: torch.device
-) -> list[Solution]:
-    """Solve batches of any sizes on all threads, and upload the solutions in one transfer."""
-    lengths = [4 * side.weights.size for side in sides]
-    answers = np.zeros(sum(lengths))
-    parts = np.split(answers, np.cumsum(lengths)[:-1])
-    outs = [part.reshape(len(cost), 4, -1) for part, cost in zip(parts, costs, strict=True)]
-    problems = list(zip(costs, sides, outs, strict=True))
-    if sides[0].bases is not None:
-        simplex.solve([(cost, *side, out) for cost, side, out in problems], NEGLIGIBLE_MASS)  # type: ignore[misc]
-    else:
-        tasks = [
-            t for cost, side, out in problems for t in zip(cost, side.weights, out, strict=True)
-        ]
-        parallel = max(cost[0].size for cost in costs) >= MIN_PARALLEL_ARCS
-        run_tasks(lambda k: _solve_with_pot(*tasks[k]), len(tasks), parallel=parallel)
+def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
+    """Solve batches of any sizes on all threads.
 
-    solutions = []
-    returned = torch.from_numpy(answers).to(device).split(lengths)
-    for answer, (cost, _, out) in zip(returned, problems, strict=True):
-        answer, used = answer.view(out.shape), np.count_nonzero(out[:, 2], axis=1).max()
-        rows, columns = answer[:, :2, :used].long().unbind(1)
-        f, g = answer[:, 3].split(list(cost.shape[1:]), 1)
-        solutions.append(Solution(rows, columns, answer[:, 2, :used], f, g))
-    return solutions
+    Each answer is (B, 4, n + m): the plans' rows, columns and mass, padded with zeros, and the
+    potentials. A problem with NaN or infinity gets NaN as mass.
+    """
+    answers = [np.zeros((len(side.weights), 4, side.weights.shape[1])) for side in sides]
+    problems = list(zip(costs, sides, answers, strict=True))
+    compiled = [(cost, s.weights, s.bases, out) for cost, s, out in problems if s.bases is not None]
+    if compiled:
+        simplex.solve(compiled, NEGLIGIBLE_MASS)
+        return answers
+    tasks = [task for cost, s, out in problems for task in zip(cost, s.weights, out, strict=True)]
+    parallel = max(cost[0].size for cost in costs) >= MIN_PARALLEL_ARCS
+    run_tasks(lambda k: _solve_with_pot(*tasks[k]), len(tasks), parallel=parallel)
+    return answers
+
+
+def as_solution(answer: Array, n: int, uploaded: Tensor) -> Solution:
+    used = np.count_nonzero(answer[:, 2], axis=1).max()
+    rows, columns, mass, potentials = uploaded.view(answer.shape).unbind(1)
+    plan = rows[:, :used].long(), columns[:, :used].long(), mass[:, :used]
+    return Solution(*plan, potentials[:, :n], potentials[:, n:])
 
 
 def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Solution]:
@@ -135,4 +133,7 @@ def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Soluti
         a = np.ones((count, n)) if problem.a is None else next(arrays)
         b = np.ones((count, m)) if problem.b is None else next(arrays)
         sides.append(marginals(a, b, backend))
-    return solve_hosted(costs, sides, problems[0].cost.device)
+    answers = solve_hosted(costs, sides)
+    flat = torch.from_numpy(np.concatenate(answers, None)).to(problems[0].cost.device)
+    parts = zip(answers, costs, flat.split([answer.size for answer in answers]), strict=True)
+    return [as_solution(answer, cost.shape[1], part) for answer, cost, part in parts]

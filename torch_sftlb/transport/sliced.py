@@ -9,12 +9,15 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.operators import operator
+from ..support.memory import HOST
 from ..support.precision import matmul
-from ..support.tracing import needs_grad
+from ..support.tracing import is_capturing, is_tracing, is_watched, needs_grad
 from ..support.types import Backend
 from . import line
 
 MAX_FUSED_DIM = 48  # above this, a matrix product projects faster
+
+_captured: dict[int, Tensor] = {}
 
 
 def _layout(count: int, dim: int) -> tuple[int, int, int]:
@@ -66,16 +69,28 @@ def _cached(
     return directions.to(device)
 
 
+@lru_cache(maxsize=32)
+def _pinned(seed: int, count: int, dim: int, orthogonal: bool, dtype: torch.dtype) -> Tensor:
+    return _cached(seed, count, dim, orthogonal, dtype, HOST).pin_memory()
+
+
+def _copied(source: Tensor, device: torch.device) -> Tensor:
+    """The copy keeps directions that were made under inference_mode out of autograd."""
+    if is_capturing(device):  # the graph reads this address at every replay
+        _captured[source.data_ptr()] = source
+    return source.to(device, non_blocking=True, copy=True)
+
+
 @operator(
     "seeded_directions(Tensor like, int seed, int count, int dim, bool orthogonal) -> Tensor",
     lambda like, seed, count, dim, orthogonal: like.new_empty(
         (n_directions(count, dim, orthogonal), dim)
     ),
 )
-def _seeded(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> Tensor:
-    # As an operator, this fills the cache with real tensors whatever is being traced. The copy
-    # keeps one made under inference_mode out of autograd.
-    return _cached(seed, count, dim, orthogonal, like.dtype, like.device).clone()
+def _seeded_in_graphs(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> Tensor:
+    """A compiled graph may run in a memory pool of its own, where nothing may outlive the call."""
+    key = seed, count, dim, orthogonal, like.dtype
+    return _copied(_pinned(*key) if like.is_cuda else _cached(*key, HOST), like.device)
 
 
 def directions(
@@ -87,8 +102,10 @@ def directions(
     backend: Backend = "auto",
 ) -> Tensor:
     """Uniform unit rows (L, dim), with the type and device of ``like``."""
+    if seed is not None and (is_tracing() or is_watched()):
+        return _seeded_in_graphs(like, seed, count, dim, orthogonal)
     if seed is not None:
-        return _seeded(like, seed, count, dim, orthogonal)
+        return _copied(_cached(seed, count, dim, orthogonal, like.dtype, like.device), like.device)
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
     if orthogonal and dim <= MAX_FUSED_DIM and kernels.is_fused(like, backend):

@@ -30,6 +30,7 @@ Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
 VALUE_LANES = 16
 KEY_LANES = 64
 SUM_LANES = 16
+BLOCK_ROWS = 4
 GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
@@ -84,6 +85,17 @@ def _load(builder: ir.IRBuilder, pointer: ir.Value, entry: ir.Type, lanes: int) 
 def _spread(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
     first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
+
+
+def _store(builder: ir.IRBuilder, vector: ir.Value, pointer: ir.Value) -> None:
+    builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=1)
+
+
+def _multiply_add(
+    builder: ir.IRBuilder, total: ir.Value, vector: ir.Value, factor: ir.Value
+) -> ir.Value:
+    product = builder.fmul(vector, _spread(builder, factor, vector.type.count), flags=["contract"])
+    return builder.fadd(total, product, flags=["contract"])
 
 
 def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
@@ -214,18 +226,53 @@ def _add_products(
     """``out[j] += x[j] * a + y[j] * b``, for ``SUM_LANES`` float64 entries."""
 
     def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
-        total = _load(builder, args[0], ir.DoubleType(), SUM_LANES)
-        for values, factor in (args[1:3], args[3:]):
-            sides = (
-                _load(builder, values, factor.type, SUM_LANES),
-                _spread(builder, factor, SUM_LANES),
-            )
-            total = builder.fadd(
-                total, builder.fmul(*sides, flags=["contract"]), flags=["contract"]
-            )
-        builder.store(total, builder.bitcast(args[0], total.type.as_pointer()), align=1)
+        total, u, v = (_load(builder, args[k], ir.DoubleType(), SUM_LANES) for k in (0, 1, 3))
+        total = _multiply_add(builder, _multiply_add(builder, total, u, args[2]), v, args[4])
+        _store(builder, total, args[0])
 
     return types.void(out, x, types.float64, y, types.float64), codegen
+
+
+def _add_scaled(_: Context, out: types.Type, x: types.Type, a: types.Type) -> Intrinsic:
+    """``out[j] += x[j] * a``, for ``SUM_LANES`` float64 entries."""
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+        total, values = (_load(builder, arg, ir.DoubleType(), SUM_LANES) for arg in args[:2])
+        _store(builder, _multiply_add(builder, total, values, args[2]), args[0])
+
+    return types.void(out, x, types.float64), codegen
+
+
+def _multiply_block(
+    _: Context,
+    out: types.Type,
+    left: types.Type,
+    right: types.Type,
+    depth: types.Type,
+    stride: types.Type,
+) -> Intrinsic:
+    """``BLOCK_ROWS`` by ``SUM_LANES`` entries of a float64 matrix product, summed in registers.
+
+    The rows of ``left`` have ``depth`` entries; ``right`` and ``out`` have a ``stride``.
+    """
+
+    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+        def row(pointer: ir.Value, index: ir.Value, step: ir.Value) -> ir.Value:
+            return builder.gep(pointer, [builder.mul(index, step)])
+
+        real, rows = ir.DoubleType(), [args[3].type(k) for k in range(BLOCK_ROWS)]
+        totals = [
+            cgutils.alloca_once_value(builder, ir.VectorType(real, SUM_LANES)(None)) for _ in rows
+        ]
+        with cgutils.for_range(builder, args[3]) as loop:
+            values = _load(builder, row(args[2], loop.index, args[4]), real, SUM_LANES)
+            for k, total in zip(rows, totals, strict=True):
+                factor = builder.load(builder.gep(row(args[1], k, args[3]), [loop.index]))
+                builder.store(_multiply_add(builder, builder.load(total), values, factor), total)
+        for k, total in zip(rows, totals, strict=True):
+            _store(builder, builder.load(total), row(args[0], k, args[4]))
+
+    return types.void(out, left, right, types.int64, types.int64), codegen
 
 
 def _lanes_equal(_: Context, words: types.Type, value: types.Type) -> Intrinsic:
@@ -300,3 +347,5 @@ pointer: Compiled = intrinsic(_pointer)
 lanes_equal: Compiled = intrinsic(_lanes_equal)
 add_products: Compiled = intrinsic(_add_products)
 as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer
+add_scaled: Compiled = intrinsic(_add_scaled)
+multiply_block: Compiled = intrinsic(_multiply_block)

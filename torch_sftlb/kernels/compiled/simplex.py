@@ -15,6 +15,7 @@ import numpy as np
 from .primitives import (
     SUM_LANES,
     Pointer,
+    as_index,
     at,
     inner,
     lanes_equal,

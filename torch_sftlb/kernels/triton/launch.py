@@ -1,7 +1,10 @@
-"""What the Triton kernels share: how rows are read, and how work is laid out."""
+"""What the Triton kernels share: how rows are read, and how work is laid out.
+
+One warp takes one row at a time. Rows are float32. Their columns weigh the same, up to each
+member's length, and the rest is padding.
+"""
 
 from contextlib import nullcontext
-from typing import NamedTuple
 
 import torch
 import triton
@@ -10,39 +13,46 @@ from torch import Tensor
 
 from ..rows import Rows
 
-
-class Tiling(NamedTuple):
-    """One program holds (ROWS, LEVELS, BLOCK) entries at a time."""
-
-    ROWS: int
-    LEVELS: int
-    BLOCK: int
-
-
-ON_A_CARD = Tiling(2, 16, 64)
-INTERPRETED = Tiling(32, 16, 128)  # the interpreter pays for each operation, not for each entry
+BLOCK = 256  # entries that a warp holds at once
 # Without fused multiply-adds, distances tie exactly where those of the portable kernel do.
-OPTIONS = {"num_warps": 4, "enable_fp_fusion": False}
+OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
 # Triton would otherwise compile again, and unchecked, for sizes of 1 or multiples of 16.
-ROW_ARGUMENTS = ["data", "mass", "n_rows", "per_member", "n", "dim", "r"]
+ROW_ARGUMENTS = ["data", "lengths", "n_rows", "per_member", "width", "r"]
+
+
+@triton.jit
+def locate_row(
+    data: tl.tensor,
+    lengths: tl.tensor,
+    row: tl.tensor,
+    per_member: tl.tensor,
+    width: tl.tensor,
+    DIM: tl.constexpr,
+) -> tuple[tl.tensor, ...]:
+    """Where a row's data begin, its number in its member, and its length. ``row`` has 64 bits."""
+    member = row // per_member
+    first = data + (member * DIM if DIM else row) * width
+    return first, (row - member * per_member).to(tl.int32), tl.load(lengths + member)
 
 
 @triton.jit
 def load_entries(
-    data: tl.tensor, row: tl.tensor, member: tl.tensor, j: tl.tensor, n: tl.tensor, dim: tl.tensor,
-    POINTS: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """Entries j of some rows: stored, or squared distances from coordinates (B, dim, n)."""
-    if POINTS:
-        axis, own = data + member * dim * n, row - member * n
-        gap = tl.load(axis + own) - tl.load(axis + j, j < n, 0)
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    j: tl.tensor,
+    DIM: tl.constexpr,
+) -> tl.tensor:
+    """Entries j of a row: stored, or squared distances from coordinates (B, DIM, n)."""
+    entries = tl.load(first + j, j < n, 0)
+    if DIM:
+        gap = tl.load(first + own) - entries
         entries = gap * gap
-        for _ in range(1, dim):
-            axis += n
-            gap = tl.load(axis + own) - tl.load(axis + j, j < n, 0)
+        for _ in tl.static_range(1, DIM):
+            first += width
+            gap = tl.load(first + own) - tl.load(first + j, j < n, 0)
             entries += gap * gap
-    else:
-        entries = tl.load(data + row * n + j, j < n, 0)
     return entries
 
 
@@ -51,16 +61,17 @@ def is_interpreted() -> bool:
 
 
 def launch(
-    kernel: triton.runtime.KernelInterface, rows: Rows, mass: Tensor | None, r: int, *rest: Tensor,
-    **flags: bool,
-) -> None:  # fmt: skip
-    """Run a kernel on each group of rows, for each group of r levels."""
+    kernel: triton.runtime.KernelInterface,
+    grid: tuple[int, int],
+    rows: Rows,
+    lengths: Tensor,
+    r: int,
+    *rest: Tensor,
+    **constants: int,
+) -> None:
     data = (rows.data.mT if rows.points else rows.data).contiguous()
     count, per_member, dim = rows.data.shape
-    tiling = INTERPRETED if is_interpreted() else ON_A_CARD
-    grid = triton.cdiv(count * per_member, tiling.ROWS), triton.cdiv(r, tiling.LEVELS)
-    sizes = count * per_member, per_member, rows.n_columns(), dim, r
-    flags |= {"POINTS": rows.points, "WEIGHTED": mass is not None}
-    weights = data if mass is None else mass.contiguous()
+    sizes = count * per_member, per_member, rows.n_columns(), r
+    constants |= {"DIM": dim if rows.points else 0, "BLOCK": BLOCK}
     with torch.cuda.device(data.device) if data.is_cuda else nullcontext():
-        kernel[grid](data, weights, *sizes, *rest, **flags, **tiling._asdict(), **OPTIONS)
+        kernel[grid](data, lengths.int().contiguous(), *sizes, *rest, **constants, **OPTIONS)

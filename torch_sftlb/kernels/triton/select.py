@@ -1,9 +1,8 @@
-"""Find each level's column by narrowing a bracket of values around it. No row is sorted or stored.
+"""Find the column at each rank of a row, by a histogram. No row is sorted or stored.
 
-A pass over a row totals the mass up to a pivot, and moves one end of the bracket onto the nearest
-entry beyond it. Pivots are interpolated, which takes few passes on a smooth row, and every third
-one halves the bracket's bit patterns, which bounds the passes on any row. Mass is in integers, so
-that no order of summation matters.
+One pass counts the entries in 256 buckets. A second packs those in the buckets where a rank falls,
+and only they are sorted, a few buckets at a time. A rank whose bucket is too full for that, as with
+ties, is found by bisection among the values. There are no atomics, and nothing waits for the host.
 """
 
 import torch
@@ -12,114 +11,254 @@ import triton.language as tl
 from torch import Tensor
 
 from ..rows import Rows
-from .launch import ROW_ARGUMENTS, launch, load_entries
+from .launch import ROW_ARGUMENTS, launch, load_entries, locate_row
+
+N_BUCKETS: tl.constexpr = tl.constexpr(256)
+N_SAMPLES: tl.constexpr = tl.constexpr(64)
+LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
+LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
+SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
+MAX_PROGRAMS, MAX_PACKED = 4096, 2**25  # each program has room for a row, and takes rows in turn
 
 
 @triton.jit
-def _load_mass(
-    mass: tl.tensor, member: tl.tensor, j: tl.tensor, n: tl.tensor, WEIGHTED: tl.constexpr
+def _keys(entries: tl.tensor) -> tl.tensor:
+    """Integers in the order of the floats, with -0 equal to 0."""
+    bits = entries.to(tl.int32, bitcast=True)
+    return tl.where(bits < 0, -(bits & LAST_KEY), bits)
+
+
+@triton.jit
+def _with_columns(keys: tl.tensor, j: tl.tensor) -> tl.tensor:
+    """Sorting these is a stable sort of the keys."""
+    return (keys.to(tl.int64) << 32) | j.to(tl.int64)
+
+
+@triton.jit
+def _bucket_range(
+    first: tl.tensor, own: tl.tensor, width: tl.tensor, n: tl.tensor, DIM: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Origin and scale, from a sample without its extremes, so an outlier cannot stretch them."""
+    j = (tl.arange(0, N_SAMPLES).to(tl.int64) * n // N_SAMPLES).to(tl.int32)
+    sample = load_entries(first, own, width, n, j, DIM)
+    lowest, highest = tl.min(sample), tl.max(sample)
+    low = tl.min(tl.where(sample > lowest, sample, highest))
+    high = tl.max(tl.where(sample < highest, sample, low))
+    span = tl.minimum(tl.maximum(high - low, 1e-30), 1e38)
+    return tl.maximum(low - 0.15 * span, -3e38), (N_BUCKETS / 1.3) / span
+
+
+@triton.jit
+def _buckets(entries: tl.tensor, origin: tl.tensor, scale: tl.tensor) -> tl.tensor:
+    """They never fall as an entry grows. NaN gets the first."""
+    place = (entries - origin) * scale
+    return tl.minimum(tl.where(place > 0, place, 0.0), N_BUCKETS - 1).to(tl.int32)
+
+
+@triton.jit
+def _faulty_column(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
 ) -> tl.tensor:
-    if WEIGHTED:  # noqa: SIM108
-        amounts = tl.load(mass + member * n + j, j < n, 0)
-    else:
-        amounts = (j < n).to(tl.int32)
-    return amounts
+    """As after a stable sort: the last NaN, or else the last infinity, or else the first -inf."""
+    worst = tl.zeros((BLOCK,), tl.int64)
+    for start in range(0, n, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        entries = load_entries(first, own, width, n, j, DIM)
+        kind = tl.where(
+            entries != entries, 3, 2 * (entries == float("inf")) + (entries == -float("inf"))
+        )
+        worst = tl.maximum(
+            worst, _with_columns(tl.where(j < n, kind, 0), tl.where(kind == 1, n - j, j))
+        )
+    found = tl.max(worst)
+    return tl.where(found >> 32 == 1, n - found.to(tl.int32), found.to(tl.int32))
 
 
 @triton.jit
-def _midway_in_bits(low: tl.tensor, high: tl.tensor) -> tl.tensor:
-    integer: tl.constexpr = tl.int64 if low.dtype == tl.float64 else tl.int32
-    magnitude: tl.constexpr = 0x7FFFFFFFFFFFFFFF if low.dtype == tl.float64 else 0x7FFFFFFF
-    u, v = low.to(integer, bitcast=True), high.to(integer, bitcast=True)
-    u, v = tl.where(u < 0, u ^ magnitude, u), tl.where(v < 0, v ^ magnitude, v)
-    middle = (u >> 1) + (v >> 1)
-    return tl.where(middle < 0, middle ^ magnitude, middle).to(low.dtype, bitcast=True)
+def _tile(SIZE: tl.constexpr) -> tl.tensor:
+    """0 to SIZE, with the first axis in each lane's own registers."""
+    return tl.arange(0, SIZE // 32)[:, None] * 32 + tl.arange(0, 32)[None, :]
 
 
-@triton.jit(do_not_specialize=[*ROW_ARGUMENTS, "levels", "columns", "passed"])
+@triton.jit
+def _append(
+    target: tl.tensor, count: tl.tensor, values: tl.tensor, is_wanted: tl.tensor
+) -> tl.tensor:
+    """Store a tile's wanted values behind ``count`` others, lane by lane. Return the new count."""
+    flags = is_wanted.to(tl.int32)
+    own = tl.sum(flags, 0)
+    places = (count + tl.cumsum(own, 0) - own)[None, :] + (tl.cumsum(flags, 0) - flags)
+    tl.store(target + places, values, is_wanted)
+    return count + tl.sum(own)
+
+
+@triton.jit
+def _key_at(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    packed: tl.tensor,
+    count: tl.tensor,
+    low: tl.tensor,
+    high: tl.tensor,
+    rank: tl.tensor,
+    DIM: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The key at a rank among the packed ones from low to high, and its rank among its equals."""
+    lanes = tl.arange(0, SORTED)
+    while low < high:  # each pass at least halves the range of keys
+        pivot, counts = tl.maximum((low >> 1) + (high >> 1), low), tl.zeros((SORTED,), tl.int32)
+        below, above = counts + low, counts + high
+        for start in range(0, count, SORTED):
+            j = tl.load(packed + start + lanes, start + lanes < count, n)
+            keys = tl.where(j < n, _keys(load_entries(first, own, width, n, j, DIM)), LAST_KEY)
+            counts += ((keys >= low) & (keys <= pivot)).to(tl.int32)
+            below = tl.where(keys <= pivot, tl.maximum(below, keys), below)
+            above = tl.where(keys <= pivot, above, tl.minimum(above, keys))
+        reached = tl.sum(counts)
+        high = tl.where(reached > rank, tl.max(below), high)
+        low = tl.where(reached > rank, low, tl.min(above))
+        rank = tl.where(reached > rank, rank, rank - reached)
+    return low, rank
+
+
+@triton.jit
+def _column_of_tie(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    key: tl.tensor,
+    rank: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Equal entries count in the order of their columns."""
+    lanes, start, count = tl.arange(0, BLOCK), n * 0 - BLOCK, n * 0
+    ties = tl.zeros((BLOCK,), tl.int32)
+    while (count <= rank) & (start + BLOCK < n):
+        start, rank = start + BLOCK, rank - count
+        ties = (_keys(load_entries(first, own, width, n, start + lanes, DIM)) == key).to(tl.int32)
+        count = tl.sum(ties)
+    return start + tl.sum((tl.cumsum(ties, 0) <= rank).to(tl.int32))
+
+
+@triton.jit(do_not_specialize=[*ROW_ARGUMENTS, "ranks", "work", "groups", "columns"])
 def select_kernel(
-    data: tl.tensor, mass: tl.tensor, n_rows: tl.tensor, per_member: tl.tensor, n: tl.tensor,
-    dim: tl.tensor, r: tl.tensor, levels: tl.tensor, columns: tl.tensor, passed: tl.tensor,
-    POINTS: tl.constexpr, WEIGHTED: tl.constexpr,
-    ROWS: tl.constexpr, LEVELS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    real: tl.constexpr = data.dtype.element_ty
-    amount: tl.constexpr = tl.int64 if WEIGHTED else tl.int32
-    # Spare lanes repeat the last row and level. Offsets are in 64 bits.
-    own_row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None, None]
-    own_level = tl.program_id(1) * LEVELS + tl.arange(0, LEVELS)[None, :, None]
-    row, lanes = tl.minimum(own_row, n_rows - 1), tl.arange(0, BLOCK)[None, None, :]
-    member = row // per_member
-
-    least = tl.full((ROWS, 1, BLOCK), float("inf"), real)
-    most = tl.full((ROWS, 1, BLOCK), float("-inf"), real)
-    total, fault = tl.zeros((ROWS, 1, BLOCK), amount), tl.zeros((ROWS, 1, BLOCK), tl.int32) + n
-    for start in range(0, n, BLOCK):
-        j = start + lanes
-        entries = load_entries(data, row, member, j, n, dim, POINTS)
-        usable = (tl.abs(entries) < float("inf")) & (j < n)
-        least = tl.where(usable, tl.minimum(least, entries), least)
-        most = tl.where(usable, tl.maximum(most, entries), most)
-        fault = tl.where(usable, fault, tl.minimum(fault, j))
-        total += _load_mass(mass, member, j, n, WEIGHTED)
-    culprit = tl.min(fault, 2, keep_dims=True)
-
-    # The answer lies in [low, high]. ``before`` is the mass below low, ``through`` that up to high.
-    before = tl.zeros((ROWS, LEVELS, 1), amount)
-    through = before + tl.sum(total, 2, keep_dims=True)
-    level = tl.load(levels + member * r + tl.minimum(own_level, r - 1)).to(amount)
-    level = tl.minimum(level, through - 1)
-    low = tl.zeros((ROWS, LEVELS, 1), real) + tl.min(least, 2, keep_dims=True)
-    high = tl.where(culprit < n, low, tl.max(most, 2, keep_dims=True))
-    turn = 0
-    while tl.max((low < high).to(tl.int32)) > 0:
-        share = ((level - before).to(tl.float32) + 0.5) / (through - before).to(tl.float32)
-        pivot = low + share.to(real) * (high - low)
-        pivot = tl.where(turn % 3 == 2, _midway_in_bits(low, high), pivot)
-        pivot = tl.where((pivot >= low) & (pivot < high), pivot, low)
-        masses = tl.zeros((ROWS, LEVELS, BLOCK), amount)
-        below = tl.zeros((ROWS, LEVELS, BLOCK), real) + low
-        above = tl.zeros((ROWS, LEVELS, BLOCK), real) + high
+    data: tl.tensor,
+    lengths: tl.tensor,
+    n_rows: tl.tensor,
+    per_member: tl.tensor,
+    width: tl.tensor,
+    r: tl.tensor,
+    ranks: tl.tensor,
+    work: tl.tensor,
+    groups: tl.tensor,
+    columns: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    program = tl.program_id(1).to(tl.int64) * tl.num_programs(0) + tl.program_id(0)
+    table, group = work + program * (N_BUCKETS + width), groups + program * SORTED
+    packed, lane = table + N_BUCKETS, tl.arange(0, LEVELS)
+    level = tl.program_id(1) * LEVELS + lane
+    row = tl.program_id(0).to(tl.int64)
+    while row < n_rows:
+        first, own, n = locate_row(data, lengths, row, per_member, width, DIM)
+        origin, scale = _bucket_range(first, own, width, n, DIM)
+        counts, faults = tl.zeros((N_BUCKETS,), tl.int32), tl.zeros((BLOCK,), tl.float32)
         for start in range(0, n, BLOCK):
-            j = start + lanes
-            entries = load_entries(data, row, member, j, n, dim, POINTS)
-            entries = tl.where(j < n, entries, float("inf"))
-            is_below = entries <= pivot
-            masses += tl.where(is_below, _load_mass(mass, member, j, n, WEIGHTED), 0)
-            below = tl.where(is_below, tl.maximum(below, entries), below)
-            above = tl.where(is_below, above, tl.minimum(above, entries))
-        reached, is_open = tl.sum(masses, 2, keep_dims=True), low < high
-        falls, rises = is_open & (reached > level), is_open & (reached <= level)
-        high = tl.where(falls, tl.max(below, 2, keep_dims=True), high)
-        low = tl.where(rises, tl.min(above, 2, keep_dims=True), low)
-        through, before = tl.where(falls, reached, through), tl.where(rises, reached, before)
-        turn += 1
+            j = start + tl.arange(0, BLOCK)
+            entries = load_entries(first, own, width, n, j, DIM)
+            faults += tl.where(j < n, entries * 0, 0)
+            buckets = tl.where(j < n, _buckets(entries, origin, scale), N_BUCKETS - 1)
+            counts += tl.histogram(buckets, N_BUCKETS)
 
-    # Among equal entries, columns count in their order, as after a stable sort.
-    column, running = tl.zeros((ROWS, LEVELS, 1), tl.int32) + (n - 1), before
-    for start in range(0, n, BLOCK):
-        j = start + lanes
-        ties = (load_entries(data, row, member, j, n, dim, POINTS) == low) & (j < n)
-        masses = tl.where(ties, _load_mass(mass, member, j, n, WEIGHTED), 0)
-        beyond = running + tl.cumsum(masses, 2) > level
-        column = tl.minimum(column, tl.min(tl.where(ties & beyond, j, n), 2, keep_dims=True))
-        before += tl.sum(tl.where(beyond, 0, masses), 2, keep_dims=True)
-        running += tl.sum(masses, 2, keep_dims=True)
-    place, is_own = row * r + own_level, (own_row < n_rows) & (own_level < r)
-    tl.store(columns + place, tl.where(culprit < n, culprit, column).to(tl.int64), is_own)
-    tl.store(passed + place, before.to(tl.int64), is_own)
+        # Each lane looks up its rank's bucket in the running totals, and marks it there.
+        tl.store(table + tl.arange(0, N_BUCKETS), tl.cumsum(counts, 0))
+        tl.debug_barrier()
+        own_ranks = ranks + row // per_member * r + tl.minimum(level, r - 1)
+        rank, bucket = tl.minimum(tl.load(own_ranks), n - 1), lane * 0
+        for bit in tl.static_range(7, -1, -1):
+            bucket += (tl.load(table + bucket + ((1 << bit) - 1)) <= rank).to(tl.int32) << bit
+        before = tl.load(table + bucket - 1, bucket > 0, 0)
+        size = tl.minimum(tl.load(table + bucket), n) - before
+        earlier = tl.minimum(tl.load(own_ranks - 1, (lane > 0) & (level < r), -1), n - 1)
+        end = tl.cumsum(tl.where((level < r) & (earlier < before), size, 0), 0)
+        tl.debug_barrier()
+        tl.store(table + bucket, -1, level < r)
+        tl.debug_barrier()
+
+        count = n * 0
+        for start in range(0, n, BLOCK):
+            tile = start + _tile(BLOCK)
+            own_buckets = _buckets(load_entries(first, own, width, n, tile, DIM), origin, scale)
+            count = _append(packed, count, tile, tl.load(table + own_buckets, tile < n, 0) < 0)
+        tl.debug_barrier()
+
+        column, is_left = lane * 0, level < r
+        if tl.sum(faults) != 0:
+            column, is_left = column + _faulty_column(first, own, width, n, DIM, BLOCK), lane < 0
+        while tl.max(is_left.to(tl.int32)) > 0:
+            # The next buckets that fit one sort; or one bucket alone, whose range is then bisected.
+            passed = tl.min(tl.where(is_left, end - size, n))
+            fits = is_left & (end - passed <= SORTED)
+            is_sorted = tl.max(fits.to(tl.int32)) > 0
+            is_next = tl.where(is_sorted, fits, is_left & (end - size == passed))
+            lowest, highest = (
+                tl.min(tl.where(is_next, bucket, N_BUCKETS)),
+                tl.max(tl.where(is_next, bucket, 0)),
+            )
+            least = tl.full((SORTED // 32, 32), LAST_KEY, tl.int32)
+            most, taken = -least, n * 0
+            for start in range(0, count, SORTED):
+                places = start + _tile(SORTED)
+                chosen = tl.load(packed + places, places < count, n)
+                values = load_entries(first, own, width, n, chosen, DIM)
+                theirs, keys = _buckets(values, origin, scale), _keys(values)
+                inside = (chosen < n) & (theirs >= lowest) & (theirs <= highest)
+                if is_sorted:
+                    taken = _append(group, taken, _with_columns(keys, chosen), inside)
+                else:
+                    least = tl.where(inside, tl.minimum(least, keys), least)
+                    most = tl.where(inside, tl.maximum(most, keys), most)
+            if is_sorted:
+                slots = tl.arange(0, SORTED)
+                tl.debug_barrier()
+                tl.store(group + slots, tl.sort(tl.load(group + slots, slots < taken, 2**63 - 1)))
+                tl.debug_barrier()
+                found = tl.load(group + end - size - passed + rank - before, is_next, 0)
+                column = tl.where(is_next, found.to(tl.int32), column)
+                tl.debug_barrier()
+            else:
+                low, high, is_waiting = tl.min(least), tl.max(most), is_next
+                while tl.max(is_waiting.to(tl.int32)) > 0:
+                    within = tl.min(tl.where(is_waiting, rank - before, n))
+                    key, tie = _key_at(first, own, width, n, packed, count, low, high, within, DIM)
+                    is_found = is_waiting & (rank - before == within)
+                    column = tl.where(
+                        is_found, _column_of_tie(first, own, width, n, key, tie, DIM, BLOCK), column
+                    )
+                    is_waiting &= ~is_found
+            is_left &= ~is_next
+        tl.store(columns + row * r + level, column.to(tl.int64), level < r)
+        tl.debug_barrier()
+        row += tl.num_programs(0)
 
 
-def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> tuple[Tensor, Tensor]:
-    """Each level's column (B, rows, r), and the float64 mass that sorts before that column."""
-    shape = (*rows.data.shape[:2], levels.shape[1])
-    columns, passed = (rows.data.new_empty(shape, dtype=torch.int64) for _ in range(2))
-    if mass is None:
-        launch(select_kernel, rows, None, shape[2], levels.contiguous(), columns, passed)
-        return columns, passed.double()
-    # A power of two, so that whole masses stay whole.
-    total = mass.sum(1, keepdim=True)
-    scale = 2.0**60 * (torch.frexp(total).mantissa / total)
-    amounts, marks = (mass * scale).round().long(), (levels * scale).long().contiguous()
-    launch(select_kernel, rows, amounts, shape[2], marks, columns, passed)
-    return columns, passed / scale[..., None]
+def select(rows: Rows, lengths: Tensor, ranks: Tensor) -> Tensor:
+    """The columns (B, rows, r) at increasing ranks (B, r), within each member's length."""
+    (count, per_member, _), r, n = rows.data.shape, ranks.shape[1], rows.n_columns()
+    n_groups = triton.cdiv(r, LEVELS.value)
+    grid = min(count * per_member, max(min(MAX_PROGRAMS, MAX_PACKED // n) // n_groups, 1)), n_groups
+    work = rows.data.new_empty((*grid, N_BUCKETS.value + n), dtype=torch.int32)
+    groups = rows.data.new_empty((*grid, SORTED.value), dtype=torch.int64)
+    columns = rows.data.new_empty((count, per_member, r), dtype=torch.int64)
+    launch(select_kernel, grid, rows, lengths, r, ranks.int().contiguous(), work, groups, columns)
+    return columns

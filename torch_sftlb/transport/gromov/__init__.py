@@ -1,10 +1,26 @@
-"""Plans for fused Gromov-Wasserstein, by conditional gradients from several starts.
+"""Plans for fused Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
 
-The search for one pair is a generator, which yields the linear problems that it needs solved.
-``steps.run`` advances the searches of a whole batch together.
+``outlines`` holds what the search needs of one space, ``starts`` makes starts from two outlines,
+``steps`` follows them, and ``search`` decides which and how far. All take batches of pairs.
 """
 
-from .costs import Network, Plan, cost_of, potentials
-from .search import refine, solve
+from .batches import refine, solve
+from .careful import N_STAGES, Hints, search_carefully
+from .costs import Network, Plans, Settings, cost_of
+from .linear_steps import potentials
+from .outlines import Outlined, outlined
 
-__all__ = ["Network", "Plan", "cost_of", "potentials", "refine", "solve"]
+__all__ = [
+    "N_STAGES",
+    "Hints",
+    "Network",
+    "Outlined",
+    "Plans",
+    "Settings",
+    "cost_of",
+    "outlined",
+    "potentials",
+    "refine",
+    "search_carefully",
+    "solve",
+]

@@ -1,22 +1,36 @@
-"""The cost of a plan between two networks, and its gradient."""
+"""The cost of plans between two batches of networks, and its gradient."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.products import product_distances
 from ...kernels.tiles import map_rows
-from ...support.precision import matmul
-from .. import entropic, exact
+from ...support.memory import upload
+from ...support.precision import matmul, vector_times
+from ...support.trees import members_at
+from ...support.types import Array, Backend
 
 MAX_SUPPORT_PER_POINT = 2  # with more, products are faster than differences
-POTENTIALS_TOLERANCE = 1e-6
+
+
+class Settings(NamedTuple):
+    """A loss's options, as the search needs them."""
+
+    alpha: float
+    epsilon: float | None = None
+    overlap: tuple[float, float] = (1.0, 1.0)
+    backend: Backend = "auto"
+
+    def is_partial(self) -> bool:
+        return self.overlap != (1, 1)
 
 
 class Network(NamedTuple):
-    """One space: (n, n), (n, d), and float64 weights that sum to 1, or None for equal ones."""
+    """B spaces: (B, n, n), (B, n, d), and float64 weights that sum to 1, or None for equal ones."""
 
     matrix: Tensor
     features: Tensor | None
@@ -25,117 +39,167 @@ class Network(NamedTuple):
     def full_weights(self) -> Tensor:
         if self.weights is not None:
             return self.weights
-        n = self.matrix.shape[-1]
-        return self.matrix.new_full((n,), 1 / n, dtype=torch.float64)
+        count, n, _ = self.matrix.shape
+        return self.matrix.new_full((count, n), 1 / n, dtype=torch.float64)
 
 
-class Plan(NamedTuple):
-    """A coupling (n, m), and the number of its entries that are not zero."""
+class Plans(NamedTuple):
+    """Couplings (B, n, m), and on the host the number of entries that are not zero in each."""
 
     dense: Tensor
-    n_entries: int
+    n_entries: Array
 
 
 def feature_costs(x: Network, y: Network, alpha: float) -> Tensor | None:
     if x.features is None or y.features is None:
         return None
-    centre = x.features.detach()[:1].double()
-    squares = product_distances((x.features - centre)[None], (y.features - centre)[None])
-    return (alpha * squares[0]).to(x.matrix.dtype)
+    heaviest = x.full_weights().argmax(1)[:, None, None].expand(-1, 1, x.features.shape[2])
+    centre = x.features.detach().gather(1, heaviest).double()
+    return (alpha * product_distances(x.features - centre, y.features - centre)).to(x.matrix.dtype)
 
 
-class Objective:
-    """``(1 - alpha) sum (g_ik - h_jl)^2 P_ij P_kl + <linear, P>``, for plans (S, n, m).
+def _mean_entry(matrix: Tensor, weights: Tensor) -> Tensor:
+    """(B, 1, 1). The cost ignores an offset that both matrices share, but rounding would not."""
+    weights = weights.to(matrix.dtype)
+    return (_times(matrix.detach(), weights) * weights).sum(1)[:, None, None]
 
-    The symmetric and the antisymmetric parts of the matrices do not interact.
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return vector_times(vector, matrix.mT)
+
+
+class Operator(Protocol):
+    """A batch of plans, dense or sparse."""
+
+    def times(self, matrices: Tensor) -> Tensor: ...
+
+    def marginals(self) -> tuple[Tensor, Tensor]: ...
+
+
+class Objective(NamedTuple):
+    """``(1 - alpha) sum (g_ik - h_jl)^2 P_ij P_kl + <linear, P>``, for B pairs.
+
+    For marginals p and q, its gradient is ``linear + left P right + x_squares p + y_squares q``.
+    The product is summed over the matrices' symmetric and, if one has such, antisymmetric parts.
+    With fixed marginals the last two terms move no mass, and only their ``constant`` cost is kept.
     """
 
-    def __init__(
-        self, x: Network, y: Network, alpha: float, linear: Tensor | None, skewed: bool
-    ) -> None:
-        self.x, self.y, self.alpha, self.linear, self.skewed = x, y, alpha, linear, skewed
-        self.a, self.b = (side.full_weights().to(side.matrix.dtype) for side in (x, y))
-        level = matmul(x.matrix, self.a) @ self.a  # the cost ignores it, and rounding would not
-        g, h = x.matrix - level, y.matrix - level
-        self.parts = [((g + g.T) / 2, (h + h.T) * (2 * alpha - 2))]
-        if skewed:
-            self.parts.append(((g - g.T) / 2, (h.T - h) * (2 * alpha - 2)))
-        rows, columns = (
-            (1 - alpha) * (matmul(squares, w) + matmul(w, squares))
-            for squares, w in ((g.square(), self.a), (h.square(), self.b))
-        )
-        self.offset = (
-            rows[:, None] + columns if linear is None else linear + rows[:, None] + columns
-        )
+    left: Tensor  # (B, parts, n, n)
+    right: Tensor
+    linear: Tensor | None
+    x_squares: Tensor | None
+    y_squares: Tensor | None
+    constant: Tensor
+    size: Tensor  # of the terms that cancel in a cost
+    a: Tensor
+    b: Tensor
 
-    def gradient(
-        self, plans: Tensor, x_map: Tensor | None = None, y_map: Tensor | None = None
+    def _completed(
+        self, products: list[Tensor], marginals: Callable[[], Sequence[Tensor]]
     ) -> Tensor:
-        """With the maps (n, K) and (m, K), of the plans ``x_map @ plans @ y_map.T``."""
-        total = self.offset
-        for g, h in self.parts:
-            if x_map is not None and y_map is not None:
-                g, h = matmul(g, x_map), matmul(y_map.T, h)
-            total = total + matmul(matmul(g, plans), h)
-        return total
+        total = products[0] if len(products) == 1 else products[0].add_(products[1])
+        if self.x_squares is not None and self.y_squares is not None:
+            p, q = marginals()
+            total.add_(_times(self.x_squares, p)[..., None]).add_(
+                _times(self.y_squares, q)[:, None]
+            )
+        return total if self.linear is None else total.add_(self.linear)
 
-    def costs(self, plans: Tensor, gradients: Tensor) -> Tensor:
-        both = gradients if self.linear is None else gradients + self.linear
-        return (both * plans).sum((1, 2)) / 2
+    def gradient(self, plans: Operator) -> Tensor:
+        """At B plans. The terms of a single pair broadcast."""
+        halves = [plans.times(right) for right in self.right.unbind(1)]
+        products = [
+            matmul(left.expand(len(half), -1, -1), half)
+            for left, half in zip(self.left.unbind(1), halves, strict=True)
+        ]
+        return self._completed(products, plans.marginals)
+
+    def gradient_of_factors(self, u: Tensor, v: Tensor) -> Tensor:
+        """At the plans ``u @ v.mT``."""
+        u, v = u.to(self.left.dtype), v.to(self.left.dtype)
+        products = [
+            matmul(matmul(left, u), matmul(v.mT, right))
+            for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True)
+        ]
+        return self._completed(products, lambda: (_times(u, v.sum(1)), _times(v, u.sum(1))))
 
 
-def _by_differences(x: Network, y: Network, plan: Plan) -> tuple[Tensor, Tensor | None]:
+def objective_of(
+    x: Network, y: Network, alpha: float, skewed: bool, free_marginals: bool
+) -> Objective:
+    a, b = x.full_weights(), y.full_weights()
+    level = _mean_entry(x.matrix, a)
+    g, h = x.matrix - level, y.matrix - level
+    if skewed:
+        left = torch.stack([g + g.mT, g - g.mT], 1)
+        right = torch.stack([h + h.mT, h.mT - h], 1).mul_(alpha - 1)
+    else:
+        left, right = g[:, None], h[:, None] * (4 * alpha - 4)
+    g, h = g.square(), h.square_()
+    size = (1 - alpha) * (_mean_entry(g, a) + _mean_entry(h, b))[:, 0, 0]
+    linear = feature_costs(x, y, alpha)
+    if not free_marginals:
+        return Objective(left, right, linear, None, None, size, size, a, b)
+    x_squares, y_squares = ((s + s.mT).mul_(1 - alpha) for s in (g, h))
+    return Objective(left, right, linear, x_squares, y_squares, torch.zeros_like(size), size, a, b)
+
+
+def _rows_at(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))
+
+
+def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor | None]:
     """A perfect match costs exactly 0 this way, and a close one keeps its digits."""
-    mass, places = plan.dense.flatten().topk(plan.n_entries, sorted=False)
-    i, j = places // plan.dense.shape[1], places % plan.dense.shape[1]
+    count, m = int(plans.n_entries.max()), plans.dense.shape[2]
+    mass, places = plans.dense.flatten(1).topk(count, sorted=False)
+    places = torch.where(
+        mass > 0, places, places.gather(1, mass.argmax(1, True))
+    )  # never weightless
+    i, j = places // m, places % m
 
-    def per_entry(some_i: Tensor, some_j: Tensor, g: Tensor, h: Tensor) -> Tensor:
-        first = g[0].index_select(0, some_i[0]).index_select(1, i)
-        second = h[0].index_select(0, some_j[0]).index_select(1, j)
-        return matmul((first - second).square(), mass)[None]
+    def per_entry(some_i: Tensor, some_j: Tensor, *shared: Tensor) -> Tensor:
+        g, h, i, j, mass = shared
+        first = _rows_at(g, some_i).gather(2, i[:, None].expand(-1, some_i.shape[1], -1))
+        second = _rows_at(h, some_j).gather(2, j[:, None].expand(-1, some_j.shape[1], -1))
+        return _times((first - second).square(), mass)
 
-    matrices = [x.matrix[None], y.matrix[None]]
-    structure = map_rows(per_entry, [i[None], j[None]], matrices, plan.n_entries)[0] @ mass
+    per_row = map_rows(per_entry, [i, j], [x.matrix, y.matrix, i, j, mass], count)
+    structure = (per_row * mass).sum(1)
     if x.features is None or y.features is None:
         return structure, None
-    return structure, (x.features[i] - y.features[j]).square().sum(1) @ mass
+    gaps = _rows_at(x.features, i) - _rows_at(y.features, j)
+    return structure, (gaps.square().sum(2) * mass).sum(1)
 
 
-def _by_products(x: Network, y: Network, plan: Tensor) -> tuple[Tensor, Tensor | None]:
-    a, b = plan.sum(1), plan.sum(0)
-    level = matmul(x.matrix.detach(), a) @ a
+def _by_products(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor | None]:
+    plan = plans.dense
+    p, q = plan.sum(2), plan.sum(1)
+    level = _mean_entry(x.matrix, p)
     g, h = x.matrix - level, y.matrix - level
-    # Times the weights first: a weightless point may be so far off that its square overflows.
-    own = (a[:, None] * g * a * g).sum() + (b[:, None] * h * b * h).sum()
-    structure = (own - 2 * (matmul(g, plan) * matmul(plan, h)).sum()).clamp(min=0)
+    # The weights multiply first: a weightless point may be so far off that its square overflows.
+    own = sum((w[..., None] * s * w[:, None] * s).sum((1, 2)) for w, s in ((p, g), (q, h)))
+    structure = (own - 2 * (matmul(g, plan) * matmul(plan, h)).sum((1, 2))).clamp(min=0)
     linear = feature_costs(x, y, 1.0)
-    return structure, None if linear is None else (linear * plan).sum()
+    return structure, None if linear is None else (linear * plan).sum((1, 2))
 
 
-def cost_of(x: Network, y: Network, plan: Plan, alpha: float) -> Tensor:
-    """The squared distance under a fixed plan, differentiable in the matrices and features."""
-    if plan.n_entries <= MAX_SUPPORT_PER_POINT * sum(plan.dense.shape):
-        structure, features = _by_differences(x, y, plan)
-    else:
-        structure, features = _by_products(x, y, plan.dense)
+def cost_of(x: Network, y: Network, plans: Plans, alpha: float) -> Tensor:
+    """The squared distances (B,) under fixed plans, differentiable in matrices and features."""
+    _, n, m = plans.dense.shape
+    is_sparse = plans.n_entries <= MAX_SUPPORT_PER_POINT * (n + m)
+    if is_sparse.any() and not is_sparse.all():
+        parts = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
+        costs = [
+            cost_of(
+                members_at(x, k),
+                members_at(y, k),
+                Plans(members_at(plans.dense, k), plans.n_entries[k]),
+                alpha,
+            )
+            for k in parts
+        ]
+        return torch.cat(costs)[
+            upload(np.concatenate(parts).argsort(), torch.int64, x.matrix.device)
+        ]
+    structure, features = (_by_differences if is_sparse.all() else _by_products)(x, y, plans)
     return structure if features is None else (1 - alpha) * structure + alpha * features
-
-
-@torch.no_grad()
-def potentials(
-    pairs: Sequence[tuple[Network, Network]],
-    plans: Sequence[Plan],
-    alpha: float,
-    epsilon: float | None,
-) -> list[tuple[Tensor, Tensor]]:
-    """The gradients in both sides' weights: the duals of the cost, linearised at the plan."""
-    problems = []
-    for (x, y), plan in zip(pairs, plans, strict=True):
-        objective = Objective(x, y, alpha, feature_costs(x, y, alpha), True)
-        cost = objective.gradient(plan.dense[None]).clamp(min=0)
-        problems.append((cost, x.full_weights()[None], y.full_weights()[None]))
-    if epsilon is None:
-        solutions = exact.solve([exact.Problem(cost.double(), a, b) for cost, a, b in problems])
-        return [(solution.f[0], solution.g[0]) for solution in solutions]
-    duals = [entropic.solve(*problem, epsilon, POTENTIALS_TOLERANCE) for problem in problems]
-    return [(dual.f[0], dual.g[0]) for dual in duals]

@@ -1,203 +1,194 @@
-"""Which starts a pair gets, and how far each is followed."""
+"""Which starts a batch of pairs gets, and how far each is followed."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.precision import matmul
+from ...kernels import frank_wolfe
 from ...support.tracing import has_values
-from ...support.types import Backend
-from ..cells import around_landmarks, shares_of
+from .. import exact
+from ..line import NEGLIGIBLE_MASS
 from . import starts
-from .costs import Network, Objective, Plan, feature_costs
-from .steps import Iterates, Request, Search, best, descend, joined, run
+from .costs import Network, Objective, Plans, Settings, objective_of
+from .outlines import N_QUANTILES, Outlined, Sketch
+from .steps import Found, Patience, best, chosen, descend, lowest
 
-MAX_DIRECT_ARCS = 64**2  # larger problems are first solved on cells
-MAX_THOROUGH_ARCS = 320**2
-N_FINALISTS = 2  # of the starts from principal axes
-MAX_STEPS, CONVERGED = 200, 1e-9
-ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3
-COARSE_TOLERANCE = 1e-2
-FINE_ARCS = 256**2  # that the full-size steps may solve in all; there is always one step
-FINE_TOLERANCE = 1e-2
-LARGE_GAIN = 0.6  # of the cost: after this the match is close, and worth one more step
-THOROUGH_STEPS, THOROUGH_TOLERANCE = 30, 3e-3
-ROUNDING = 30  # of a cost, in units of the last place
+MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
+MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
+MAX_START_ARCS = 2**22  # held at once
+TO_THE_END = Patience(100, 1e-6)
 
 
-class _Level(NamedTuple):
-    n_cells: int
-    growth: float  # of the landmarks from round to round; slower is more even
-    n_steps: int
+class Effort(NamedTuple):
+    """How many starts a pair gets, and how far they are followed."""
+
+    n_turns: int  # of the principal axes, out of 8
+    screening: Patience  # of every start on the sketches
+    on_points: Patience
+    n_anchors: int  # for a partial plan: cells of one side that are each tried on all of the other
+    n_carried: int  # and the partial plans on cells that go on to the points
 
 
-# Beside one full step of a large pair, a careful coarse level costs little.
-QUICK, CAREFUL = _Level(24, 1.0, 2), _Level(64, 0.7, 8)
+QUICK = Effort(4, Patience(30, 1e-3), Patience(30, 1e-2, 3), 4, 2)
+THOROUGH = Effort(8, Patience(60, 1e-4), Patience(60, 1e-4, 30), 12, 6)
+ANCHOR_SCREENING, N_ANCHORED = Patience(1, 0.0), 16  # and so many of those starts go on
 
 
-class _Pair(NamedTuple):
-    objective: Objective
-    zero: float  # costs below this are rounding
-    may_match: bool  # the points' eccentricities have equal moments
+class Pairs(NamedTuple):
+    """A batch of pairs without weightless points or gradients."""
+
+    x: Outlined
+    y: Outlined
+    sketches: tuple[Sketch, Sketch]  # on the host, unless the steps are entropic
+    skewed: bool
+
+    def is_small(self) -> bool:
+        return self.x.cells is None and self.y.cells is None
 
 
-def _from_all_starts(
-    pair: _Pair, backend: Backend, n_steps: int, tolerance: float
-) -> Search[Iterates]:
-    objective, zero = pair.objective, pair.zero
-    profiles = starts.profile_costs(objective, backend)
-    reply = yield Request(
-        objective.a[:0], torch.cat([profiles, starts.axis_costs(objective)]), objective
+def _is_compiled(x: Network, y: Network, settings: Settings) -> bool:
+    is_small = max(x.matrix.shape[1], y.matrix.shape[1]) <= MAX_COMPILED_SIZE
+    is_hosted = x.matrix.is_cpu and x.matrix.dtype == torch.float64
+    return (
+        is_small and is_hosted and settings.epsilon is None and exact.is_compiled(settings.backend)
     )
-    plans = torch.cat([torch.outer(objective.a, objective.b)[None], reply.plans])
-    found = Iterates(plans, objective.gradient(plans))
-    if reply.optima[0] <= zero:
-        matched = yield from _perfect_match(pair, profiles, best(objective, found))
-        if matched is not None:
-            return matched
-    # The product plan and the lower bound's go all the way. Of the rest, only the best do.
-    on_axes = best(objective, Iterates(*(part[2:] for part in found)), N_FINALISTS)
-    finalists = joined([Iterates(*(part[:2] for part in found)), on_axes])
-    return (yield from descend(objective, finalists, n_steps, tolerance))
 
 
-def _perfect_match(pair: _Pair, profiles: Tensor, found: Iterates) -> Search[Iterates | None]:
-    if (yield Request(pair.objective.costs(*found))).readings[0] <= pair.zero:
-        return found
-    return (yield from starts.anchored(pair.objective, profiles, pair.zero))
+def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
+    return side.matrix, side.full_weights(), side.features, *more
 
 
-def _on_cells(side: Network, level: _Level) -> tuple[Network, Tensor]:
-    """The mean entries between cells, and the map (n, cells) that spreads a cell on its points."""
-    matrix, mass, count = (
-        side.matrix,
-        side.full_weights()[None],
-        min(level.n_cells, len(side.matrix)),
+def _job(pairs: Pairs) -> frank_wolfe.Job:
+    x, y = pairs.sketches
+    plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
+    return frank_wolfe.Job(_arrays(*x), _arrays(*y), pairs.skewed, plans)
+
+
+def _run_compiled(
+    jobs: list[frank_wolfe.Job],
+    settings: Settings,
+    n_turns: int,
+    screening: Patience,
+    finish: Patience,
+) -> list[Found]:
+    costs = frank_wolfe.search(
+        jobs,
+        alpha=float(settings.alpha),
+        overlap=settings.overlap,
+        negligible=NEGLIGIBLE_MASS,
+        n_quantiles=N_QUANTILES + 1,
+        n_turns=n_turns,
+        screening=screening[:2],
+        finish=finish[:2],
     )
-    cells = around_landmarks(matrix[None], mass, count, level.growth)
-    totals, shares = shares_of(mass, cells, count)
-    spread = matrix.new_zeros(len(matrix), count).scatter_(1, cells.T, shares.T.to(matrix.dtype))
-    return Network(matmul(spread.T, matmul(matrix, spread)), None, totals[0]), spread
+    return [
+        Found(*map(torch.from_numpy, pair))
+        for pair in zip((j.plans for j in jobs), costs, strict=True)
+    ]
 
 
-def _through_cells(pair: _Pair, backend: Backend) -> Search[Iterates]:
-    fine = pair.objective
-    level = QUICK if fine.offset.numel() <= MAX_THOROUGH_ARCS else CAREFUL
-    (x, x_map), (y, y_map) = _on_cells(fine.x, level), _on_cells(fine.y, level)
-    linear = None if fine.linear is None else matmul(x_map.T, matmul(fine.linear, y_map))
-    coarse = _Pair(Objective(x, y, fine.alpha, linear, fine.skewed), -1, False)
-    found = yield from _from_all_starts(coarse, backend, level.n_steps, COARSE_TOLERANCE)
-    plan = best(coarse.objective, found).plans
-    carried = Iterates(matmul(matmul(x_map, plan), y_map.T), fine.gradient(plan, x_map, y_map))
-    n_steps = max(1, FINE_ARCS // fine.offset.numel())
-    found = yield from descend(fine, carried, n_steps, FINE_TOLERANCE)
-    before, after = (yield Request(torch.cat([fine.costs(*carried), fine.costs(*found)]))).readings
-    if after < (1 - LARGE_GAIN) * before:
-        return (yield from descend(fine, found, 1, FINE_TOLERANCE))
+def follow(
+    x: Network, y: Network, skewed: bool, plans: Tensor, settings: Settings, patience: Patience
+) -> Found:
+    """Frank-Wolfe steps from plans (B, S, n, m)."""
+    if not _is_compiled(x, y, settings):
+        objective = objective_of(x, y, settings.alpha, skewed, settings.is_partial())
+        return descend(objective, plans, settings, patience, are_plans=True)
+    job = frank_wolfe.Job(_arrays(x), _arrays(y), skewed, plans.numpy().copy())
+    return _run_compiled([job], settings, -1, patience, patience)[0]
+
+
+def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
+    """The best plan between sketches from their profiles, their product, and their axes."""
+    (x, y), alpha = pairs.sketches, settings.alpha
+    objective = objective_of(x.network, y.network, alpha, pairs.skewed, settings.is_partial())
+    profiles = starts.fused(starts.profile_costs(x.profiles, y.profiles), objective, alpha)
+    turns = starts.fused(starts.axis_costs(x.axes, y.axes), objective, alpha)
+    turns = chosen(turns, lowest(starts.nearest_costs(turns, objective), effort.n_turns))
+    found = [
+        descend(objective, start, settings, effort.screening, are_plans=are_plans)
+        for start, are_plans in (
+            (torch.cat([profiles, turns], 1), False),
+            (starts.product_plan(objective), True),
+        )
+    ]
+    return descend(objective, best(found).plans, settings, TO_THE_END, are_plans=True)
+
+
+def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
+    """Profiles and axes change when a part is missing. The distances to a matched pair do not."""
+    x, y = (sketch.network for sketch in pairs.sketches)
+    objective = objective_of(x, y, settings.alpha, pairs.skewed, settings.is_partial())
+    anchors, found = starts.anchor_pairs(x, y, settings.overlap, effort.n_anchors), []
+    for some in anchors.split(
+        max(1, MAX_START_ARCS // (x.matrix.numel() // x.matrix.shape[1] * y.matrix.shape[1]))
+    ):
+        costs = starts.fused(
+            starts.anchor_costs(x, y, some[:, :1], some[:, 1:]), objective, settings.alpha
+        )
+        plans = starts.optimal_plans(costs, objective, settings)
+        found.append(
+            best([follow(x, y, pairs.skewed, plans, settings, ANCHOR_SCREENING)], N_ANCHORED)
+        )
+    return follow(x, y, pairs.skewed, best(found, N_ANCHORED).plans, settings, effort.screening)
+
+
+def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Found]:
+    """The best plans between the sketches: one for each pair, or several if they are partial."""
+    first, second = batches[0].sketches
+    if _is_compiled(first.network, second.network, settings):
+        jobs = [_job(pairs) for pairs in batches]
+        found = _run_compiled(jobs, settings, effort.n_turns, effort.screening, TO_THE_END)
+    else:
+        found = [from_basic_starts(pairs, settings, effort) for pairs in batches]
+    for k, pairs in enumerate(batches):
+        x, y = (sketch.network for sketch in pairs.sketches)
+        if x.matrix.shape[1] == y.matrix.shape[1] <= MAX_SWAPPED and x.weights is y.weights is None:
+            orders = starts.swapped_orders(x, y, settings.alpha)
+            found[k] = best([found[k], follow(x, y, pairs.skewed, orders, settings, TO_THE_END)])
+        if settings.is_partial():
+            found[k] = best([found[k], _from_anchors(pairs, settings, effort)], effort.n_carried)
     return found
 
 
-def _afresh(
-    backend: Backend, patience: tuple[int, float], thorough: bool, pair: _Pair
-) -> Search[Iterates]:
-    objective, n_arcs = pair.objective, pair.objective.offset.numel()
-    if n_arcs <= MAX_DIRECT_ARCS:
-        return (yield from _from_all_starts(pair, backend, *patience))
-    if pair.may_match:
-        profiles = starts.profile_costs(objective, backend)
-        reply = yield Request(objective.a[:0], profiles, objective)
-        if reply.optima[0] <= pair.zero:
-            found = Iterates(reply.plans, objective.gradient(reply.plans))
-            matched = yield from _perfect_match(pair, profiles, found)
-            if matched is not None:
-                return matched
-    found = yield from _through_cells(pair, backend)
-    if not thorough:
-        return found
-    if n_arcs > MAX_THOROUGH_ARCS:
-        return (yield from descend(objective, found, THOROUGH_STEPS, THOROUGH_TOLERANCE))
-    polished = yield from descend(objective, found, *patience)
-    return joined([polished, (yield from _from_all_starts(pair, backend, *patience))])
+def on_points(
+    pairs: Pairs, coarse: Tensor, objective: Objective, settings: Settings, patience: Patience
+) -> Found:
+    """Cells stand for a space only if it has few dimensions, so theirs is one start of several."""
+    x, y = pairs.x, pairs.y
+    costs = [
+        starts.gradients_from_cells(coarse, x, y, objective),
+        starts.fused(starts.profile_costs(x.profiles, y.profiles), objective, settings.alpha),
+    ]
+    if objective.linear is not None:  # features can settle a symmetry that cells blur
+        costs.append(
+            objective.gradient_of_factors(objective.a[..., None], objective.b[..., None])[:, None]
+        )
+    return descend(objective, torch.cat(costs, 1), settings, patience, are_plans=False)
 
 
-def _facts(side: Network) -> Tensor:
-    """The points with mass, their weights' spread, skewness, and moments of eccentricities."""
-    weights, matrix = side.full_weights(), side.matrix
-    present, w = weights > 0, weights.to(matrix.dtype)
-    if side.weights is not None:
-        matrix = matrix * (present[:, None] & present)
-    eccentricities = matmul(matrix.square(), w).double()
-    spread = weights.max() - weights.masked_fill(~present, 1).min()
-    faults = 0 if side.features is None else (0 * side.features).sum()
-    moments = eccentricities @ weights + faults, (eccentricities.square() @ weights).sqrt()
-    skew = (matrix - matrix.T).abs().max()
-    return torch.stack([part.double() for part in (present.sum(), spread, skew, *moments)])
+def counted(plans: Tensor, like: Tensor) -> Plans:
+    """Plans with the type and device of ``like``."""
+    n_entries = np.full(len(plans), plans.shape[1] * plans.shape[2])
+    if has_values(plans):
+        n_entries = plans.count_nonzero((1, 2)).cpu().numpy()
+    return Plans(plans.to(like.device, like.dtype), n_entries)
 
 
-def _without_padding(side: Network, count: float, spread: float) -> tuple[Network, Tensor | None]:
-    if side.weights is None or not count < len(side.matrix):
-        return side._replace(weights=None if spread == 0 else side.weights), None
-    kept = (side.weights == 0).byte().argsort(stable=True)[: int(count)]
-    features = None if side.features is None else side.features[kept]
-    weights = None if spread == 0 else side.weights[kept]
-    return Network(side.matrix[kept][:, kept], features, weights), kept
-
-
-def _search(
-    x: Network, y: Network, alpha: float, method: Callable[[_Pair], Search[Iterates]]
-) -> Search[Plan]:
-    """Run a method on the points that have mass, and return its best plan."""
-    shape = len(x.matrix), len(y.matrix)
-    facts = (yield Request(torch.stack([_facts(x), _facts(y)]))).readings
-    if has_values(x.matrix) and not np.isfinite(facts).all():
-        return Plan(x.matrix.new_full(shape, math.nan), shape[0] * shape[1])
-    (x, rows), (y, columns) = _without_padding(x, *facts[0, :2]), _without_padding(y, *facts[1, :2])
-    size, noise = facts[:, 3].max(), ROUNDING * torch.finfo(x.matrix.dtype).eps
-    skewed = not facts[:, 2].min() <= noise * size**0.5
-    objective = Objective(x, y, alpha, feature_costs(x, y, alpha), skewed)
-    may_match = np.allclose(facts[0, 3:], facts[1, 3:], rtol=noise**0.5 / 10, atol=0)
-    found = yield from method(_Pair(objective, noise * size, may_match))
-    plan = best(objective, found).plans[0]
-    n_entries = (yield Request(plan.count_nonzero()[None])).readings[0]
-    if rows is not None:
-        plan = plan.new_zeros(shape[0], plan.shape[1]).index_copy(0, rows, plan)
-    if columns is not None:
-        plan = plan.new_zeros(shape).index_copy(1, columns, plan)
-    return Plan(plan, int(n_entries) if n_entries >= 1 else plan.numel())
-
-
-def solve(
-    pairs: Sequence[tuple[Network, Network]],
-    alpha: float,
-    epsilon: float | None = None,
-    backend: Backend = "auto",
-    *,
-    thorough: bool = False,
-) -> list[Plan]:
-    """The best plan found for each pair. ``thorough`` goes on where a large one would stop."""
-    # Entropic steps only approach a fixed point, each at the price of a whole solve.
-    patience = (MAX_STEPS, CONVERGED) if epsilon is None else (ENTROPIC_STEPS, ENTROPIC_GAIN)
-    method = partial(_afresh, backend, patience, thorough)
-    return run([_search(x, y, alpha, method) for x, y in pairs], epsilon)
-
-
-def refine(
-    pairs: Sequence[tuple[Network, Network]],
-    plans: Sequence[Plan],
-    alpha: float,
-    epsilon: float | None,
-    n_steps: int,
-) -> list[Plan]:
-    """Plans that are no worse than the given ones, between networks without weightless points."""
-
-    def onwards(plan: Tensor, pair: _Pair) -> Search[Iterates]:
-        start = Iterates(plan, pair.objective.gradient(plan))
-        return (yield from descend(pair.objective, start, n_steps, CONVERGED))
-
-    methods = [partial(onwards, plan.dense[None]) for plan in plans]
-    return run([_search(*pair, alpha, m) for pair, m in zip(pairs, methods, strict=True)], epsilon)
+def best_plans(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Plans]:
+    results = []
+    for pairs, found in zip(batches, on_sketches(batches, settings, effort), strict=True):
+        if not pairs.is_small():
+            objective = objective_of(
+                pairs.x.network,
+                pairs.y.network,
+                settings.alpha,
+                pairs.skewed,
+                settings.is_partial(),
+            )
+            found = best([on_points(pairs, found.plans, objective, settings, effort.on_points)])
+        results.append(counted(found.plans[:, 0], pairs.x.network.matrix))
+    return results

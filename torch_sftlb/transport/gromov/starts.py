@@ -1,4 +1,4 @@
-"""Linear costs whose optimal plans are good starts: profiles, principal axes, and anchors."""
+"""Starts for a batch of pairs: plans, or linear costs whose optimal plans are the starts."""
 
 from itertools import product
 
@@ -6,107 +6,126 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.products import product_distances
-from ...support.memory import upload
+from ...support.memory import constant, upload
 from ...support.precision import matmul
-from ...support.types import Backend
-from .. import line
-from .costs import Network, Objective
-from .steps import Iterates, Request, Search
+from ...support.tracing import has_values
+from .costs import Network, Objective, Settings, feature_costs
+from .linear_steps import linear_step, marginals_for
+from .outlines import N_AXES, Outlined, on_grid
 
-MAX_AXES = 3
-MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
-N_PARTNERS = 4  # that are tried together for one anchor
-MAX_BACKTRACKS = 30
+N_ORDERS = 8
 
 
-def profile_costs(objective: Objective, backend: Backend) -> Tensor:
-    """The ground cost (1, n, m) of the third lower bound."""
-    x, y = (
-        line.sort(side.matrix[None], None if side.weights is None else side.weights[None], backend)
-        for side in (objective.x, objective.y)
+def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
+    norms = u.square().sum(2)[..., None] + v.square().sum(2)[:, None]
+    return norms.baddbmm_(u, v.mT, alpha=-2)
+
+
+def fused(costs: Tensor, objective: Objective, alpha: float) -> Tensor:
+    """Costs (B, S, n, m) of the structure, joined with those of the features."""
+    costs = costs.to(objective.left.dtype)
+    return (
+        costs if objective.linear is None else costs.mul_(1 - alpha).add_(objective.linear[:, None])
     )
-    costs = (1 - objective.alpha) * line.cost_matrix(x.unsqueeze(2), y.unsqueeze(2), 2, backend)
-    costs = costs.to(objective.a.dtype)
-    return costs if objective.linear is None else costs + objective.linear
 
 
-def _principal_coordinates(side: Network, weights: Tensor, count: int) -> Tensor:
-    """Classical scaling with weights, (n, count). For a cloud these are its principal axes."""
-    gram = -(side.matrix + side.matrix.T).square() / 8
-    means = matmul(gram, weights)
-    gram = (gram - means - means[:, None] + means @ weights) * weights.sqrt()
-    values, vectors = torch.linalg.eigh((weights.sqrt()[:, None] * gram).nan_to_num())
-    values, vectors = values[-count:], vectors[:, -count:]
-    scales = torch.where(values > MIN_AXIS_SHARE * values[-1].abs(), values.rsqrt(), 0)
-    return matmul(gram, vectors) * scales
+def product_plan(objective: Objective) -> Tensor:
+    return (objective.a[:, None, :, None] * objective.b[:, None, None]).to(objective.left.dtype)
 
 
-def axis_costs(objective: Objective) -> Tensor:
-    """Squared distances (S, n, m), for each way to lay principal axes on principal axes."""
-    count = min(MAX_AXES, *objective.offset.shape)
-    u = _principal_coordinates(objective.x, objective.a, count)
-    v = _principal_coordinates(objective.y, objective.b, count)
-    signs = upload(list(product((1, -1), repeat=count)), u.dtype, u.device)
-    squares = u.square().sum(1)[:, None] + v.square().sum(1) - 2 * matmul(u * signs[:, None], v.T)
-    costs = (1 - objective.alpha) * squares
-    return costs if objective.linear is None else costs + objective.linear
+def profile_costs(u: Tensor, v: Tensor) -> Tensor:
+    """The ground cost of the third lower bound, (B, 1, n, m)."""
+    return _squared_distances(u, v)[:, None]
 
 
-def _class_gaps(objective: Objective, free: Tensor) -> Tensor:
-    """How differently two points see each class of interchangeable points: colour refinement."""
-    pairs, x, y = free.double(), objective.x, objective.y
-    classes = (pairs @ pairs.T > 0) * x.full_weights(), pairs * y.full_weights()
-    own, other = (one / one.sum(1, keepdim=True).clamp(min=1e-300) for one in classes)
+def _signs(device: torch.device) -> Tensor:
+    return upload(list(product((1, -1), repeat=N_AXES)), torch.float64, device)[:, None]
+
+
+def axis_costs(u: Tensor, v: Tensor) -> Tensor:
+    """Squared distances (B, 8, n, m), for each way to lay principal axes on each other."""
+    turned = u.mT[:, None] * constant(_signs, u.device)
+    return _squared_distances(turned.flatten(1, 2), v.mT).unflatten(1, turned.shape[1:3])
+
+
+def nearest_costs(costs: Tensor, objective: Objective) -> Tensor:
+    """The mean cost (B, S) to the nearest partner, both ways: a cheap guess at how a start ends."""
+    return (costs.amin(3) * objective.a[:, None]).sum(2) + (
+        costs.amin(2) * objective.b[:, None]
+    ).sum(2)
+
+
+def optimal_plans(costs: Tensor, objective: Objective, settings: Settings) -> Tensor:
+    """For linear costs (B, S, n, m)."""
+    n_starts = costs.shape[1]
+    each = objective._replace(
+        a=objective.a.repeat_interleave(n_starts, 0), b=objective.b.repeat_interleave(n_starts, 0)
+    )
+    marginals = marginals_for(each, settings, 1)
+    return linear_step(costs.flatten(0, 1), each, settings, marginals).dense().reshape(costs.shape)
+
+
+def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: int) -> Tensor:
+    """(S, 2): some points of the side that takes part more fully, each with all of the other."""
+    flip, device = overlap[0] < overlap[1], x.matrix.device
+    few, many = (side.matrix.shape[1] for side in ((y, x) if flip else (x, y)))
+    some = torch.linspace(0, few - 1, min(count, few), device=device).long()
+    pairs = torch.cartesian_prod(some, torch.arange(many, device=device))
+    return pairs.flip(1) if flip else pairs
+
+
+def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor) -> Tensor:
+    """How differently two points see some matched points, for S sets (S, k) of such anchors."""
     u, v = (
-        torch.cat([side.matrix.double() @ means.T, side.matrix.double().T @ means.T], 1)
-        for side, means in ((x, own), (y, other))
+        torch.cat([side.matrix[:, index], side.matrix.mT[:, index]], 2).mT.flatten(0, 1)
+        for side, index in ((x, i), (y, j))
     )
-    gaps = product_distances((u - u[0])[None], (v - u[0])[None])[0]
-    return (1 - objective.alpha) * gaps.to(x.matrix.dtype)
+    # Relative to one point, so that entries far from 0 keep their digits.
+    costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
+    return costs.unflatten(0, (len(x.matrix), len(i)))
 
 
-def _refined(objective: Objective, cost: Tensor, zero: float) -> Search[Tensor]:
-    """Rule out partners until the classes are stable."""
-    while True:
-        free = cost <= zero
-        cost = torch.maximum(cost, _class_gaps(objective, free))
-        left = cost <= zero
-        changing = (left != free).any() & left.any(1).all()
-        if not (yield Request(changing[None])).readings[0]:
-            return cost
+def _orders(device: torch.device, n: int) -> Tensor:
+    rng = np.random.RandomState(0)
+    return upload(np.array([rng.permutation(n) for _ in range(N_ORDERS)]), torch.int64, device)
 
 
-def anchored(objective: Objective, costs: Tensor, zero: float) -> Search[Iterates | None]:
-    """Look for a perfect match, where symmetries leave the (1, n, m) profile ``costs`` tied.
+def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
+    """Random one-to-one plans, each improved by the best swap of two partners until none gains."""
+    count, n, _ = x.matrix.shape
+    order = constant(_orders, x.matrix.device, n).repeat(count, 1, 1)
+    member = torch.arange(count, device=order.device)[:, None, None, None]
 
-    Fix the partner of the most ambiguous point, add the distances to both as a feature, and
-    repeat. A partner after which no plan is free is wrong, and the search backs up.
-    """
-    g, h = objective.x.matrix, objective.y.matrix
-    # Each entry is a cost with the anchors so far, and the rank of the partner to try next.
-    stack, backtracks = [(costs[0], 0)], 0
-    while stack and backtracks <= MAX_BACKTRACKS:
-        cost, first = stack.pop()
-        if first == 0:
-            cost = yield from _refined(objective, cost, zero)
-        n_free, i = (cost <= zero).sum(1).max(0, keepdim=True)
-        j = (cost[i][0] > zero).byte().argsort(stable=True)[first : first + N_PARTNERS]
-        outward, inward = g[i][..., None] - h[j][:, None], g.T[i][..., None] - h.T[j][:, None]
-        trials = cost + (1 - objective.alpha) * (outward.square() + inward.square())
-        # Neither point has another partner now, not even a twin of this one.
-        is_i = (torch.arange(len(g), device=g.device) == i)[:, None]
-        is_j = torch.arange(len(h), device=h.device) == j[:, None, None]
-        trials = torch.where(is_i != is_j, trials + 4 * zero, trials)
-        reply = yield Request(n_free, trials, objective)
-        found = Iterates(reply.plans, objective.gradient(reply.plans))
-        true_costs = (yield Request(objective.costs(*found))).readings
-        if true_costs.min() <= zero:
-            return found
-        if first + N_PARTNERS < reply.readings[0]:
-            stack.append((cost, first + N_PARTNERS))
-        viable = np.flatnonzero(reply.optima[: max(int(reply.readings[0]) - first, 0)] <= zero)
-        viable = viable if reply.readings[0] > 1 else viable[:0]
-        stack += [(trials[k], 0) for k in viable[::-1]]
-        backtracks += len(viable) == 0
-    return None
+    def crossed(matrix: Tensor) -> Tensor:
+        diagonal = matrix.diagonal(dim1=2, dim2=3)
+        return matrix + matrix.mT - diagonal[..., None] - diagonal[..., None, :]
+
+    g, least = x.matrix[:, None], 1e-12 * x.matrix.square().sum((1, 2))[:, None]
+    g_crossed, linear = crossed(g), feature_costs(x, y, alpha)
+    for _ in range(2 * n):
+        h = y.matrix[member, order[..., None], order[..., None, :]]
+        gains = (crossed(g @ h.mT + g.mT @ h) + g_crossed * crossed(h)) * (2 - 2 * alpha)
+        if linear is not None:
+            gains -= n * crossed(linear[:, None].take_along_dim(order[:, :, None], 3))
+        gain, place = gains.flatten(2).max(2)
+        pair = torch.stack([place // n, place % n], 2) * (gain > least)[..., None]
+        if has_values(pair) and not pair.any():
+            break
+        order.scatter_(2, pair, order.gather(2, pair.flip(2)))
+    return g.new_zeros(*order.shape, n).scatter_(3, order[..., None], 1 / n)
+
+
+def _spreading(side: Outlined) -> Tensor:
+    """The matrices (B, n, K) that spread each cell of the sketch over its points."""
+    matrix, n_cells = side.network.matrix, side.sketch.axes.shape[2]
+    if side.cells is None or side.shares is None:
+        return torch.eye(n_cells, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+    spread = matrix.new_zeros(*side.cells.shape, n_cells)
+    return spread.scatter_(2, side.cells[..., None], side.shares[..., None])
+
+
+def gradients_from_cells(plans: Tensor, x: Outlined, y: Outlined, objective: Objective) -> Tensor:
+    """At plans (B, S, K, L) between the sketches, once they are spread over the points."""
+    u, v = (_spreading(side).to(objective.left) for side in (x, y))
+    halves = [matmul(u, plan) for plan in plans.to(u).unbind(1)]
+    return torch.stack([objective.gradient_of_factors(half, v) for half in halves], 1)

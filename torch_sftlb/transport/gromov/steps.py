@@ -1,160 +1,145 @@
-"""Conditional-gradient steps, and the loop that serves all searches of a batch in one go."""
+"""Frank-Wolfe steps: solve the linearised problem, and go to the best plan on the way there."""
 
-from collections import defaultdict
-from collections.abc import Generator, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...support.memory import download, upload
 from ...support.tracing import has_values
+from ...support.trees import members_at
 from ...support.types import Array
-from .. import entropic, exact
-from .costs import Objective
+from .costs import Objective, Settings
+from .linear_steps import DensePlans, SparsePlans, linear_step, marginals_for
 
-ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
-PATIENT_STEPS, STALLED = 15, 1e-4
-
-Result = TypeVar("Result")
+ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # they only approach a fixed point, and each is dear
+NOISE = 8  # of a cost, in units of the last place of its terms
 
 
-class Request(NamedTuple):
-    """Numbers to bring to the host, and costs (S, n, m) to solve for an objective's weights."""
+class Patience(NamedTuple):
+    """How far a start is followed. The next gain is expected to shrink as the last one did."""
 
-    readings: Tensor
-    costs: Tensor | None = None
-    objective: Objective | None = None
+    n_steps: int
+    tolerance: float  # it stops when that gain is under this share of the cost
+    reach: float = np.inf  # or when this many such gains would not catch up with the best start
 
 
-class Reply(NamedTuple):
-    readings: Array  # NaN while tracing
+class Found(NamedTuple):
+    """S plans for each of B pairs, (B, S, n, m), and their costs (B, S)."""
+
     plans: Tensor
-    optima: Array  # the plans' linear costs
+    costs: Tensor
 
 
-Search: TypeAlias = Generator[Request, Reply, Result]
-
-
-def _exact_replies(requests: Sequence[Request]) -> list[Reply]:
-    problems = [
-        exact.Problem(
-            costs.double().clamp(min=0),
-            *(
-                w if w is None else w.expand(len(costs), -1)
-                for w in (pair.x.weights, pair.y.weights)
-            ),
-        )
-        for _, costs, pair in requests
-        if costs is not None and pair is not None
-    ]
-    solutions = iter(exact.solve(problems) if problems else [])
-    readings = download([r.readings.double() for r in requests])
-
-    def reply(request: Request, values: Array) -> Reply:
-        if request.costs is None:
-            return Reply(values, request.readings, values)
-        plans = next(solutions).dense()
-        (optima,) = download([(plans * request.costs.clamp(min=0)).sum((1, 2))])
-        return Reply(values, plans.to(request.costs.dtype), optima)
-
-    return [reply(*pair) for pair in zip(requests, readings, strict=True)]
-
-
-def _entropic_replies(requests: Sequence[Request], epsilon: float) -> list[Reply]:
-    by_shape = defaultdict(list)
-    for k, (_, costs, pair) in enumerate(requests):
-        if costs is not None and pair is not None:
-            a, b = (side.full_weights().expand(len(costs), -1) for side in (pair.x, pair.y))
-            by_shape[costs.shape[1:]].append((k, costs.clamp(min=0), a, b))
-    plans, optima = ([request.readings for request in requests] for _ in range(2))
-    for alike in by_shape.values():
-        places, *parts = zip(*alike, strict=True)
-        costs, a, b = map(torch.cat, parts)
-        narrow = costs.dtype == torch.float32
-        solution = entropic.solve(costs, a, b, epsilon, ENTROPIC_TOLERANCE, narrow=narrow)
-        found = entropic.rounded(solution.plan, a, b).to(costs.dtype)
-        for k, own, plan in zip(places, parts[0], found.split([*map(len, parts[0])]), strict=True):
-            plans[k], optima[k] = plan, (own * plan).sum((1, 2))
-    wanted = [tensor.double() for tensor in (*(request.readings for request in requests), *optima)]
-    values = (
-        download(wanted) if has_values(wanted[0]) else [np.full(t.shape, np.nan) for t in wanted]
+def _measured(
+    objective: Objective, plans: DensePlans | SparsePlans, *others: Tensor
+) -> tuple[Tensor, Array]:
+    """The gradient at the plans. On the host, their products with it, ``linear`` and ``others``."""
+    gradients = objective.gradient(plans)
+    dots = [plans.dot(matrices) for matrices in (gradients, *others)]
+    dots.insert(
+        1, torch.zeros_like(dots[0]) if objective.linear is None else plans.dot(objective.linear)
     )
-    return [Reply(values[k], plan, values[len(plans) + k]) for k, plan in enumerate(plans)]
+    return gradients, _read(torch.stack(dots))
 
 
-@torch.no_grad()
-def run(searches: Sequence[Search[Result]], epsilon: float | None) -> list[Result]:
-    """Advance all searches in step, with one round trip to the host for each step."""
-    results: dict[int, Result] = {}
-    requests = {k: next(search) for k, search in enumerate(searches)}
-    while requests:
-        asked, requests = requests, {}
-        pending = list(asked.values())
-        replies = (
-            _exact_replies(pending) if epsilon is None else _entropic_replies(pending, epsilon)
-        )
-        for k, reply in zip(asked, replies, strict=True):
-            try:
-                requests[k] = searches[k].send(reply)
-            except StopIteration as stop:
-                results[k] = stop.value
-    return [results[k] for k in range(len(searches))]
+def _read(values: Tensor) -> Array:
+    """NaN while tracing, which ends a descent after one step."""
+    return (
+        download([values])[0].astype(float) if has_values(values) else np.full(values.shape, np.nan)
+    )
 
 
-class Iterates(NamedTuple):
-    """Plans (S, n, m), with the objective's gradient at each."""
-
-    plans: Tensor
-    gradients: Tensor
-
-    def at(self, rows: Sequence[int] | Array) -> "Iterates":
-        index = upload(rows, torch.int64, self.plans.device)
-        return Iterates(self.plans[index], self.gradients[index])
-
-
-def joined(some: Sequence[Iterates]) -> Iterates:
-    return some[0] if len(some) == 1 else Iterates(*map(torch.cat, zip(*some, strict=True)))
-
-
-def _best_between(start: Iterates, end: Iterates) -> Iterates:
-    """The cost is a parabola along the way, so no step ever raises it."""
-    way = end.plans - start.plans
-    slope = (start.gradients * way).sum((1, 2), keepdim=True)
-    end_slope = (end.gradients * way).sum((1, 2), keepdim=True)
-    inside = (slope < 0) & (end_slope > 0)
-    share = torch.where(inside, slope / (slope - end_slope), slope + end_slope < 0)
-    return Iterates(*(torch.lerp(*ends, share) for ends in zip(start, end, strict=True)))
+def _line_search(slope: Array, gain: Array, noise: Array) -> tuple[Array, Array]:
+    """The best share of a step, and its gain, on the parabola with this slope and full gain."""
+    curvature = -gain - slope
+    inside = (slope < 0) & (-slope < 2 * curvature)
+    share = -slope / (2 * np.where(inside, curvature, 1))
+    inside &= -share * slope / 2 > gain.clip(0) + noise
+    share = np.where(inside, share, ~(gain <= -noise))
+    return share, -share * (slope + share * curvature)
 
 
 def descend(
-    objective: Objective, active: Iterates, n_steps: int, tolerance: float
-) -> Search[Iterates]:
-    """Step until the linearisation promises less than a share ``tolerance``. The order is lost."""
-    finished, noise = [], torch.finfo(active.plans.dtype).eps
-    earlier = np.full(len(active.plans), np.inf)
-    for step in range(n_steps):
-        linearised = (active.gradients * active.plans).sum((1, 2))
-        reply = yield Request(linearised, active.gradients, objective)
-        active = _best_between(active, Iterates(reply.plans, objective.gradient(reply.plans)))
-        now = abs(reply.readings)
-        going = now - reply.optima > (tolerance + noise) * now
-        # A start can be a saddle, where the gradient promises nothing and the step still gains.
-        going |= step == 0
-        if step >= PATIENT_STEPS:  # towards a plan that is no vertex, steps zigzag for ever
-            going &= abs(earlier - now) > STALLED * now
+    objective: Objective, starts: Tensor, settings: Settings, patience: Patience, *, are_plans: bool
+) -> Found:
+    """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises.
+
+    All starts step together, with their products on the inputs' device. Each keeps its basis.
+    """
+    if settings.epsilon is not None:
+        n_steps, tolerance = (
+            min(patience.n_steps, ENTROPIC_STEPS),
+            max(patience.tolerance, ENTROPIC_GAIN),
+        )
+        patience = Patience(n_steps, tolerance, patience.reach)
+    shape, (count, n_starts) = starts.shape, starts.shape[:2]
+    active = np.arange(count * n_starts)
+    own = objective if count == 1 or n_starts == 1 else members_at(objective, active // n_starts)
+    marginals = marginals_for(objective, settings, n_starts)
+    ends: DensePlans | SparsePlans
+    if are_plans:
+        ends = DensePlans(starts.flatten(0, 1).clone())
+    else:
+        ends = linear_step(starts.flatten(0, 1), own, settings, marginals)
+    del starts
+    every_plan = plans = ends.dense().contiguous()
+    gradients, (inner, linear) = _measured(own, ends)
+    constant, size = _read(torch.stack([objective.constant, objective.size])).repeat(n_starts, 1)
+    costs = constant + (inner + linear) / 2
+    noise = NOISE * torch.finfo(plans.dtype).eps * (abs(costs) + size)
+    last_gains = np.full(len(costs), np.nan)
+    for step in range(patience.n_steps):
+        ends = linear_step(gradients, own, settings, marginals)
+        far_gradients, (far_inner, far_linear, promised) = _measured(own, ends, gradients)
+        now = costs[active] - constant[active]
+        slope, gains = promised - (2 * now - linear), now - (far_inner + far_linear) / 2
+        share, gains = _line_search(slope, gains, noise[active])
+        shares = upload(share[:, None, None], plans.dtype, plans.device)
+        ends.attract(plans, shares)
+        gradients = far_gradients if share.min() == 1 else gradients.lerp_(far_gradients, shares)
+        del ends, far_gradients
+        costs[active], linear = costs[active] - gains, linear + share * (far_linear - linear)
+
+        lag = costs[active] - costs.reshape(count, n_starts).min(1)[active // n_starts]
+        gains, earlier = (gains - noise[active]).clip(0), last_gains[active]
+        last_gains[active], hope = gains, gains * np.fmin(gains / earlier, 1)
+        going = (hope > patience.tolerance * abs(costs[active])) & (lag / patience.reach < hope)
+        going &= step < patience.n_steps - 1
+        if going.all():
+            continue
+        if plans is not every_plan:
+            every_plan[upload(active, torch.int64, plans.device)] = plans
         if not going.any():
             break
-        earlier = now[going]
-        if not going.all():
-            finished.append(active.at(np.flatnonzero(~going)))
-            active = active.at(np.flatnonzero(going))
-    return joined([*finished, active])
+        kept, active, linear = np.flatnonzero(going), active[going], linear[going]
+        plans, gradients = members_at(plans, kept), members_at(gradients, kept)
+        own = own if count == 1 else members_at(own, kept)
+        marginals = marginals and marginals.at(kept)
+    return Found(
+        every_plan.view(shape), upload(costs.reshape(count, n_starts), torch.float64, plans.device)
+    )
 
 
-def best(objective: Objective, iterates: Iterates, count: int = 1) -> Iterates:
-    if len(iterates.plans) <= count:
-        return iterates
-    index = objective.costs(*iterates).argsort(stable=True)[:count]
-    return Iterates(iterates.plans[index], iterates.gradients[index])
+def lowest(scores: Tensor, count: int) -> Tensor:
+    """The places (B, count) of the least scores. Repeats are alike, and come last."""
+    if count == 1:
+        return scores.argmin(1, keepdim=True)
+    scores, order = scores.sort(dim=1, stable=True)
+    repeats = pad(scores.diff(dim=1) <= 1e-9 * scores[:, 1:].abs(), (1, 0))
+    return order.gather(1, repeats.byte().argsort(dim=1, stable=True)[:, :count])
+
+
+def chosen(values: Tensor, places: Tensor) -> Tensor:
+    return values[torch.arange(len(values), device=values.device)[:, None], places]
+
+
+def best(some: list[Found], count: int = 1) -> Found:
+    """Each pair's cheapest plans among all of these."""
+    plans, costs = (
+        some[0] if len(some) == 1 else (torch.cat(part, 1) for part in zip(*some, strict=True))
+    )
+    places = lowest(costs, count)
+    return Found(chosen(plans, places), costs.gather(1, places))

@@ -1,0 +1,180 @@
+"""Sort a batch's pairs by what they need, with one transfer to the host for all batches.
+
+A pair with NaN needs no search, nor does a pair of copies. Points without weight are taken out.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.memory import download, upload
+from ...support.tracing import has_values
+from ...support.trees import expanded, members_at, on_host
+from ...support.types import Array
+from . import copies
+from .costs import Network, Plans, Settings
+from .outlines import Outlined, Sketch, Statistics, outlined
+from .search import QUICK, THOROUGH, TO_THE_END, Pairs, best_plans, counted, follow
+
+ROUNDING = 30  # of an entry, in units of the last place
+
+Hosted: TypeAlias = tuple[Statistics, Sketch]
+Part: TypeAlias = tuple[Array, Plans | Pairs]
+Search: TypeAlias = Callable[[list[Pairs]], list[Plans]]
+
+
+def _noise(side: Outlined) -> float:
+    return ROUNDING * torch.finfo(side.network.matrix.dtype).eps
+
+
+def _without_weightless(side: Outlined, count: int, settings: Settings) -> tuple[Outlined, Tensor]:
+    """The ``count`` points with weight of each member, and where they stood (B, count)."""
+    matrix, features, _ = side.network
+    kept = (side.network.full_weights() == 0).byte().argsort(dim=1, stable=True)[:, :count]
+    if count == matrix.shape[1]:
+        return side, kept
+    matrix = matrix.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
+    features = None if features is None else features.take_along_dim(kept[..., None], 1)
+    weights = side.network.full_weights().gather(1, kept)
+    return outlined(Network(matrix, features, weights), settings), kept
+
+
+def _as_copies(x: Network, y: Network, alpha: float, noise: float) -> Tensor | None:
+    """The plan (1, n, n) that relabels one single network as the other, if there is one."""
+    sides = []
+    for side in (x, y):
+        features = [] if side.features is None or alpha == 0 else side.features[0].unbind(1)
+        parts = side.matrix[0], side.full_weights()[0], *features
+        sides.append(download([part.double() for part in parts]))
+    partners = copies.relabelling(sides[0], sides[1], noise)
+    if partners is None or not np.allclose(sides[0][1], sides[1][1][partners], 1e-14, 0):
+        return None
+    index = upload(partners, torch.int64, x.matrix.device)[None, :, None]
+    mass = x.full_weights()[..., None].to(x.matrix.dtype)
+    return torch.zeros_like(x.matrix).scatter_(2, index, mass)
+
+
+def _gathered(parts: list[tuple[Array, Plans]]) -> Plans:
+    if len(parts) == 1:
+        return parts[0][1]
+    order = np.concatenate([members for members, _ in parts]).argsort()
+    dense, n_entries = zip(*(plans for _, plans in parts), strict=True)
+    return Plans(members_at(torch.cat(dense), order), np.concatenate(n_entries)[order])
+
+
+def _with_equal(side: Outlined, sketch: Sketch, is_equal: bool) -> Sketch:
+    """Equal weights are no weights, also if they were given."""
+    is_plain = is_equal and side.cells is None
+    return sketch._replace(network=sketch.network._replace(weights=None)) if is_plain else sketch
+
+
+def _solve_present(
+    x: Outlined, y: Outlined, sizes: list[int], settings: Settings, search: Search
+) -> Plans:
+    """Search among the points with weight, and give the others empty rows and columns."""
+    (first, rows), (second, columns) = (
+        _without_weightless(side, size, settings) for side, size in zip((x, y), sizes, strict=True)
+    )
+    (plans,), n, m = solve_with(search, [(first, second)], settings), x.n_points(), y.n_points()
+    places = (rows[..., None] * m + columns[:, None]).flatten(1)
+    dense = plans.dense.new_zeros(len(rows), n * m).scatter_(1, places, plans.dense.flatten(1))
+    return Plans(dense.view(-1, n, m), plans.n_entries)
+
+
+def _sorted_out(
+    x: Outlined,
+    y: Outlined,
+    hosted: list[Hosted],
+    settings: Settings,
+    search: Search,
+    find_copies: bool,
+) -> list[Part]:
+    """A batch's members in groups: with their plans, or as pairs that are still to be searched."""
+    count, shape = max(len(x.profiles), len(y.profiles)), [x.n_points(), y.n_points()]
+    x, y, *sketches = (expanded(side, count) for side in (x, y, hosted[0][1], hosted[1][1]))
+    if not has_values(x.profiles):
+        return [(np.arange(count), Pairs(x, y, (sketches[0], sketches[1]), True))]
+    table = np.stack(np.broadcast_arrays(*(torch.stack(own).numpy() for own, _ in hosted)), 2)
+    is_left, parts = np.isfinite(table).all((0, 2)), list[Part]()
+    if not is_left.all():
+        faulty = np.flatnonzero(~is_left)
+        nan = x.network.matrix.new_full((len(faulty), *shape), torch.nan)
+        parts.append((faulty, Plans(nan, np.full(len(faulty), shape[0] * shape[1]))))
+    (n_present, weight_range, asymmetry, *moments), noise = np.nan_to_num(table), _noise(x)
+
+    if find_copies and shape[0] == shape[1] and settings.epsilon is None:
+        alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
+        for k in np.flatnonzero(alike & is_left & (n_present == shape).all(1)).tolist():
+            pair = members_at(x.network, [k]), members_at(y.network, [k])
+            if (plan := _as_copies(*pair, settings.alpha, noise)) is not None:
+                parts.append((np.array([k]), Plans(plan, np.array(shape[:1]))))
+                is_left[k] = False
+
+    skewed = asymmetry.max(1) > noise * moments[0].max(1) ** 0.5
+    keys, groups = (
+        np.c_[n_present, weight_range == 0, skewed].astype(int).tolist(),
+        defaultdict(list),
+    )
+    for k in np.flatnonzero(is_left).tolist():
+        groups[tuple(keys[k])].append(k)
+    for (*sizes, x_equal, y_equal, is_skewed), members in groups.items():
+        u, v, *own = (
+            s if len(members) == count else members_at(s, members) for s in (x, y, *sketches)
+        )
+        plain = _with_equal(u, own[0], x_equal), _with_equal(v, own[1], y_equal)
+        pairs = Pairs(u, v, plain, bool(is_skewed))
+        parts.append(
+            (
+                np.array(members),
+                pairs if sizes == shape else _solve_present(u, v, sizes, settings, search),
+            )
+        )
+    return parts
+
+
+def solve_with(
+    search: Search,
+    pairs: Sequence[tuple[Outlined, Outlined]],
+    settings: Settings,
+    *,
+    find_copies: bool = True,
+) -> list[Plans]:
+    """Plans for each pair of batches. ``search`` gets all pairs that need it, in one call."""
+    sides = [side for pair in pairs for side in pair]
+    statistics, sketches = [side.statistics for side in sides], [side.sketch for side in sides]
+    if settings.epsilon is None:
+        both = on_host([*statistics, *sketches])
+        statistics, sketches = both[: len(sides)], both[len(sides) :]
+    elif has_values(sides[0].profiles):
+        statistics = on_host(statistics)
+    hosted = list(zip(statistics, sketches, strict=True))
+    batches = [
+        _sorted_out(x, y, hosted[2 * k : 2 * k + 2], settings, search, find_copies)
+        for k, (x, y) in enumerate(pairs)
+    ]
+    waiting = [part for parts in batches for _, part in parts if isinstance(part, Pairs)]
+    found = iter(search(waiting) if waiting else [])
+    return [
+        _gathered([(members, next(found) if isinstance(p, Pairs) else p) for members, p in parts])
+        for parts in batches
+    ]
+
+
+@torch.no_grad()
+def solve(
+    pairs: Sequence[tuple[Outlined, Outlined]], settings: Settings, *, thorough: bool = False
+) -> list[Plans]:
+    """The best plans found for each pair of batches. ``thorough`` follows more starts further."""
+    effort = THOROUGH if thorough else QUICK
+    return solve_with(lambda some: best_plans(some, settings, effort), pairs, settings)
+
+
+@torch.no_grad()
+def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Plans:
+    """The plans after one more step, between networks without weightless points."""
+    found = follow(x, y, True, plans[:, None], settings, TO_THE_END._replace(n_steps=1))
+    return counted(found.plans[:, 0], plans)

@@ -1,0 +1,169 @@
+"""The careful search for one pair, for those who want the correspondence and not just its cost."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.memory import upload
+from ...support.precision import matmul, vector_times
+from ...support.trees import map_tensors, on_host
+from . import starts
+from .batches import solve, solve_with
+from .costs import Objective, Plans, Settings, cost_of, objective_of
+from .linear_steps import DensePlans
+from .outlines import Outlined
+from .search import MAX_COMPILED_SIZE, QUICK, THOROUGH, Pairs, counted, follow, on_sketches
+from .steps import NOISE, Patience, best
+
+N_SOFT_STEPS, N_SINKHORN_ROUNDS = 60, 5
+SOFT_STEP = 0.3  # over the gradient's deviation. A step of 1 fails on networks with hubs.
+LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do not matter
+N_ROUNDS = 4  # of starts from anchors, each drawn from the best plan so far
+ANCHORED_ARCS = 64 * 90**2  # in one round
+MAX_ANCHORED, ANCHORS = 64, range(2, 8)
+SCREENING, FINISH = Patience(30, 3e-3, 5), Patience(60, 1e-4)
+ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening, n_anchors=8, n_carried=3)
+
+N_STAGES = N_SOFT_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
+
+
+class Hints(NamedTuple):
+    """What the user knows beforehand. Each gives one more start."""
+
+    plan: Tensor | None = None  # (n, m), with any marginals
+    pairs: Tensor | None = None  # (k, 2)
+
+
+def _soft_steps(objective: Objective) -> Iterator[Tensor]:
+    """Mirror descent from the product plan, which commits to no partner before it must."""
+    scale = objective.left.abs().amax().clamp(min=1e-150)
+    linear = None if objective.linear is None else objective.linear / scale / scale
+    scaled = objective._replace(
+        left=objective.left / scale, right=objective.right / scale, linear=linear
+    )
+    objective = map_tensors(Tensor.float, scaled)
+    a, b = objective.a[..., None], objective.b[:, None]
+    plan = a * b
+    logits = plan.log()
+    for _ in range(N_SOFT_STEPS):
+        gradient = objective.gradient(DensePlans(plan))
+        gradient -= matmul(gradient, b.mT)
+        gradient -= matmul(a.mT, gradient)
+        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-SOFT_STEP)
+        logits -= logits.amax(2, keepdim=True)
+        plan, columns = logits.clamp(min=LEAST_LOGIT).exp_(), torch.ones_like(b)
+        for _ in range(N_SINKHORN_ROUNDS):
+            rows = a / vector_times(columns[0], plan.mT)[..., None]
+            columns = b / vector_times(rows[..., 0], plan)
+        logits += columns.log()
+        yield plan.mul_(rows).mul_(columns).clamp_(min=1e-25)
+
+
+def _drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
+    """Sets (S, k) of pairs, drawn by their mass. If much of the plan is right, some sets are."""
+    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHORS, count)
+    levels = (
+        upload(rng.rand(np.sum(sizes == k), k), torch.float64, plan.device)
+        for k in np.unique(sizes)
+    )
+    return [torch.searchsorted(cumulative, level * cumulative[-1]) for level in levels]
+
+
+def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
+    """A nearby plan (1, n, m): cut down to the marginals, and filled up where they have room."""
+    a, b = objective.a.T / settings.overlap[0], objective.b / settings.overlap[1]
+    plan = plan / plan.sum()
+    plan = plan * (a / plan.sum(1, keepdim=True)).clamp(max=1)
+    plan = plan * (b / plan.sum(0)).clamp(max=1)
+    if (missing := 1 - plan.sum()) > 1e-14:
+        rows, columns = (a - plan.sum(1, keepdim=True)).clamp(min=0), (b - plan.sum(0)).clamp(min=0)
+        plan = plan + missing * (rows / rows.sum()) * (columns / columns.sum())
+    return plan[None]
+
+
+class _Champion:
+    """The best plan so far. Within rounding the earlier one stays, so hints settle a symmetry."""
+
+    def __init__(self, pairs: Pairs, settings: Settings) -> None:
+        x, y = pairs.x.network, pairs.y.network
+        epsilon = torch.finfo(x.matrix.dtype).eps
+        if (
+            settings.epsilon is None
+            and max(x.matrix.shape[1], y.matrix.shape[1]) <= MAX_COMPILED_SIZE
+        ):
+            x, y = on_host([map_tensors(Tensor.double, side) for side in (x, y)])
+        self.x, self.y, self.skewed, self.settings = x, y, pairs.skewed, settings
+        self.objective = objective_of(x, y, settings.alpha, pairs.skewed, settings.is_partial())
+        self.noise = NOISE * epsilon * float(self.objective.size)
+        self.plan, self.cost = x.matrix[:0], np.inf
+
+    def from_plans(self, plans: Tensor, patience: Patience = SCREENING) -> None:
+        found = best(
+            [follow(self.x, self.y, self.skewed, plans.to(self.x.matrix), self.settings, patience)]
+        )
+        if float(found.costs) < self.cost - self.noise:
+            self.plan, self.cost = found.plans, float(found.costs)
+
+    def from_costs(self, costs: Tensor) -> None:
+        self.from_plans(starts.optimal_plans(costs, self.objective, self.settings))
+
+    def from_anchors(self, sets: list[Tensor]) -> None:
+        """Each (S, k) holds places in the flattened plan."""
+        m = self.y.matrix.shape[1]
+        costs = [starts.anchor_costs(self.x, self.y, places // m, places % m) for places in sets]
+        self.from_costs(starts.fused(torch.cat(costs, 1), self.objective, self.settings.alpha))
+
+
+def _search(
+    pairs: Pairs, settings: Settings, quick: Plans, hints: Hints, advance: Callable[[], object]
+) -> Plans:
+    champion, (_, n, m) = _Champion(pairs, settings), quick.dense.shape
+    objective, device = champion.objective, champion.objective.a.device
+    if hints.plan is not None:
+        champion.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
+    if hints.pairs is not None and len(hints.pairs):
+        champion.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
+    champion.from_plans(quick.dense[None])
+    (coarse,) = on_sketches([pairs], settings, ON_SKETCHES)
+    if pairs.is_small():
+        champion.from_plans(coarse.plans)
+    else:
+        champion.from_costs(starts.gradients_from_cells(coarse.plans, pairs.x, pairs.y, objective))
+    advance()
+    if not settings.is_partial():
+        for step, plan in enumerate(_soft_steps(objective), 1):
+            if step % 10 == 0:
+                advance()
+            if step == N_SOFT_STEPS:
+                champion.from_costs(
+                    objective.gradient(DensePlans(plan.to(objective.left.dtype)))[None]
+                )
+    rng, count = np.random.RandomState(0), min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
+    # A large partial pair has had its anchors on the cells, where they cost far less.
+    for _ in range(N_ROUNDS if count and (pairs.is_small() or not settings.is_partial()) else 0):
+        champion.from_anchors(_drawn_anchors(champion.plan, count, rng))
+        advance()
+    champion.from_plans(champion.plan, FINISH)
+    advance()
+    return counted(champion.plan[:, 0], quick.dense)
+
+
+@torch.no_grad()
+def search_carefully(
+    x: Outlined, y: Outlined, settings: Settings, hints: Hints, advance: Callable[[], object]
+) -> tuple[Plans, Tensor]:
+    """For a pair without weightless points: the best plan, and a cost of at most ``solve``'s."""
+    (quick,) = solve([(x, y)], settings)
+    cost = cost_of(x.network, y.network, quick, settings.alpha)
+    advance()
+    if not cost > 0 and (cost.isnan() or (hints.plan is None and hints.pairs is None)):
+        return quick, cost
+
+    def search(batches: list[Pairs]) -> list[Plans]:
+        return [_search(batches[0], settings, quick, hints, advance)]
+
+    (careful,) = solve_with(search, [(x, y)], settings, find_copies=False)
+    return careful, torch.minimum(cost, cost_of(x.network, y.network, careful, settings.alpha))

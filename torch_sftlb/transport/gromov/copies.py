@@ -1,0 +1,114 @@
+"""Find the relabelling between two copies of one space, however symmetric it is.
+
+Local steps cannot tell apart points that look alike. So this is a search for an isomorphism: give
+each point a colour, refine the colours by those that it sees, and where points still share one,
+pair two of them and refine again.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...support.types import Array
+
+CODE_BITS = 19  # so that sums of products of two codes are exact in float64
+MAX_TRIALS_PER_POINT = 20
+MAX_TRIALS_AT_ONCE = 64
+
+
+def _hashed(values: Array) -> Array:
+    """SplitMix64's mixing function."""
+    values = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        values = (values ^ (values >> np.uint64(shift))) * np.uint64(factor)
+    return values ^ (values >> np.uint64(31))
+
+
+def _codes(colours: Array) -> Array:
+    return (colours >> np.uint64(64 - CODE_BITS)).astype(float)
+
+
+def _tolerance(values: Array, noise: float) -> Array:
+    return noise * (np.abs(values) + np.abs(values).mean())
+
+
+def _classes(u: Array, v: Array, noise: float) -> tuple[Array, Array] | None:
+    """A colour for each entry, shared by all within rounding. None if the entries differ."""
+    first, second = np.sort(u, None), np.sort(v, None)
+    tolerance = _tolerance(first, noise)
+    if not (np.abs(first - second) <= tolerance).all():
+        return None
+    gaps = np.minimum(first, second)[1:] - np.maximum(first, second)[:-1]
+    borders = np.minimum(first, second)[1:][gaps > tolerance[1:]]
+    return _hashed(borders.searchsorted(u, "right")), _hashed(borders.searchsorted(v, "right"))
+
+
+def _refined(colours: Array, edges: Array) -> Array:
+    """One round, for colourings (S, n) and the codes (n, 2 n) of edges in both directions."""
+    inward, outward = np.split(_codes(colours) @ edges, 2, axis=1)
+    return _hashed(_hashed(colours + inward.astype(np.uint64)) + outward.astype(np.uint64))
+
+
+def _stable(u: Array, candidates: Array, edges: list[Array]) -> Iterator[tuple[Array, Array]]:
+    """Refine one colouring of x and several of y, and yield those that still agree."""
+    n_colours = 0
+    while len(candidates) and n_colours < len(np.unique(u)):
+        n_colours = len(np.unique(u))
+        u, candidates = _refined(u[None], edges[0])[0], _refined(candidates, edges[1])
+        candidates = candidates[candidates.sum(1) == u.sum()]
+    return ((u, v) for v in candidates)
+
+
+class _Search:
+    def __init__(self, edges: list[Array]) -> None:
+        self.edges, self.trials_left = edges, MAX_TRIALS_PER_POINT * len(edges[0])
+
+    def branches(self, u: Array, v: Array) -> Iterator[tuple[Array, Array]]:
+        """Pair one point of the largest class with each possible partner, more at a time."""
+        colours, counts = np.unique(u, return_counts=True)
+        if counts.max() == 1:
+            return
+        point = np.arange(len(u)) == (u == colours[counts.argmax()]).argmax()
+        partners, count = np.flatnonzero(v == u[point]), 1
+        while len(partners) and self.trials_left > 0:
+            some, partners = partners[:count], partners[count:]
+            self.trials_left, count = (
+                self.trials_left - len(some),
+                min(4 * count, MAX_TRIALS_AT_ONCE),
+            )
+            marked = np.where(some[:, None] == np.arange(len(v)), _hashed(v), v)
+            yield from _stable(np.where(point, _hashed(u), u), marked, self.edges)
+
+
+def relabelling(x: list[Array], y: list[Array], noise: float) -> Array | None:
+    """Each point's partner in a copy, or None if none is found.
+
+    A side is its matrix (n, n), and then arrays (n,) of values that partners must share. Numbers
+    that differ by the share ``noise`` count as equal.
+    """
+    classes = []
+    for u, v in zip(x, y, strict=True):
+        if (found := _classes(u, v, noise)) is None:
+            return None
+        classes.append(found)
+    edges = [np.hstack([_codes(side), _codes(side).T]) for side in classes[0]]
+    u, v = (side.diagonal() for side in classes[0])
+    for own, other in classes[1:]:
+        u, v = _hashed(u) + own, _hashed(v) + other
+    search, stack = _Search(edges), [_stable(u, v[None], edges)]
+    while stack:
+        colours = next(stack[-1], None)
+        if colours is None:
+            stack.pop()
+            continue
+        # Pairing like colours in any order is right once only twins share one.
+        partners = np.argsort(colours[1], kind="stable")[
+            np.argsort(np.argsort(colours[0], kind="stable"))
+        ]
+        moved = (values[np.ix_(*[partners] * values.ndim)] for values in y)
+        if all(
+            (np.abs(u - v) <= _tolerance(u, noise)).all() for u, v in zip(x, moved, strict=True)
+        ):
+            return partners
+        stack.append(search.branches(*colours))
+    return None

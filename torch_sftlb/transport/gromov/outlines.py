@@ -1,0 +1,155 @@
+"""What the search needs of one space, whichever other it meets: profiles, cells and axes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ... import kernels
+from ...kernels.rows import Rows
+from ...support.precision import matmul
+from ...support.trees import map_tensors
+from ...support.types import Backend
+from ..cells import around_landmarks, nearest_landmarks, shares_of
+from .costs import Network, Settings
+
+MAX_SKETCH = 64  # points; a larger space is sketched by cells
+# Up to this size, a step on the points costs so little that half as many cells serve.
+MAX_ROUGHLY_SKETCHED = 400
+N_QUANTILES = 64
+TIE_BREAK = 0.05  # of the spread of the rows' means
+N_AXES = 3
+MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
+GRID_BITS = 22  # so that sums of 100 products are exact in float64
+
+
+class Statistics(NamedTuple):
+    """For each member, in float64. A member with NaN or infinity has no finite ``size``."""
+
+    n_present: Tensor  # points with weight
+    weight_range: Tensor  # among those
+    asymmetry: Tensor
+    size: Tensor  # the mean square entry
+    kurtosis: Tensor  # the root mean square of the rows' mean squares
+
+
+class Sketch(NamedTuple):
+    """A space of at most ``MAX_SKETCH`` points or cells, in float64, with what its starts need."""
+
+    network: Network
+    profiles: Tensor  # (B, K, quantiles)
+    axes: Tensor  # (B, 3, K): principal coordinates
+
+
+class Outlined(NamedTuple):
+    """A batch of spaces, ready to meet others. Only ``network`` has gradients."""
+
+    network: Network
+    statistics: Statistics
+    sketch: Sketch
+    profiles: Tensor
+    cells: Tensor | None  # (B, n), if the sketch has cells
+    shares: Tensor | None  # of each point in its cell's weight
+
+    def n_points(self) -> int:
+        return self.profiles.shape[1]
+
+
+def on_grid(values: Tensor) -> Tensor:
+    """Rounded so that products are exact, and so break ties alike alone and in any batch."""
+    values = values.double()
+    largest = values.abs().amax((1, 2), keepdim=True).clamp(min=1e-150)
+    grid = torch.exp2(largest.log2().ceil() - GRID_BITS)
+    return (values / grid).round_().mul_(grid)
+
+
+def _eccentricities(side: Network) -> Tensor:
+    """The rows' mean squares. The weights multiply first, in case a weightless point is far off."""
+    weights = side.full_weights().to(side.matrix.dtype)[:, None]
+    return (side.matrix * weights).mul_(side.matrix).sum(2).double()
+
+
+def _statistics(side: Network, rows: Tensor) -> Statistics:
+    weights, matrix = side.full_weights(), side.matrix
+    present = weights > 0
+    rows = rows.masked_fill(~present & rows.isinf(), 0)
+    faults = 0 if side.features is None else (0 * side.features).sum((1, 2))
+    return Statistics(
+        present.sum(1).double(),
+        weights.amax(1) - weights.masked_fill(~present, 1).amin(1),
+        (matrix - matrix.mT).amax((1, 2)).double(),
+        (rows * weights).sum(1) + faults,
+        (rows.square() * weights).sum(1).sqrt(),
+    )
+
+
+def _profiles(side: Network, backend: Backend) -> Tensor:
+    """Squared distances between these are about the ground cost of the third lower bound.
+
+    A row of an adjacency shows only a degree. So a last, small entry breaks the ties: the matrix
+    times the rows' means, which for a graph sums the neighbours' degrees.
+    """
+    edges = torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=side.matrix.device)
+    quantiles = kernels.cell_means(Rows(side.matrix), side.weights, edges, backend)
+    weights = side.full_weights().to(quantiles.dtype)[:, None]
+    means = quantiles.mean(2)[:, None]
+    means = (means - (means * weights).sum(2, True)) * weights
+    around = matmul(means, side.matrix.mT)
+    around = around - (around * weights).sum(2, True)
+    scale = means.abs().sum(2, True) / (around.abs() * weights).sum(2, True).clamp(min=1e-30)
+    return on_grid(torch.cat([quantiles / N_QUANTILES**0.5, (TIE_BREAK * scale * around).mT], 2))
+
+
+def _principal_coordinates(side: Network) -> Tensor:
+    """Classical scaling with weights. For a cloud these are its principal axes."""
+    weights = side.full_weights()[:, None]
+    gram = -(side.matrix + side.matrix.mT).square() / 8
+    means = (gram * weights).sum(2)[:, None]
+    gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * weights.sqrt()
+    # Whole cache lines, because LAPACK's rounding depends on where a matrix stands in its batch.
+    n, extra = gram.shape[1], -gram.shape[1] % 8
+    values, vectors = torch.linalg.eigh(
+        pad((weights.sqrt().mT * gram).nan_to_num(), (0, extra) * 2)
+    )
+    values, vectors = values[:, None, -N_AXES:].flip(2), vectors[:, :n, -N_AXES:].flip(2)
+    is_axis = values > MIN_AXIS_SHARE * values[..., :1].abs()
+    return on_grid(
+        vectors / weights.sqrt().mT.clamp(min=1e-150) * (values * is_axis).sqrt()
+    ).mT.contiguous()
+
+
+def _cells(side: Network, eccentricities: Tensor, is_partial: bool) -> tuple[Tensor, int]:
+    """Each point's cell, and the number of cells."""
+    mass, n = side.full_weights(), side.matrix.shape[1]
+    if is_partial:  # a part is found by its cells alone, so they must be fine and even
+        return around_landmarks(side.matrix, mass, MAX_SKETCH), MAX_SKETCH
+    # Landmarks from the centre to the rim serve as well as farthest points, and take one step.
+    count = MAX_SKETCH // (2 if n <= MAX_ROUGHLY_SKETCHED else 1)
+    ranks = torch.arange(n, 2 * n * count, 2 * n, device=mass.device) // (2 * count)
+    landmarks = eccentricities.argsort(dim=1, stable=True)[:, ranks]
+    return nearest_landmarks(side.matrix, mass, landmarks), count
+
+
+def _on_cells(side: Network, cells: Tensor, n_cells: int) -> tuple[Network, Tensor, Tensor]:
+    """The mean entries and features of cells; each point's cell, and its share of that."""
+    mass = side.full_weights()
+    totals, shares = shares_of(mass, cells, n_cells)
+    shares = shares.to(side.matrix.dtype)
+    pooling = shares.new_zeros(len(mass), n_cells, mass.shape[1])
+    pooling.scatter_(1, cells[:, None], shares[:, None])
+    features = None if side.features is None else matmul(pooling, side.features)
+    matrix = matmul(matmul(pooling, side.matrix), pooling.mT)
+    return Network(matrix, features, totals), cells, shares
+
+
+def outlined(network: Network, settings: Settings) -> Outlined:
+    with torch.no_grad():
+        side = map_tensors(Tensor.detach, network)
+        coarse, cells, shares, rows = side, None, None, _eccentricities(side)
+        if side.matrix.shape[1] > MAX_SKETCH:
+            coarse, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
+        coarse, backend = map_tensors(Tensor.double, coarse), settings.backend
+        sketch = Sketch(coarse, _profiles(coarse, backend), _principal_coordinates(coarse))
+        profiles = sketch.profiles if cells is None else _profiles(side, backend)
+        return Outlined(network, _statistics(side, rows), sketch, profiles, cells, shares)
