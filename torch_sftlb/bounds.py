@@ -53,7 +53,9 @@ class Bounder:
 
     def __init__(self, xs: Sequence[Space], ys: Sequence[Space], alpha: float) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
-        self._encode = self.loss.encoder(xs, ys, torch.float64)
+        # Members are encoded when they are needed, so only the largest pair must fit.
+        x, y = (max(sides.singles(side), key=lambda space: space.size) for side in (xs, ys))
+        self._encode = self.loss.encoder([x], [y], torch.float64)
 
     def encode(self, member: Space) -> Encoded:
         space = as_batch(member.to("cpu"), torch.float64)

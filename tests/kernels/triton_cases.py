@@ -14,7 +14,7 @@ from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.kernels.triton import launch, select
 
 DEVICE = "cpu" if launch.is_interpreted() else "cuda"
-pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*encountered:RuntimeWarning")
 
 
 @pytest.fixture(autouse=True)

@@ -311,11 +311,10 @@ def test_float32_weights_give_the_same_values(quadrature, monkeypatch):
 
 def test_the_simplex_counts_against_the_host(monkeypatch):
     x = on_meta((1000,), 3)
-    monkeypatch.setattr(memory, "_capacity", lambda device: 3e7 if device.type == "meta" else 1e9)
+    monkeypatch.setattr(memory, "_capacity", lambda device: 3e7 if device.type == "meta" else 2e7)
     TLB(4).encoder([x], [x], torch.float32)
-    monkeypatch.setattr(memory, "_capacity", lambda device: 3e7)
     with pytest.raises(ValueError, match="but cpu has"):
-        TLB(4).encoder([x], [x], torch.float32)
+        TLB(4, backend="torch").encoder([x], [x], torch.float32)
 
 
 @NEEDS_CUDA

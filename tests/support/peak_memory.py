@@ -8,11 +8,13 @@ import re
 import sys
 from pathlib import Path
 
+import networkx as nx
 import torch
 
-from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space
+from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
 from torch_sftlb.kernels import tiles
 from torch_sftlb.support import memory
+from torch_sftlb.transport.gromov import search
 
 LOSSES = {
     "TLB": lambda backend: TLB(backend=backend),
@@ -44,27 +46,47 @@ def resident(field):
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def measure(name, backend, count, n, m, dtype, weighted):
+def compare(name, backend, count, n, m, dtype, weights):
+    def side(k):
+        x, mass = torch.randn(count, k, 3, dtype=getattr(torch, dtype)), torch.rand(count, k) + 1
+        mass = None if weights == "equal" else mass.requires_grad_(weights == "learned")
+        return Space.from_points(x.requires_grad_(), x[..., 0], mass)
+
+    LOSSES[name](backend)(side(n), side(m)).backward()
+
+
+def clouds(count, n):
+    return Space.from_points(torch.randn(count, n, 3, requires_grad=True))
+
+
+def band(n):
+    vertices = torch.cartesian_prod(torch.arange(n // 2), torch.arange(2))
+    return vertices, 2 * torch.arange(n // 2 - 1)[:, None] + torch.tensor([0, 2, 3, 1])
+
+
+OTHERS = {
+    "graph": lambda count, n: Space.from_graph(nx.path_graph(n)),
+    "mesh": lambda count, n: Space.from_mesh(*band(n)),
+    "distances": lambda count, n: Space.from_points(torch.randn(count, n, 3)).distances,
+    "coarsened": lambda count, n: clouds(count, 2 * n).coarsened(n).distances.sum().backward(),
+    "matrix barycenter": lambda count, n: barycenter(
+        torch.randn(3, n, 2), support="matrix", loss=STLB(4, 4, seed=0), steps=2
+    ),
+}
+
+
+def measure(name, backend, count, n, m, *rest):
     def run(n, m):
-        x = torch.randn(count, max(n, m), 3, dtype=getattr(torch, dtype))
-        sides = [
-            Space.from_points(
-                (x[:, :k] + 0.05 * torch.randn(count, k, 3)).requires_grad_(),
-                x[:, :k, 0],
-                torch.rand(count, k) + 1 if weighted else None,
-            )
-            for k in (n, m)
-        ]
-        LOSSES[name](backend)(*sides).backward()
+        return (
+            OTHERS[name](count, n) if name in OTHERS else compare(name, backend, count, n, m, *rest)
+        )
 
     run(70, 70 - (n != m))  # imports and compiles
     Recorder.largest = 0
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
     run(n, m)
-    return [
-        round(size / (count * n * m)) for size in (Recorder.largest, resident("VmHWM") - before)
-    ]
+    return [size / (count * n * m) for size in (Recorder.largest, resident("VmHWM") - before)]
 
 
 if __name__ == "__main__":
@@ -72,6 +94,8 @@ if __name__ == "__main__":
         lambda device: Recorder(),
         2**15,
     )  # so that tiles hardly count
+    search.MAX_START_ARCS = 2**16
+    torch.manual_seed(0)
     torch.utils.checkpoint.checkpoint(torch.sin, torch.zeros(1), use_reentrant=False)
     for case in json.loads(sys.argv[1]):
         print(json.dumps([case, *measure(*case)]), flush=True)

@@ -66,4 +66,4 @@ def map_rows(
             )
         ]
         results.append(torch.cat(tiles, 1))
-    return torch.cat(results)
+    return results[0] if len(results) == 1 else torch.cat(results)

@@ -1,4 +1,4 @@
-"""Losses that hold a matrix between the points of two spaces, and so need room for it."""
+"""Losses that are the cost of a plan between the points of two spaces."""
 
 from collections.abc import Sequence
 
@@ -6,14 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Space, Spaces, sides
-from ..support.memory import COARSEN, HOST, require_memory
-from ..support.precision import no_autocast, require_float64
+from ..space import Spaces, sides
+from ..support.precision import no_autocast
 from ..support.tracing import needs_grad
-from ..support.types import Backend
 from ..transport import exact
-from .base import Loss
 from .blocks import Encoding
+from .sizes import Job, SizedLoss
 
 
 def with_weight_gradients(
@@ -26,40 +24,7 @@ def with_weight_gradients(
     return cost
 
 
-class PointwiseLoss(Loss):
-    """Compares every point of one space with every point of the other."""
-
-    alpha = 0.0
-    backend: Backend = "auto"
-
-    def _device_bytes(self, count: int, n: int, m: int) -> int:
-        raise NotImplementedError
-
-    def _host_bytes(self, count: int, n: int, m: int) -> int:
-        return 0
-
-    def _require_room(self, count: int, n: int, m: int, device: torch.device) -> None:
-        needs = {device: self._device_bytes(count, n, m)}
-        needs[HOST] = needs.get(HOST, 0) + self._host_bytes(count, n, m)
-        job = type(self).__name__ + " on {} pair(s) of {} and {} points"
-        remedy = f"Use the sliced loss {'SFTLB' if self.fused else 'STLB'}, which needs far less. "
-        for place, n_bytes in needs.items():
-            require_memory(n_bytes, place, job, (count, n, m), remedy + COARSEN)
-
-    def _require_room_for(self, xs: Sequence[Space], ys: Sequence[Space]) -> None:
-        n, m = (max(space.size for space in side) for side in (xs, ys))
-        require_float64(xs[0].device, type(self).__name__)
-        self._require_room(1, n, m, xs[0].device)
-
-    def _encoded_pairs(
-        self, x: Space, y: Space, dtype: torch.dtype
-    ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
-        if not (sides.is_ragged(x) or sides.is_ragged(y)):
-            self._require_room(max(x.count, y.count), x.size, y.size, x.device)
-        return super()._encoded_pairs(x, y, dtype)
-
-
-class CoupledLoss(PointwiseLoss):
+class CoupledLoss(SizedLoss):
     """The cost of a transport plan, found exactly or with an entropic ``epsilon``."""
 
     epsilon: float | None
@@ -68,8 +33,14 @@ class CoupledLoss(PointwiseLoss):
         """For each pair of encodings, (B, n, m)."""
         raise NotImplementedError
 
-    def _host_bytes(self, count: int, n: int, m: int) -> int:
-        return exact.POT_BYTES_PER_ARC * n * m if self.epsilon is None else 0
+    def _host_bytes(self, job: Job, is_hosted: bool) -> float:
+        if self.epsilon is not None:
+            return 0
+        downloads = 0 if is_hosted else 12 * job.count  # costs, and their float64 copies
+        n_solvers = (
+            0 if exact.is_compiled(self.backend) else min(job.count, torch.get_num_threads())
+        )
+        return (downloads + n_solvers * exact.POT_BYTES_PER_ARC) * job.n * job.m
 
     @torch.no_grad()
     def plan(self, x: Spaces, y: Spaces) -> Tensor:

@@ -8,6 +8,7 @@ from ..support import formats
 from ..support.precision import root
 from ..support.types import Reduction
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
+from .sizes import Job
 
 
 class AnchorEnergy(ProfileLoss):
@@ -43,8 +44,8 @@ class AnchorEnergy(ProfileLoss):
     ) -> None:
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
-    def _device_bytes(self, count: int, n: int, m: int) -> int:
-        return super()._device_bytes(count, n, m) + 32 * max(n, m) ** 2
+    def _device_bytes(self, job: Job) -> float:
+        return super()._device_bytes(job) + 72 * job.count * max(job.n, job.m) ** 2  # self costs
 
     def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:
         per_row = (root(self._ground_costs(x, y)) * y.full_weights()[:, None]).sum(2)

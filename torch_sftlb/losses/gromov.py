@@ -16,18 +16,18 @@ from ..support.threads import on_one_thread
 from ..support.tracing import eager, is_plain, needs_grad
 from ..support.trees import expanded
 from ..support.types import Backend, Numbers, Reduction
-from ..transport import gromov
+from ..transport import entropic, gromov
 from ..transport.gromov import Network, Outlined
 from . import hints
 from .base import Encoder
 from .coupled import CoupledLoss, with_weight_gradients
 from .pairwise import Group
+from .sizes import Job
 
 Overlap: TypeAlias = float | tuple[float, float]
 
 MAX_SERIAL_SIZE = 320
 LEAST_SHARE = 1e-6
-BYTES_PER_ENTRY = 64  # of a matrix or a plan, with the solver's copies
 
 
 def _read_overlap(overlap: Overlap) -> Overlap:
@@ -61,8 +61,14 @@ class GromovLoss(CoupledLoss):
         self.epsilon = checks.positive_or_none(epsilon, "epsilon", "exact steps")
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
-    def _device_bytes(self, count: int, n: int, m: int) -> int:
-        return count * BYTES_PER_ENTRY * (n * n + m * m + n * m) // 2
+    def _device_bytes(self, job: Job) -> float:
+        """A few matrices for each start. In a batch, each start has its own copy of the terms."""
+        count, n, m, itemsize, *_ = job
+        matrices = (9 + 4 * self.fused) * (1.6 if self.settings().is_partial() else 1)
+        solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC // 2 * n * m
+        return count * (
+            matrices * (0.8 if count == 1 else 1) * itemsize * (n * n + m * m + n * m) + solver
+        )
 
     def settings(self) -> gromov.Settings:
         shares = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
@@ -90,7 +96,7 @@ class GromovLoss(CoupledLoss):
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        self._require_room_for(xs, ys)
+        self._require_room_for(xs, ys, dtype)
         return lambda space: eager(gromov.outlined)(self.network(space), self.settings())
 
     def compare(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:

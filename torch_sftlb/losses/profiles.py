@@ -16,10 +16,9 @@ from ..support.trees import expanded
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
-from .coupled import PointwiseLoss
 from .pairwise import Group
+from .sizes import Job, SizedLoss
 
-BYTES_PER_ROW_ENTRY = 32  # a sorted row, and its float64 copy on the common grid
 CANCELLATION = 1e-13
 
 
@@ -50,7 +49,7 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tens
     return value.masked_fill(value < CANCELLATION * (cost.detach().abs() + epsilon / 50), 0)
 
 
-class ProfileLoss(PointwiseLoss):
+class ProfileLoss(SizedLoss):
     """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``."""
 
     def __init__(
@@ -62,15 +61,22 @@ class ProfileLoss(PointwiseLoss):
     def _self_cost(self, side: Profiles) -> Tensor | None:
         return None
 
-    def _device_bytes(self, count: int, n: int, m: int) -> int:
-        rule = fixed_rule(self.quadrature, self.n_quantiles)
-        atoms = max(n, m) if rule is None else rule.size()
-        return count * 16 * n * m + BYTES_PER_ROW_ENTRY * (n + m) * atoms
+    def _entries_per_point(self, n: int) -> int:
+        return self.n_quantiles or n
+
+    def _device_bytes(self, job: Job) -> float:
+        """The ground cost; and the rows, with their order, float64 copies and gradients."""
+        count, n, m, itemsize, is_weighted, is_portable = job
+        if self.n_quantiles is not None:
+            return count * (26 * n * m + (80 if is_portable else 32) * (n + m) * self.n_quantiles)
+        per_entry = (60 if is_portable else 22) + itemsize + (16 if is_weighted else 12 * (n != m))
+        per_entry += 190 * (is_weighted and is_portable)  # merging the matched rows
+        return count * (26 * n * m + per_entry * (n + m) * max(n, m))
 
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        self._require_room_for(xs, ys)
+        self._require_room_for(xs, ys, dtype)
         rule = fixed_rule(self.quadrature, self.n_quantiles)
 
         def encode(space: Batch) -> Profiles:

@@ -13,7 +13,7 @@ from ..lift import Lift, Recipe, cloud, quantiles, require_room, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import as_tensor
 from ..readers.containers import items_of
-from ..space import Batch, Space, Spaces, as_batch, sides
+from ..space import Batch, Space, Spaces, as_batch, given, sides
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import floating_type, no_autocast, wide_type
@@ -150,9 +150,27 @@ class SlicedLoss(LineLoss):
             cloud(space, rule, self.backend), axes, self.backend
         )
 
+    def _require_room(self, x: Space, y: Space, rule: Rule, axes: Tensor) -> None:
+        """For both lifts and, unless one compiled loop does all, every line and its gradient."""
+        weights, itemsize = (given(x)[2], given(y)[2]), axes.dtype.itemsize
+        per_line = 5 * itemsize + 2 + 24 * (x.size != y.size)
+        if any(own is not None for own in weights):
+            per_line = 100 + 4 * itemsize
+        if sliced.is_fusable(axes, (x.count, y.count), weights, self.backend):
+            per_line = 0
+        n_points = max(x.count, y.count) * (x.size + y.size)
+        per_point = (12 + itemsize) * rule.size() + per_line * len(axes)
+        job, remedy = (
+            "Comparing {} points along {} directions",
+            "Lower n_projections or the batch size. ",
+        )
+        require_memory(n_points * per_point, x.device, job, (n_points, len(axes)), remedy + COARSEN)
+
     def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
         """Each line meets one other here, so none need be kept, and padding does no harm."""
         rule, axes = self._rule_and_axes([x], [y], dtype)
+        if not is_compiling():
+            self._require_room(x, y, rule, axes)
         u, v = encode_both(lambda space: cloud(space, rule, self.backend), x, y, dtype)
         return sliced.cost(u, v, axes, self.backend)
 

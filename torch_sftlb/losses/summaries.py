@@ -7,15 +7,13 @@ from torch import Tensor
 
 from ..space import Batch, Space
 from ..support import checks, formats
-from ..support.memory import COARSEN, require_memory
 from ..support.precision import power, require_float64, root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
 from .on_lines import LineLoss
 from .pairwise import Group
-
-BYTES_PER_SORTED_ENTRY = 64
+from .sizes import Job, SizedLoss
 
 
 class _Summary(LineLoss):
@@ -68,7 +66,7 @@ class FLB(_Summary):
         return 8
 
 
-class SLB(_Summary):
+class SLB(_Summary, SizedLoss):
     r"""The second lower bound: :math:`W_p` between all distances, weighted by :math:`a_i a_j`.
 
     :math:`SLB^p = W_p^p(\sum_{ij} a_i a_j \delta_{g_{ij}}, \sum_{kl} b_k b_l \delta_{h_{kl}})`.
@@ -89,13 +87,14 @@ class SLB(_Summary):
         tensor(1.)
     """
 
+    def _device_bytes(self, job: Job) -> float:
+        per_entry = 120 if job.is_weighted else 80 if job.n != job.m else 22 + 4 * job.itemsize
+        return job.count * per_entry * (job.n**2 + job.m**2)
+
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
-        require_float64(xs[0].device, "SLB")
-        n = max(space.size for space in (*xs, *ys))
-        job, remedy = "SLB on {} points", "Use the sliced loss STLB, or FLB. " + COARSEN
-        require_memory(BYTES_PER_SORTED_ENTRY * n * n, xs[0].device, job, (n,), remedy)
+        self._require_room_for(xs, ys, dtype)
 
         def encode(space: Batch) -> line.Sorted:
             mass = space.mass

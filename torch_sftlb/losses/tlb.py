@@ -14,6 +14,7 @@ from ..support.types import Backend, Reduction
 from ..transport import entropic, exact
 from .coupled import CoupledLoss, with_weight_gradients
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
+from .sizes import Job
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
@@ -48,9 +49,9 @@ class ThirdBound(ProfileLoss, CoupledLoss):
                 "negative. Pass epsilon=None."
             )
 
-    def _device_bytes(self, count: int, n: int, m: int) -> int:
-        solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * max(n, m) ** 2
-        return super()._device_bytes(count, n, m) + solver  # each side also meets itself
+    def _device_bytes(self, job: Job) -> float:
+        solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
+        return super()._device_bytes(job) + solver * job.count * max(job.n, job.m) ** 2
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         """They serve to find a plan, and spare a GPU its slow float64 products."""

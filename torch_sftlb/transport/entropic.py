@@ -15,7 +15,7 @@ from ..support.checks import warn
 from ..support.precision import vector_times
 from ..support.tracing import has_values, needs_grad
 
-BYTES_PER_ARC = 64
+BYTES_PER_ARC = 68
 SHRINK = 0.2  # of epsilon, from stage to stage
 STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
 MAX_ROUNDS = 300

@@ -1,5 +1,6 @@
 """Directions to slice along, and the sliced cost between two weighted clouds."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -133,6 +134,15 @@ def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
     return line.sort(project(cloud.points, axes), cloud.mass, backend)
 
 
+def is_fusable(
+    axes: Tensor, counts: tuple[int, int], masses: Sequence[Tensor | None], backend: Backend
+) -> bool:
+    """Whether one compiled loop can give the cost and its gradient, and so store no line."""
+    if not kernels.is_fused(axes, backend) or needs_grad(axes, *masses):
+        return False
+    return counts[0] == counts[1] and axes.shape[1] <= MAX_FUSED_DIM
+
+
 def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
     """The mean over the axes of W_2^2, member by member: (B,). A batch of one broadcasts."""
 
@@ -140,10 +150,8 @@ def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
         first = sorted_lines(Cloud(u, x.mass), axes, backend)
         return line.cost(first, sorted_lines(Cloud(v, y.mass), axes, backend), 2, backend).mean(1)
 
-    if kernels.is_fused(axes, backend) and not needs_grad(axes, x.mass, y.mass):
-        count, _, dim = x.points.shape
-        if count == len(y.points) and dim <= MAX_FUSED_DIM:
-            return kernels.fused.SlicedCost.apply(
-                x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, defined
-            )
+    if is_fusable(axes, (len(x.points), len(y.points)), (x.mass, y.mass), backend):
+        return kernels.fused.SlicedCost.apply(
+            x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, defined
+        )
     return defined(x.points, y.points)
