@@ -1,9 +1,9 @@
-"""Align two noisy point sets of different sizes and orientations, by the plan of GW."""
+"""Align two noisy point sets of different sizes and orientations, by a match under GW."""
 
 import matplotlib.pyplot as plt
 import torch
 
-from drawing import laid_on, options, panels, save, scatter
+from drawing import options, panels, save, scatter
 from shapes import lamp, turned
 from torch_sftlb import GW
 
@@ -18,13 +18,13 @@ def main() -> None:
     place = source[:, 2] + source[:, 0] / 2
     colours = plt.get_cmap("turbo")((place - place.min()) / (place.max() - place.min()))
 
-    plan = GW().plan(target, source)  # (m, n): where each target point's mass goes
-    carried = ((plan / plan.sum(1, keepdim=True)).numpy() @ colours).clip(0, 1)
+    match = GW().match(target, source)
+    carried, (matrix, shift) = match.carry(colours).clip(0, 1), match.motion(target, source)
 
     scatter(axes[0], source, "source", colours)
     scatter(axes[1], target, "target, in its partners' colours", carried)
-    scatter(axes[2], source - source.mean(0), "", "lightgrey")
-    scatter(axes[2], laid_on(target, source, plan), "target, moved onto the source", carried)
+    scatter(axes[2], source, "", "lightgrey")
+    scatter(axes[2], target @ matrix + shift, "target, moved onto the source", carried)
     save(args, "alignment")
 
 

@@ -9,7 +9,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torch_sftlb import GW
+from torch_sftlb import GW, Match
 
 VIEW = torch.tensor([[0.85, -0.2], [0.53, 0.32], [0, 0.93]])  # of 3D, from a little above
 
@@ -24,12 +24,10 @@ def options(description: str | None, folder: str = "") -> Any:
     return parser.parse_args()
 
 
-def laid_on(points: Tensor, model: Tensor, plan: Tensor | None = None) -> Tensor:
-    """Move and mirror a cloud onto a model, along the plan that matches them."""
-    points, model = points.detach() - points.detach().mean(0), model - model.mean(0)
-    plan = GW().plan(points, model) if plan is None else plan
-    u, _, v = torch.linalg.svd(points.T @ plan @ model)
-    return points @ u @ v
+def laid_on(points: Tensor, model: Tensor, match: Match | None = None) -> Tensor:
+    """Move and mirror a cloud onto a model, along the match between them."""
+    matrix, shift = (match or GW().match(points, model)).motion(points, model)
+    return points.detach() @ matrix + shift
 
 
 def panels(rows: int, columns: int, size: float = 1.6) -> Any:

@@ -20,9 +20,9 @@ def main() -> None:
             optimizer.zero_grad()
             loss(points, target).backward()
             optimizer.step()
-        plan = GW().plan(points, target)  # the cloud arrives in some orientation of its own
+        match = GW().match(points, target)  # the cloud arrives in some orientation of its own
         for panel, step, still in zip(row, shown, stills, strict=False):
-            scatter(panel, laid_on(still, target, plan), f"{type(loss).__name__}, step {step}")
+            scatter(panel, laid_on(still, target, match), f"{type(loss).__name__}, step {step}")
         scatter(row[5], target, "target", "grey")
     save(args, "flow")
 

@@ -17,13 +17,8 @@ def main() -> None:
     target = turned(target)
     colours = torch.tensor(plt.get_cmap("turbo")(source[:, 2] / 2 + 0.42)).float()
 
-    # The colours ride along as features, so each cell gets its points' mean. GW ignores them.
-    x, y = (
-        Space.from_points(source, colours).coarsened(n_cells),
-        Space.from_points(target).coarsened(n_cells),
-    )
-    plan = GW().plan(y, x)
-    carried = (plan / plan.sum(1, keepdim=True) @ x.features).clamp(0, 1)[y.cells]
+    x, y = (Space.from_points(cloud).coarsened(n_cells) for cloud in (source, target))
+    carried = GW().match(y, x).carry(colours).clamp(0, 1)
 
     drawn = slice(N_DRAWN)
     scatter(axes[0], source[drawn], f"source: {n:,} points", colours[drawn], s=0.5)

@@ -94,10 +94,20 @@ def test_format_2_opens_whole():
     close(sliced(stored["lift"], coarse), stored["values"][0])
     close(entropic(x, coarse), stored["values"][3], 1e-6)
     for loss, value in zip((gw, fgw), stored["values"][1:3], strict=True):
-        assert 0 < loss(x, coarse) < 1.05 * value  # a later solver may do better
+        assert (
+            loss.overlap == 1 and 0 < loss(x, coarse) < 1.05 * value
+        )  # a later solver may do better
     swapped = pd.DataFrame(x.features.flip(1).numpy(), columns=["v", "u"])
     assert sliced(x, Space.from_points(x.points, swapped)) == 0 and entropic.tolerance == 1e-7
     assert stored["barycenter"].points is None and stored["barycenter"].plans[0].shape == (4, 12)
+
+
+def test_format_3_opens_whole():
+    stored = torch.load(STORED / "format_3.pt")
+    match, loss = stored["match"], stored["loss"]
+    assert torch.equal(match.partners, stored["partners"]) and loss.overlap == (1, 0.5)
+    close(match.carry(stored["values"]), stored["carried"])
+    close(match.distance, stored["distance"])
 
 
 def released_snippets():
