@@ -118,6 +118,8 @@ def real_pairs(args: Any) -> dict[str, Callable[[], list[Space]]]:
 
 
 def partner_rows(args: Any) -> Iterator[list[str]]:
+    for dtype in (torch.float32, torch.float64):  # compile
+        GW()(*torch.randn(2, 70, 3, dtype=dtype))
     for name, load in real_pairs(args).items():
         x, y = (space.to(args.device) for space in load())
         y, truth = shuffled(y)
@@ -127,9 +129,10 @@ def partner_rows(args: Any) -> Iterator[list[str]]:
             lambda x=x, y=y: GW().plan(x, y).argmax(1).cpu().numpy(),
             lambda x=x, y=y: GW().match(x, y).partners.cpu().numpy(),
         ]
-        runs = [timed(method, args.device) for method in methods]
+        is_too_slow = x.size > 1500  # for POT
+        runs = [timed(method, args.device) for method in methods[is_too_slow:]]
         cells = [f"{np.mean(found == truth):.0%}, {duration(seconds)}" for seconds, found in runs]
-        yield [name, f"{x.size:,}", *cells]
+        yield [name, f"{x.size:,}", *["not run"] * is_too_slow, *cells]
 
 
 def main() -> None:

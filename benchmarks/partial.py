@@ -16,6 +16,8 @@ import public_data
 from common import duration, options, progress, table, timed
 from torch_sftlb import GW, Space
 
+N_FOR_POT = 6  # of the cases, since it takes many seconds for each
+
 
 class Case(NamedTuple):
     x: Space
@@ -120,12 +122,13 @@ def cases(args: Any, count: int) -> dict[str, list[Case]]:
 
 
 def rows(args: Any) -> Iterator[list[str]]:
-    for name, some in cases(args, 1 if args.quick else 24).items():
+    for name, some in cases(args, 1 if args.quick else 18).items():
         results: dict[str, list[tuple[float, float]]] = {}
-        for case in progress(some, name):
+        for k, case in enumerate(progress(some, name)):
             for solver, solve in solvers(case, args).items():
-                seconds, plan = timed(solve, args.device)
-                results.setdefault(solver, []).append((case.error(plan), seconds))
+                if k < N_FOR_POT or not solver.startswith("POT"):
+                    seconds, plan = timed(solve, args.device)
+                    results.setdefault(solver, []).append((case.error(plan), seconds))
         medians = (np.median(runs, 0) for runs in results.values())
         yield [name, *(f"{error:.2f}, {duration(seconds)}" for error, seconds in medians)]
 

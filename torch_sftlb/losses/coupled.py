@@ -36,9 +36,9 @@ class CoupledLoss(SizedLoss):
     def _host_bytes(self, job: Job, is_hosted: bool) -> float:
         if self.epsilon is not None:
             return 0
-        downloads = 0 if is_hosted else 12 * job.count  # costs, and their float64 copies
+        downloads = 0 if is_hosted else 12 * job.n_pairs  # costs, and their float64 copies
         n_solvers = (
-            0 if exact.is_compiled(self.backend) else min(job.count, torch.get_num_threads())
+            0 if exact.is_compiled(self.backend) else min(job.n_pairs, torch.get_num_threads())
         )
         return (downloads + n_solvers * exact.POT_BYTES_PER_ARC) * job.n * job.m
 

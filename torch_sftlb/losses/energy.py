@@ -45,7 +45,7 @@ class AnchorEnergy(ProfileLoss):
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
     def _device_bytes(self, job: Job) -> float:
-        return super()._device_bytes(job) + 72 * job.count * max(job.n, job.m) ** 2  # self costs
+        return super()._device_bytes(job) + 72 * job.n_pairs * max(job.n, job.m) ** 2  # self costs
 
     def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:
         per_row = (root(self._ground_costs(x, y)) * y.full_weights()[:, None]).sum(2)

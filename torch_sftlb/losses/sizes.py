@@ -23,7 +23,7 @@ from .blocks import Encoding
 class Job(NamedTuple):
     """Pairs of one size."""
 
-    count: int  # type: ignore[assignment]
+    n_pairs: int
     n: int
     m: int
     itemsize: int

@@ -89,7 +89,7 @@ class SLB(_Summary, SizedLoss):
 
     def _device_bytes(self, job: Job) -> float:
         per_entry = 120 if job.is_weighted else 80 if job.n != job.m else 22 + 4 * job.itemsize
-        return job.count * per_entry * (job.n**2 + job.m**2)
+        return job.n_pairs * per_entry * (job.n**2 + job.m**2)
 
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None

@@ -51,7 +51,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
 
     def _device_bytes(self, job: Job) -> float:
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
-        return super()._device_bytes(job) + solver * job.count * max(job.n, job.m) ** 2
+        return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         """They serve to find a plan, and spare a GPU its slow float64 products."""

@@ -14,8 +14,8 @@ from .primitives import (
     add_scaled,
     as_index,
     at,
+    dot,
     inner,
-    inner_sum,
     move,
     multiply_block,
 )
@@ -48,14 +48,6 @@ class Work(NamedTuple):
     padded: Pointer  # a cost with the spare row and column of a partial plan
     weights: Pointer  # of the linear step
     negligible: float
-
-
-@inner_sum
-def dot(u: Pointer, v: Pointer, n: int) -> float:
-    total = 0.0
-    for k in range(n):
-        total += u[k] * v[k]
-    return total
 
 
 @inner

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .frank_wolfe import Objective, Work, clear, descend, dot, find_vertex, list_entries
+from .frank_wolfe import Objective, Work, clear, descend, find_vertex, list_entries
 from .primitives import (
     SUM_LANES,
     Array,
     Pointer,
     as_index,
     at,
+    dot,
     entry_point,
     inner,
     inner_sum,

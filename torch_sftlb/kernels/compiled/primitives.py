@@ -58,6 +58,14 @@ def inner_sum(function: Compiled) -> Compiled:
     return inner(function, fastmath={"reassoc"})
 
 
+@inner_sum
+def dot(u: Pointer, v: Pointer, n: int) -> float:
+    total = 0.0
+    for k in range(n):
+        total += u[k] * v[k]
+    return total
+
+
 def _at(_: Context, memory: types.Type, offset: types.Type) -> Intrinsic:
     """A pointer ``offset`` entries into a contiguous array or past a pointer. None stays None."""
     if memory == types.none:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .merge import merged_squares
 from .ordering import Scratch, as_scratch, load_row, sort
-from .primitives import Array, Pointer, at, entry_point, inner, inner_sum
+from .primitives import Array, Pointer, at, dot, entry_point, inner, inner_sum
 
 
 @inner
@@ -102,14 +102,6 @@ def sliced_costs(
     reals[0, 0] = orders[0] = cdfs[0] = 0
 
 
-@inner_sum
-def _dot(u: Pointer, v: Pointer, n: int) -> float:
-    total = 0.0
-    for j in range(n):
-        total += u[j] * v[j]
-    return total
-
-
 @entry_point
 def orthonormal_rows(matrices: Array, out: Array) -> None:
     """Gram-Schmidt on the columns of (bases, D, k) matrices, as (bases, k, D) rows."""
@@ -121,10 +113,10 @@ def orthonormal_rows(matrices: Array, out: Array) -> None:
                 rows[k, d] = matrices[basis, d, k] or 1e-10  # in one dimension, 0 has no direction
             own = at(rows, k * dim)
             for earlier in range(k):
-                along = _dot(own, at(rows, earlier * dim), dim)
+                along = dot(own, at(rows, earlier * dim), dim)
                 for d in range(dim):
                     rows[k, d] -= along * rows[earlier, d]
-            length = np.sqrt(_dot(own, own, dim))
+            length = np.sqrt(dot(own, own, dim))
             for d in range(dim):
                 rows[k, d] /= length
                 out[basis, k, d] = rows[k, d]

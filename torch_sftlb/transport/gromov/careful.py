@@ -25,7 +25,7 @@ N_ROUNDS = 4  # of starts from anchors, each drawn from the best plan so far
 ANCHORED_ARCS = 64 * 90**2  # in one round
 MAX_ANCHORED, ANCHORS = 64, range(2, 8)
 SCREENING, FINISH = Patience(30, 3e-3, 5), Patience(60, 1e-4)
-ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening, n_anchors=8, n_carried=3)
+ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
 
 N_STAGES = N_SOFT_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
 
@@ -113,7 +113,7 @@ class _Champion:
     def from_anchors(self, sets: list[Tensor]) -> None:
         """Each (S, k) holds places in the flattened plan."""
         m = self.y.matrix.shape[1]
-        costs = [starts.anchor_costs(self.x, self.y, places // m, places % m) for places in sets]
+        costs = [starts.anchor_costs(self.x, self.y, k[None] // m, k[None] % m) for k in sets]
         self.from_costs(starts.fused(torch.cat(costs, 1), self.objective, self.settings.alpha))
 
 

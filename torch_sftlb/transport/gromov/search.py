@@ -33,7 +33,7 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort(4, Patience(30, 1e-3), Patience(30, 1e-2, 3), 4, 2)
-THOROUGH = Effort(8, Patience(60, 1e-4), Patience(60, 1e-4, 30), 12, 6)
+THOROUGH = Effort(8, Patience(60, 1e-4), Patience(60, 1e-4, 30), 8, 3)
 ANCHOR_SCREENING, N_ANCHORED = Patience(1, 0.0), 16  # and so many of those starts go on
 
 
@@ -52,9 +52,8 @@ class Pairs(NamedTuple):
 def _is_compiled(x: Network, y: Network, settings: Settings) -> bool:
     is_small = max(x.matrix.shape[1], y.matrix.shape[1]) <= MAX_COMPILED_SIZE
     is_hosted = x.matrix.is_cpu and x.matrix.dtype == torch.float64
-    return (
-        is_small and is_hosted and settings.epsilon is None and exact.is_compiled(settings.backend)
-    )
+    is_exact = settings.epsilon is None
+    return is_small and is_hosted and is_exact and exact.is_compiled(settings.backend)
 
 
 def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
@@ -123,12 +122,10 @@ def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
     x, y = (sketch.network for sketch in pairs.sketches)
     objective = objective_of(x, y, settings.alpha, pairs.skewed, settings.is_partial())
     anchors, found = starts.anchor_pairs(x, y, settings.overlap, effort.n_anchors), []
-    for some in anchors.split(
-        max(1, MAX_START_ARCS // (x.matrix.numel() // x.matrix.shape[1] * y.matrix.shape[1]))
-    ):
-        costs = starts.fused(
-            starts.anchor_costs(x, y, some[:, :1], some[:, 1:]), objective, settings.alpha
-        )
+    n_arcs = objective.a.numel() * objective.b.shape[1]
+    for some in anchors.split(max(1, MAX_START_ARCS // n_arcs), 1):
+        costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:])
+        costs = starts.fused(costs, objective, settings.alpha)
         plans = starts.optimal_plans(costs, objective, settings)
         found.append(
             best([follow(x, y, pairs.skewed, plans, settings, ANCHOR_SCREENING)], N_ANCHORED)

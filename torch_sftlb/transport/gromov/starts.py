@@ -13,7 +13,7 @@ from .costs import Network, Objective, Settings, feature_costs
 from .linear_steps import linear_step, marginals_for
 from .outlines import N_AXES, Outlined, on_grid
 
-N_ORDERS = 8
+N_ORDERS = 12
 
 
 def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
@@ -65,35 +65,48 @@ def optimal_plans(costs: Tensor, objective: Objective, settings: Settings) -> Te
     return linear_step(costs.flatten(0, 1), each, settings, marginals).dense().reshape(costs.shape)
 
 
+def _centre_to_rim(side: Network) -> Tensor:
+    """An order (B, n) of the points that does not depend on how they are numbered."""
+    return side.matrix.square().sum(2).argsort(dim=1, stable=True)
+
+
 def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: int) -> Tensor:
-    """(S, 2): some points of the side that takes part more fully, each with all of the other."""
-    flip, device = overlap[0] < overlap[1], x.matrix.device
-    few, many = (side.matrix.shape[1] for side in ((y, x) if flip else (x, y)))
-    some = torch.linspace(0, few - 1, min(count, few), device=device).long()
-    pairs = torch.cartesian_prod(some, torch.arange(many, device=device))
-    return pairs.flip(1) if flip else pairs
+    """(B, S, 2): some points of the side that takes part more fully, each with all of the other."""
+    orders, pairs = (_centre_to_rim(x), _centre_to_rim(y)), []
+    full = [k for k in (0, 1) if overlap[k] == max(overlap)]
+    for k in full:
+        ranks = [torch.arange(order.shape[1], device=order.device) for order in orders]
+        n, share = len(ranks[k]), min(count // len(full), len(ranks[k]))
+        ranks[k] = (2 * ranks[k][:share] + 1) * n // (2 * share)
+        pairs.append(torch.cartesian_prod(*ranks))
+    i, j = torch.cat(pairs).T
+    return torch.stack([orders[0][:, i], orders[1][:, j]], 2)
 
 
 def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor) -> Tensor:
-    """How differently two points see some matched points, for S sets (S, k) of such anchors."""
+    """How differently two points see some matched points, for sets (B, S, k) of such anchors."""
+    member = torch.arange(len(i), device=i.device)[:, None, None]
     u, v = (
-        torch.cat([side.matrix[:, index], side.matrix.mT[:, index]], 2).mT.flatten(0, 1)
+        torch.cat([side.matrix[member, index], side.matrix.mT[member, index]], 2).mT.flatten(0, 1)
         for side, index in ((x, i), (y, j))
     )
     # Relative to one point, so that entries far from 0 keep their digits.
     costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
-    return costs.unflatten(0, (len(x.matrix), len(i)))
+    return costs.unflatten(0, i.shape[:2])
 
 
 def _orders(device: torch.device, n: int) -> Tensor:
+    """With their inverses, so that exchanging the sides changes nothing."""
     rng = np.random.RandomState(0)
-    return upload(np.array([rng.permutation(n) for _ in range(N_ORDERS)]), torch.int64, device)
+    orders = np.array([rng.permutation(n) for _ in range(N_ORDERS // 2)])
+    return upload(np.r_[orders, orders.argsort(1)], torch.int64, device)
 
 
 def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
     """Random one-to-one plans, each improved by the best swap of two partners until none gains."""
     count, n, _ = x.matrix.shape
-    order = constant(_orders, x.matrix.device, n).repeat(count, 1, 1)
+    order = _centre_to_rim(y)[:, constant(_orders, x.matrix.device, n)]
+    order = order.take_along_dim(_centre_to_rim(x).argsort(1)[:, None], 2)
     member = torch.arange(count, device=order.device)[:, None, None, None]
 
     def crossed(matrix: Tensor) -> Tensor:
