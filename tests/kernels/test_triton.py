@@ -126,3 +126,14 @@ def test_a_missing_triton_is_explained_for_each_system(system, remedy, monkeypat
     monkeypatch.setattr(trial, "sys", SimpleNamespace(platform=system))
     with pytest.raises(ValueError, match=remedy):
         STLB(backend="triton")(torch.randn(5, 2), torch.randn(5, 2))
+
+
+@pytest.mark.slow
+def test_the_choice_can_be_compiled(race):
+    def scaled(x):
+        return x * (
+            2 if choice.prefers_triton(trial.Variant(x.device, 3, False, False), len(x), 10) else 3
+        )
+
+    compiled = torch.compile(scaled, fullgraph=True, backend="eager", dynamic=True)
+    assert compiled(torch.ones(5)).sum() == 10 and not choice.timings

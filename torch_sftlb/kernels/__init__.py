@@ -1,4 +1,4 @@
-"""Order statistics of rows, from a matrix or straight from points.
+"""Compiled loops. This module offers the order statistics of rows, from a matrix or from points.
 
 ``portable``, ``cpu`` and ``gpu`` give the same results; the functions here choose between them.
 ``mass`` is a weight per column, (B, n), in the device's wide type, or None for equal weights. Ties

@@ -14,6 +14,7 @@ from .trial import Variant, outside_the_caller
 
 TIMED_ENTRIES = 2**22  # enough to fill a card, in a few milliseconds
 LEAST_TIMED_SIZE = 64
+MOST_TIMED_POINTS = 8192  # a cloud is timed whole, so a larger one would take too long
 N_TURNS = 3
 
 clock: Callable[[], float] = time.perf_counter
@@ -35,15 +36,15 @@ def _size_class(size: int) -> int:
 
 
 def _sample(variant: Variant, n: int) -> Rows:
-    """Gaussian clouds; or if one has too many entries, some rows of its matrix."""
+    """Gaussian clouds, or some rows of their matrices."""
     shape = max(TIMED_ENTRIES // n**2, 1), n, variant.dim or 3
     generator = torch.Generator().manual_seed(0)
     points = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(
         variant.device
     )
-    if variant.dim and n**2 <= 4 * TIMED_ENTRIES:
+    if variant.dim:
         return Rows(points, True, not variant.rooted)
-    return Rows(direct_distances(points[:, : max(4 * TIMED_ENTRIES // n, 1)], points).sqrt())
+    return Rows(direct_distances(points[:, : max(TIMED_ENTRIES // n, 1)], points).sqrt())
 
 
 def _timed(variant: Variant, n: int, r: int) -> Timing:
@@ -70,19 +71,21 @@ def _timed(variant: Variant, n: int, r: int) -> Timing:
 
 
 @constant_when_compiled
-def _has_never_lost(*fields: object) -> bool:
+def _without_timing(*fields: object) -> bool:
+    """Triton, unless it has lost a timing. Deterministic runs ignore those: they are noisy."""
+    if torch.are_deterministic_algorithms_enabled():
+        return True
     return all(t.triton <= t.portable for key, t in timings.items() if key[0] == fields)
 
 
 def prefers_triton(variant: Variant, n: int, r: int) -> bool:
     """Whether the GPU kernel, which has passed its self-check, is the faster at this size."""
-    if torch.are_deterministic_algorithms_enabled():  # the kernels' means round differently
-        return True
-    if is_compiling():  # the size may be a symbol
-        return _has_never_lost(*variant)
-    key = variant, _size_class(max(n, LEAST_TIMED_SIZE)), _size_class(max(r, 16))
+    if is_compiling() or torch.are_deterministic_algorithms_enabled():  # a traced size is a symbol
+        return _without_timing(*variant)
+    n = max(min(n, MOST_TIMED_POINTS) if variant.dim else n, LEAST_TIMED_SIZE)
+    key = variant, _size_class(n), _size_class(max(r, 16))
     if key not in timings:
         if is_capturing(variant.device) or is_tracing():
-            return _has_never_lost(*variant)
-        timings[key] = outside_the_caller(lambda: _timed(variant, max(n, LEAST_TIMED_SIZE), r))
+            return _without_timing(*variant)
+        timings[key] = outside_the_caller(lambda: _timed(variant, n, r))
     return timings[key].triton <= timings[key].portable

@@ -27,7 +27,7 @@ from .sizes import Job
 Overlap: TypeAlias = float | tuple[float, float]
 
 MAX_SERIAL_SIZE = 320
-LEAST_SHARE = 1e-6
+LEAST_SHARE = 1e-6  # a smaller one would cost the weights their digits
 
 
 def _read_overlap(overlap: Overlap) -> Overlap:
@@ -42,7 +42,7 @@ def _read_overlap(overlap: Overlap) -> Overlap:
 
 
 class GromovLoss(CoupledLoss):
-    """What GW and FGW share. The encoding is a batch of networks."""
+    """What GW and FGW share. The encoding is a batch of networks, with their outlines."""
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
     overlap: Overlap = 1.0  # also for a loss that was stored without one
@@ -66,13 +66,11 @@ class GromovLoss(CoupledLoss):
         count, n, m, itemsize, *_ = job
         matrices = (9 + 4 * self.fused) * (1.6 if self.settings().is_partial() else 1)
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC // 2 * n * m
-        return count * (
-            matrices * (0.8 if count == 1 else 1) * itemsize * (n * n + m * m + n * m) + solver
-        )
+        matrices *= 0.8 if count == 1 else 1
+        return count * (matrices * itemsize * (n * n + m * m + n * m) + solver)
 
     def settings(self) -> gromov.Settings:
         shares = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
-        # A smaller share leaves the plan as free, and would only cost the weights their digits.
         s, t = (max(float(share), LEAST_SHARE) for share in shares)
         return gromov.Settings(self.alpha, self.epsilon, (s, t), self.backend)
 

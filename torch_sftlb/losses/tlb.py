@@ -123,7 +123,8 @@ class TLB(ThirdBound):
             float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
+        backend: ``"torch"`` forces the portable kernel and POT's simplex; ``"triton"``, the GPU
+            kernel.
 
     Shape:
         - x, y: points (n, k) and (m, l), or batches (B, n, k) and (B, m, l); a :class:`Space` or a
@@ -155,7 +156,8 @@ class FTLB(ThirdBound):
             float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
-        backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
+        backend: ``"torch"`` forces the portable kernel and POT's simplex; ``"triton"``, the GPU
+            kernel.
 
     Shape:
         - x, y: a :class:`Space` of n or m points with d features each, a batch of B such spaces,

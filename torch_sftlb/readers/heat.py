@@ -41,7 +41,9 @@ def _gradient_operator(vertices: Array, triangles: Array) -> tuple[csr_array, Ar
     # A face without area has no gradient, and joins nothing.
     slopes = np.cross(normals[:, None], opposite) / np.square(doubled)[:, None, None]
     rows = 3 * np.arange(len(triangles))[:, None, None] + np.arange(3)
-    rows, columns = (k.ravel() for k in np.broadcast_arrays(rows, triangles[..., None]))
+    rows, columns = (
+        k.ravel().astype(np.int32) for k in np.broadcast_arrays(rows, triangles[..., None])
+    )
     shape = 3 * len(triangles), len(vertices)
     return csr_array((slopes.ravel(), (rows, columns)), shape), doubled / 2
 
