@@ -1,6 +1,7 @@
 """The Triton kernel: its values in the interpreter or on a card, and its code for real cards."""
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import nullcontext
@@ -48,7 +49,9 @@ def test_the_kernels_compile(capability):
     ]:
         built = instructions.compiled(name, constants, capability)
         assert built.asm["cubin"] and built.metadata.shared <= SHARED_MEMORY
-        assert ".f64" not in built.asm["ptx"] and "atom." not in built.asm["ptx"]
+        assert ".f64" not in built.asm["ptx"]
+        # Triton's histogram adds integers atomically, whose order cannot matter.
+        assert set(re.findall(r"\batom\.\S+", built.asm["ptx"])) <= {"atom.shared.add.u32"}
 
 
 @pytest.mark.slow

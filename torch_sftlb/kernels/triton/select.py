@@ -2,7 +2,7 @@
 
 One pass counts the entries in 256 buckets. A second packs those in the buckets where a rank falls,
 and only they are sorted, a few buckets at a time. A rank whose bucket is too full for that, as with
-ties, is found by bisection among the values. There are no atomics, and nothing waits for the host.
+ties, is found by bisection among the values. Nothing waits for the host.
 """
 
 import torch
