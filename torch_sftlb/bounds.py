@@ -11,7 +11,10 @@ from torch.nn.functional import pad
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
 from .readers.containers import is_graph
-from .space import Batch, Space, SpaceLike, Spaces, as_batch, given, sides
+from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, sides
+from .space.grouping import singles
+from .space.reading import read_one
+from .space.record import converted
 from .support import checks, formats
 from .transport import gromov
 
@@ -51,14 +54,14 @@ class Encoded:
 class Bounder:
     """Bounds for single pairs, from spaces that are encoded once."""
 
-    def __init__(self, xs: Sequence[Space], ys: Sequence[Space], alpha: float) -> None:
+    def __init__(self, xs: Sequence[Record], ys: Sequence[Record], alpha: float) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
         # Members are encoded when they are needed, so only the largest pair must fit.
-        x, y = (max(sides.singles(side), key=lambda space: space.size) for side in (xs, ys))
-        self._encode = self.loss.encoder([x], [y], torch.float64)
+        x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
+        self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
 
-    def encode(self, member: Space) -> Encoded:
-        space = as_batch(member.to("cpu"), torch.float64)
+    def encode(self, member: Record) -> Encoded:
+        space = as_batch(converted(member, "cpu"), torch.float64)
         return Encoded(space, self._encode(space))
 
     def lower(self, x: Encoded, y: Encoded) -> float:
@@ -71,9 +74,8 @@ class Bounder:
         settings = gromov.Settings(self.loss.alpha)
         (plans,) = gromov.solve([(x.outlined, y.outlined)], settings, thorough=True)
         cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))
-        return max(cost**0.5, lower), plans.dense[
-            0
-        ]  # where they meet, rounding must not cross them
+        # Where the bounds meet, rounding must not cross them.
+        return max(cost**0.5, lower), plans.dense[0]
 
 
 @torch.no_grad()
@@ -91,22 +93,23 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
         (True, torch.Size([20, 15]))
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
-    x, y = sides.read_pair(x, y, None)
-    bounder, count = Bounder([x], [y], alpha), max(x.count, y.count)
+    first, second = sides.read_pair(x, y, None)
+    bounder, count = Bounder([first], [second], alpha), max(first.count, second.count)
     xs, ys = (
-        [bounder.encode(member) for member in sides.singles([side])] * (count // side.count)
-        for side in (x, y)
+        [bounder.encode(member) for member in singles([side])] * (count // side.count)
+        for side in (first, second)
     )
     results = []
     for u, v in zip(xs, ys, strict=True):
         lower = bounder.lower(u, v)
         upper, plan = bounder.upper(u, v, lower)
-        padding = 0, y.size - plan.shape[1], 0, x.size - plan.shape[0]
+        padding = 0, second.size - plan.shape[1], 0, first.size - plan.shape[0]
         values = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
         results.append((*values, pad(plan, padding)))
-    dtype = sides.working_type([x, y])
-    fields = [torch.stack(field).to(x.device, dtype) for field in zip(*results, strict=True)]
-    return FGWBounds(*(field if x.is_batch or y.is_batch else field[0] for field in fields))
+    dtype = sides.working_type([first, second])
+    fields = [torch.stack(field).to(first.device, dtype) for field in zip(*results, strict=True)]
+    is_batch = first.is_batch or second.is_batch
+    return FGWBounds(*(field if is_batch else field[0] for field in fields))
 
 
 def _epsilon(*tensors: Tensor | None) -> float:
@@ -129,12 +132,12 @@ def _largest(tensors: Sequence[Tensor]) -> float:
     return max(float(tensor.abs().max()) for tensor in tensors)
 
 
-def _coordinate_noise(member: Space, diameter: float) -> float:
+def _coordinate_noise(member: Record, diameter: float) -> float:
     """Far from the origin, the rounding of coordinates outweighs that of distances."""
     if member.metric in (None, "cosine"):
         return 0.0
     points = as_batch(member, torch.float64).rows.data
-    shift = 2 * _epsilon(given(member)[0]) * float(points.norm(dim=2).max())
+    shift = 2 * _epsilon(member.data) * float(points.norm(dim=2).max())
     return shift if member.metric == "euclidean" else shift * (2 * diameter**0.5 + shift)
 
 
@@ -151,24 +154,24 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
         (True, False)
     """
     rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
-    x, y = (sides.read_one(s, name) if is_graph(s) else s for s, name in ((x, "x"), (y, "y")))
+    x, y = (Space(read_one(s, name)) if is_graph(s) else s for s, name in ((x, "x"), (y, "y")))
     fused = all(isinstance(s, Space) and s.n_features for s in (x, y))
-    x, y = sides.read_pair(x, y, fused)
-    if x.is_batch or y.is_batch:
+    pair = sides.read_pair(x, y, fused)
+    if any(member.is_batch for member in pair):
         raise ValueError("x and y must be single spaces. For batches, use TLB().pairwise.")
     loss = FTLB() if fused else TLB()
-    loss.encoder([x], [y], torch.float64)  # refuses sizes that it has no room for
-    spaces = [as_batch(member, torch.float64) for member in (x, y)]
+    loss.encoder([Space(pair[0])], [Space(pair[1])], torch.float64)  # refuses what is too large
+    spaces = [as_batch(member, torch.float64) for member in pair]
     matrices = [space.matrix() for space in spaces]
     features = [space.features for space in spaces if space.features is not None]
 
     # Misplacing a share e of the mass costs the root of e.
-    structures, given_features, weights = zip(given(x), given(y), strict=True)
-    from_weights = 2 * _epsilon(*weights) ** 0.5
+    from_weights = 2 * _epsilon(*(member.unequal_weights for member in pair)) ** 0.5
     diameter, largest_feature = _largest(matrices), _largest(features) if fused else 0.0
     if rtol is None:
-        noise = diameter * (_relative_noise(*structures) + from_weights)
-        noise += _coordinate_noise(x, diameter) + _coordinate_noise(y, diameter)
+        noise = diameter * (_relative_noise(*(member.data for member in pair)) + from_weights)
+        noise += sum(_coordinate_noise(member, diameter) for member in pair)
+        given_features = [member.features for member in pair]
         feature_noise = largest_feature * (_relative_noise(*given_features) + from_weights)
     else:
         noise, feature_noise = (size * max(rtol, 1e-14) for size in (diameter, largest_feature))

@@ -1,6 +1,7 @@
 """From a space to its rows' quantiles, and to its cloud in R^(r+d)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -11,8 +12,10 @@ from . import kernels
 from .kernels.portable import slack
 from .kernels.rows import MAX_DIRECT_DIM
 from .quadrature import Cells, Knots, Rule, fixed_rule
-from .space import Batch, Space, given
-from .space.stacking import Index
+from .space import Batch, Record, Space, record_of
+from .space.face import Face
+from .space.reading import LIFT_REFUSAL, read_collection
+from .space.record import with_width
 from .support import formats
 from .support.memory import COARSEN, constant, require_memory
 from .support.types import Backend
@@ -78,8 +81,8 @@ def _scales(
 
 
 def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
-    """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``. Directions are fewer to scale."""
-    if isinstance(rule, Cells) and rule.n != rule.m:  # too many to keep
+    """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``: scale it, or its directions."""
+    if isinstance(rule, Cells) and rule.n != rule.m:  # too many such rules to cache them all
         return vectors * _scales(vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1])
     return vectors * constant(
         _scales, vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
@@ -87,7 +90,7 @@ def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
 
 
 def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
-    """The lift before its scaling, which the directions take over."""
+    """The unscaled lift. The caller scales the directions instead."""
     points = quantiles(space, rule, backend)
     if space.features is not None:
         points = torch.cat([points, space.features], 2)
@@ -136,7 +139,14 @@ class Recipe(NamedTuple):
         return f"quadrature={self.quadrature!r}, n_quantiles={self.n_quantiles} and {features}"
 
 
-class Lift:
+def lifted(space: Record, values: Tensor) -> Record:
+    """A snapshot of a space, with (B, n, r) quantiles in place of its structure."""
+    features, weights = (t if t is None else t.clone() for t in (space.features, space.weights))
+    space = with_width(space, values if space.is_batch else values[0])
+    return replace(space, metric=None, lifted=True, features=features, weights=weights)
+
+
+class Lift(Face):
     """A space, or a batch, as the weighted cloud that a sliced loss projects.
 
     ``loss.lift(x)`` makes one. It can stand on either side of any sliced loss with the same rule
@@ -149,15 +159,13 @@ class Lift:
         (torch.Size([500, 10]), tensor(True))
     """
 
-    def __init__(self, quantiles: Space, recipe: Recipe) -> None:
-        if not isinstance(quantiles, Space):
+    def __init__(self, record: Record, recipe: Recipe) -> None:
+        if not isinstance(record, Record):
             raise TypeError("Build a Lift with the lift method of STLB or SFTLB.")
-        self._quantiles, self._recipe = quantiles, recipe
+        self._record, self._recipe = record, recipe
 
-    def space_for(self, recipe: Recipe, name: str) -> Space:
-        """The unscaled quantiles, as a space that only the sliced losses can read."""
-        recipe.require(self._recipe, name)
-        return self._quantiles
+    def _with(self, record: Record) -> "Lift":
+        return Lift(record, self._recipe)
 
     @classmethod
     def stack(cls, lifts: Iterable["Lift"]) -> "Lift":
@@ -166,76 +174,46 @@ class Lift:
         if not lifts or not all(isinstance(one, Lift) for one in lifts):
             raise TypeError("lifts must hold at least one Lift, and nothing else.")
         recipe = lifts[0]._recipe
-        spaces = [one.space_for(recipe, f"lifts[{k}]") for k, one in enumerate(lifts)]
+        spaces = [quantiles_of(one, recipe, f"lifts[{k}]") for k, one in enumerate(lifts)]
         if recipe.n_quantiles is None and len({space.size for space in spaces}) > 1:
             raise ValueError("With n_quantiles=None, lifts must have one size. Fix n_quantiles.")
-        return cls(Space.stack(spaces), recipe)
+        return cls(read_collection(spaces, "lifts").stacked(), recipe)
 
     @property
     def points(self) -> Tensor:
         """(n, r + d) or (B, n, r + d). W_2 between two such clouds is FTLB under the same rule."""
-        (values, _, _), features = given(self._quantiles), self._quantiles.features
-        quadrature, n_quantiles, alpha = self._recipe
-        rule = fixed_rule(quadrature, n_quantiles) or Cells(
-            self._quantiles.size, self._quantiles.size
-        )
-        return scaled(
-            values if features is None else torch.cat([values, features], -1), rule, alpha or 0
-        )
-
-    @property
-    def weights(self) -> Tensor:
-        """(n,) or (B, n), summing to 1 in each member."""
-        return self._quantiles.weights
+        record, (quadrature, n_quantiles, alpha) = self._record, self._recipe
+        rule = fixed_rule(quadrature, n_quantiles) or Cells(record.size, record.size)
+        points = record.data
+        if record.features is not None:
+            points = torch.cat([points, record.features.to(self.dtype)], -1)
+        return scaled(points, rule, alpha or 0)
 
     @property
     def shape(self) -> torch.Size:
         """That of ``points``."""
-        *leading, r = given(self._quantiles)[0].shape
-        return torch.Size([*leading, r + self._quantiles.n_features])
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self._quantiles.dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self._quantiles.device
-
-    def to(self, *args: Any, **kwargs: Any) -> "Lift":
-        """The lift on another device or in another floating type, as ``Tensor.to``."""
-        return Lift(self._quantiles.to(*args, **kwargs), self._recipe)
-
-    def pin_memory(self) -> "Lift":
-        """What ``DataLoader(pin_memory=True)`` calls."""
-        return Lift(self._quantiles.pin_memory(), self._recipe)
-
-    def __len__(self) -> int:
-        return len(self._quantiles)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: Index) -> "Lift":
-        return Lift(self._quantiles[index], self._recipe)
-
-    def __iter__(self) -> Iterator["Lift"]:
-        return (Lift(member, self._recipe) for member in self._quantiles)
+        *leading, r = self._record.data.shape
+        return torch.Size([*leading, r + self._record.n_features])
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
-        """Every reader of points ends up here."""
-        raise TypeError(
-            "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
-        )
+        """The readers of points call this, so all of them refuse a lift."""
+        raise TypeError(LIFT_REFUSAL)
 
     def __repr__(self) -> str:
         return f"Lift(shape={tuple(self.shape)}, dtype={self.dtype}, device='{self.device}')"
 
     def __getstate__(self) -> dict[str, object]:
-        return {"quantiles": self._quantiles, "recipe": tuple(self._recipe)}
+        # In the stored format, the record stands inside a pickled Space.
+        return {"quantiles": Space(self._record), "recipe": tuple(self._recipe)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._quantiles, self._recipe = state["quantiles"], Recipe(*state["recipe"])
+        self._record, self._recipe = record_of(state["quantiles"]), Recipe(*state["recipe"])
+
+
+def quantiles_of(lift: Lift, recipe: Recipe, name: str) -> Record:
+    """The unscaled quantiles inside a lift, which must have been made by this recipe."""
+    recipe.require(lift._recipe, name)
+    return record_of(lift)
 
 
 default_collate_fn_map[Lift] = lambda lifts, collate_fn_map=None: Lift.stack(lifts)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .bounds import Bounder, Encoded
 from .losses import SFTLB, STLB, Loss
-from .space import Space, Spaces, sides
+from .space import Record, Space, Spaces, sides
+from .space.grouping import singles
 from .support import checks, formats
 from .support.precision import require_float64
 from .support.progress import progress_bar
@@ -62,7 +63,7 @@ class _Refiner(NamedTuple):
     to_fgw: bool
     dtype: torch.dtype
 
-    def search(self, member: Space, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
+    def search(self, member: Record, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
         query = self.bounder.encode(member)
         queue = [(b, j, False) for j, b in enumerate(bounds.tolist())]
         heapq.heapify(queue)
@@ -118,7 +119,7 @@ def nearest(
     alpha = checks.number(alpha, "alpha", 0, 1)
     distance = checks.choice(distance, "distance", ("sftlb", "ftlb", "fgw"))
     read = sides.read_sides({"queries": queries, "database": database}, None)
-    xs, ys = (sides.singles(side) for side in read)
+    xs, ys = (singles(side.spaces) for side in read)
     k = checks.integer(k, "k", 1, len(ys))
     dtype, device = sides.working_type(xs + ys), xs[0].device
 
@@ -128,13 +129,13 @@ def nearest(
         bounder = Bounder(xs, ys, alpha)
         candidate = cache(lambda j: bounder.encode(ys[j]))
         refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
-    sliced = _certified(alpha, xs[0].n_features)
+    sliced, members = _certified(alpha, xs[0].n_features), [Space(y) for y in ys]
     rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):
             block = xs[start : start + step]
-            wide = [query.to(torch.float64) for query in block]
-            bounds = sliced.pairwise(wide, ys, progress=False).cpu()
+            wide = [Space(query).to(torch.float64) for query in block]
+            bounds = sliced.pairwise(wide, members, progress=False).cpu()
             if not bounds.isfinite().all():
                 raise ValueError(
                     "queries or database contain NaN or infinity. Build them with validate=True."

@@ -21,7 +21,9 @@ from .lift import Lift
 from .losses import SFTLB, STLB, Loss
 from .losses.sliced import SlicedLoss
 from .readers.containers import items_of
-from .space import Space, Spaces, sides
+from .space import Space, Spaces, record_of
+from .space.reading import is_collection, read_one
+from .space.record import map_tensors, without_origins
 from .support import checks
 from .support.types import Array
 
@@ -30,16 +32,21 @@ __all__ = ["SpaceDistances", "SpaceKernel", "SpaceVectors"]
 
 def _members(X: Spaces) -> list[Space | Lift]:
     """One entry per sample."""
-    if sides.is_collection(X):
+    if is_collection(X):
         items = enumerate(items_of(X, "X"))
-        return [x if isinstance(x, Lift) else sides.read_one(x, f"X[{k}]") for k, x in items]
-    batch = X if isinstance(X, Lift) else sides.read_one(X, "X")  # type: ignore[arg-type]
-    if not (len(batch.shape) == 3 if isinstance(batch, Lift) else batch.is_batch):
+        return [x if isinstance(x, Lift) else Space(read_one(x, f"X[{k}]")) for k, x in items]
+    batch = X if isinstance(X, Lift) else Space(read_one(X, "X"))
+    if not record_of(batch).is_batch:
         raise ValueError(
             "X is a single space or a table, but must hold one space per sample. "
             "Pass a list, such as [X], or an array of shape (N, n, k)."
         )
     return list(batch)
+
+
+def _snapshot(space: Space) -> Space:
+    record = without_origins(record_of(space))
+    return Space(map_tensors(lambda tensor: tensor.detach().clone(), record))
 
 
 def _as_array(values: torch.Tensor) -> Array:
@@ -100,7 +107,7 @@ class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.loss_ = copy.deepcopy(self.loss) or default
         if isinstance(self.loss_, SlicedLoss) and self.loss_.is_random:
             self.loss_.seed = 0
-        return [m if isinstance(m, Lift) else sides.snapshot(m) for m in members]
+        return [m if isinstance(m, Lift) else _snapshot(m) for m in members]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

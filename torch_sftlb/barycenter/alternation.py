@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..losses.gromov import GromovLoss
-from ..space import Space, as_batch
+from ..space import Space, as_batch, record_of
 from ..support.precision import matmul
 from ..support.trees import members_at
 from ..transport import gromov
@@ -52,7 +52,8 @@ class Alternation:
     ) -> list[_Candidate]:
         """Each pair keeps the better of its earlier plan, taken a step further, and a new one."""
         settings, count = self.loss.settings(), len(starts)
-        own = self.loss.network(as_batch(self.support.space(*stacked(starts)), self.like.dtype))
+        supports = record_of(self.support.space(*stacked(starts)))
+        own = self.loss.network(as_batch(supports, self.like.dtype))
         outlined = gromov.outlined(own, settings) if afresh else None
         plans, costs = [], []
         for k, chunk in enumerate(self.inputs):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..losses import FTLB, SFTLB, STLB, TLB, Loss
 from ..losses.blocks import Chunk
 from ..losses.sliced import SlicedLoss
-from ..space import Space, as_batch, sides
+from ..space import Space, as_batch, record_of, sides
 from .descent import Descent, MakeOptimizer
 from .starts import Sampler, Start, stacked
 
@@ -40,8 +40,9 @@ class Task(NamedTuple):
         if loss is None:
             n, d = self.sampler.n_points, self.spaces[0].n_features
             largest = max(n, *(space.size for space in self.spaces))
-            blur = 1 if sides.uniform_size(self.spaces) == n else 3  # cells blur the jumps
-            r = min(largest * blur, MAX_DEFAULT_QUANTILES)
+            # Unless the sizes match, the quantile functions jump inside cells, so take finer ones.
+            is_matched = sides.uniform_size([record_of(space) for space in self.spaces]) == n
+            r = min(largest * (1 if is_matched else 3), MAX_DEFAULT_QUANTILES)
             kind = SFTLB if d else STLB
             loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
         if isinstance(loss, SlicedLoss) and loss.is_random:
@@ -61,7 +62,7 @@ class Task(NamedTuple):
 
         def objective(*parameters: Tensor) -> Tensor:
             batch = support.space(*parameters)
-            encoding = encode(as_batch(batch, like.dtype))
+            encoding = encode(as_batch(record_of(batch), like.dtype))
             own = Chunk(torch.arange(batch.count, device=like.device), batch.size, encoding)
             return (loss.compare_all([own], chunks, like.dtype) * lambdas).sum(1)
 

@@ -1,6 +1,7 @@
 """``barycenter``: read its arguments, choose a method, and follow it step by step."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Literal
 
@@ -11,7 +12,11 @@ from torch import Tensor
 from ..losses import Loss
 from ..losses.gromov import GromovLoss
 from ..readers import arrays, labels, validation
-from ..space import Space, SpaceLike, Spaces, given, sides
+from ..space import Record, Space, SpaceLike, Spaces, record_of, sides
+from ..space.grouping import singles
+from ..space.reading import read_one
+from ..space.record import without_weightless
+from ..space.stacking import with_columns_of
 from ..support import checks
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import no_autocast, require_float64
@@ -45,13 +50,13 @@ def _read_init(
 ) -> Space:
     shape = tuple(getattr(init, "shape", ()))
     is_square = as_matrix and len(shape) == 2 and shape[0] == shape[1]
-    space = Space.from_distances(init) if is_square else sides.read_one(init, "init")  # type: ignore[arg-type]
+    space = Space.from_distances(init) if is_square else Space(read_one(init, "init"))  # type: ignore[arg-type]
     if space.is_batch or not (as_matrix or space.metric == "euclidean"):
         raise ValueError(
             "init must be one Euclidean cloud: (n, dim) points, or such a Space. "
             "With support='matrix' it can be any one space."
         )
-    shape = tuple(given(space)[0].shape)
+    shape = tuple(record_of(space).data.shape)
     if (n_points or shape[0], dim or shape[1]) != shape:
         raise ValueError(
             f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
@@ -60,8 +65,13 @@ def _read_init(
     return space
 
 
+def _dimension(space: Record) -> int:
+    """Of the points, or of the cloud that a matrix was coarsened from; otherwise 2."""
+    return space.data.shape[-1] if space.metric else space.dim or 2
+
+
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
-    structure = given(init)[0] if isinstance(sampler.support, Points) else init.distances
+    structure = record_of(init).data if isinstance(sampler.support, Points) else init.distances
     if isinstance(sampler.support, Points) and not arrays.survives_cast(
         structure, sampler.like.dtype
     ):
@@ -74,7 +84,7 @@ def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
             f"init has {init.n_features} features per point but spaces have "
             f"{model.n_features}. Encode them alike, or pass init without features."
         )
-    features = sides.with_columns_of(init, model, "init", "spaces").features
+    features = with_columns_of(record_of(init), record_of(model), "init", "spaces").features
     return Start(structure, None if features is None else features.to(sampler.like))
 
 
@@ -115,14 +125,14 @@ def _method(
 
 
 def _all_plans(
-    loss: GromovLoss, space: Space, inputs: list[Space], known: dict[int, Tensor]
+    loss: GromovLoss, space: Space, inputs: list[Record], known: dict[int, Tensor]
 ) -> list[Tensor]:
     """Inputs without a share get a plan too, and points without weight an empty column."""
 
-    def plan(k: int, member: Space) -> Tensor:
+    def plan(k: int, member: Record) -> Tensor:
         if k not in known:
-            return loss.plan(space, member)
-        kept = sides.without_padding(member)[1]
+            return loss.plan(space, Space(member))
+        kept = without_weightless(member)[1]
         return known[k].new_zeros(space.size, member.size).index_copy(1, kept, known[k])
 
     return [plan(k, member) for k, member in enumerate(inputs)]
@@ -198,21 +208,22 @@ def barycenter(
         )
 
     (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused)
-    everyone = sides.singles(side)
+    everyone = singles(side.spaces)
     ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
-    members = [sides.without_padding(everyone[k])[0] for k in shares]
+    members = [Space(without_weightless(everyone[k])[0]) for k in shares]
     like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
     require_float64(like.device, "barycenter")
     own = None if init is None else _read_init(init, n_points, dim, as_matrix)
     weights = None
     if own is not None:
         if n_points is None or isinstance(loss, GromovLoss):
-            own = sides.without_padding(own)[0]
-        n_points, dim = given(own)[0].shape
-        weights = None if sides.uniform_size([own]) else own.weights.detach().to(like.device)
+            own = Space(without_weightless(record_of(own))[0])
+        n_points, dim = record_of(own).data.shape
+        if not sides.uniform_size([record_of(own)]):
+            weights = own.weights.detach().to(like.device)
     n_points = n_points or int(np.median([member.size for member in members]))
-    dim = dim or max(sides.dimension(member) or 2 for member in everyone)
+    dim = dim or max(_dimension(member) for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
     if as_matrix:
         job, remedy = "A matrix of {} points", "Pass a smaller n_points. " + COARSEN
@@ -234,7 +245,8 @@ def barycenter(
                 if callback is not None:
                     callback(step, form.constrained(best[0][0]), value)
                 bar.update()
-        space = sides.named_like(form.space(*(tensor[0] for tensor in best)), members[0])
+        record = record_of(form.space(*(tensor[0] for tensor in best)))
+        space = Space(replace(record, columns=record_of(members[0]).columns))
         known = {}
         if isinstance(method, Descent):
             method.warn_if_worse()

@@ -1,5 +1,6 @@
 """Starts for a barycenter: random ones, and ones made from an input."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Space, as_batch, given, sides
+from ..space import Space, as_batch, record_of
+from ..space.record import without_weightless
 from ..support.types import Metric
 from .supports import Points, Support
 
@@ -40,7 +42,7 @@ def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype)
 
     squares, features, masses = [], [], []
     for member, share in zip(spaces, lambdas, strict=True):
-        space, weights = as_batch(member, dtype), _weights(member)
+        space, weights = as_batch(record_of(member), dtype), _weights(member)
         squares.append(space.rows.map(row_moments, weights[None])[0])
         masses.append(share * weights)
         if space.features is not None:
@@ -55,8 +57,9 @@ def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype)
 
 
 def _weights(member: Space) -> Tensor:
-    data, _, weights = given(member)
-    weights = data.new_ones(member.size) if weights is None else weights
+    record = record_of(member)
+    weights = record.unequal_weights
+    weights = record.data.new_ones(member.size) if weights is None else weights
     return weights.double() / weights.double().sum()
 
 
@@ -65,11 +68,11 @@ def densest_part(member: Space, share: float) -> Space:
     weights, rank = _weights(member), min(max(2, member.size // 25), member.size)
     order = member.distances.kthvalue(rank, 1).values.argsort(stable=True)
     before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
-    data, features, _ = given(member)
     kept = (weights * (before < share)).to(member.dtype)
-    if member.metric is None:
-        return sides.without_padding(Space.from_distances(data, features, kept))[0]
-    return sides.without_padding(Space.from_points(data, features, kept, metric=member.metric))[0]
+    is_uniform = bool((kept == kept[0]).all())
+    return Space(
+        without_weightless(replace(record_of(member), weights=kept, uniform=is_uniform))[0]
+    )
 
 
 def _matrix(data: Tensor, metric: Metric | None) -> Tensor:
@@ -124,7 +127,7 @@ class Sampler(NamedTuple):
     def from_input(self, member: Space, *, may_stay_flat: bool) -> Start:
         chosen = self._resample(member)
         index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
-        data = given(member)[0]
+        data = record_of(member).data
         data = data[index] if member.metric else data[index[:, None], index]
         features = None if member.features is None else member.features[index].to(dtype)
         if not isinstance(self.support, Points):

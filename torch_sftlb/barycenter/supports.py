@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..space import Space, as_batch
+from ..space import Space, as_batch, record_of
 from ..support.precision import matmul
 
 N_MAJORISATIONS = 10
@@ -56,7 +56,8 @@ Support = Points | Matrix
 
 def matrix_like(spaces: list[Space], dtype: torch.dtype, weights: Tensor | None) -> Matrix:
     """A matrix that is symmetric, or has a zero diagonal, if all of these do."""
-    matrices = [as_batch(space, dtype).matrix()[0] for space in spaces if space.metric is None]
+    stored = [record_of(space) for space in spaces if space.metric is None]
+    matrices = [as_batch(record, dtype).matrix()[0] for record in stored]
     limits = [(matrix, ROUNDING * matrix.abs().max()) for matrix in matrices]
     symmetric = all((matrix - matrix.T).abs().max() <= limit for matrix, limit in limits)
     # The diagonal of torch.cdist is the root of a rounding error.

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ..quadrature import Knots
-from ..space import Batch, Space, Spaces, as_batch, sides
+from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
+from ..space.grouping import like_groups, like_pairs
+from ..space.reading import Argument
 from ..support import checks, formats
 from ..support.memory import require_memory, upload
 from ..support.precision import no_autocast, root
@@ -27,10 +29,24 @@ MAX_CHUNK_MEMBERS = 2048
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
 
 
+def joined(x, y):
+    u, v = x.data, y.data
+    if x.size > 256 or x.metric != y.metric or u.shape != v.shape or x.lifted or y.lifted:
+        return None
+    if u.dtype != v.dtype or u.requires_grad != v.requires_grad:
+        return None
+    if any(side.weights is not None or side.padded is not None for side in (x, y)):
+        return None
+    join = torch.cat if x.is_batch else torch.stack
+    if x.features is None or y.features is None:
+        return Record(data=join([u, v]), metric=x.metric)
+    return Record(data=join([u, v]), metric=x.metric, features=join([x.features, y.features]))
+
+
 def encode_both(
-    encode: Encoder, x: Space, y: Space, dtype: torch.dtype
+    encode: Encoder, x: Record, y: Record, dtype: torch.dtype
 ) -> tuple[Encoding, Encoding]:
-    both = sides.joined(x, y)
+    both = joined(x, y)
     if both is None:
         return encode(as_batch(x, dtype)), encode(as_batch(y, dtype))
     return halves(encode(as_batch(both, dtype)))
@@ -80,7 +96,7 @@ class Loss(nn.Module):
 
     def encode_all(self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
         """Encode a collection without padding, a bounded number of like members at a time."""
-        chunks, groups = [], sides.like_groups(side)
+        chunks, groups = [], like_groups([record_of(space) for space in side])
         order = upload([k for g in groups for k in g.positions], torch.int64, side[0].device)
         for group, places in zip(
             groups, order.split([len(g.positions) for g in groups]), strict=True
@@ -114,20 +130,24 @@ class Loss(nn.Module):
             return cost.sqrt()  # looking is cheaper here than guarding the gradient at 0
         return root(cost, self.p / 2 if self.squared else self.p)
 
-    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Space, Space]:
+    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
         return sides.read_pair(x, y, self.fused)
 
-    def _read_sides(self, given: dict[str, Spaces]) -> list[list[Space]]:
+    def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
         return sides.read_sides(given, self.fused)
 
+    def _public(self, side: Sequence[Record]) -> list[Any]:
+        """A side as :meth:`encoder` takes it."""
+        return [Space(record) for record in side]
+
     def _encoded_pairs(
-        self, x: Space, y: Space, dtype: torch.dtype
+        self, x: Record, y: Record, dtype: torch.dtype
     ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
         """Pairs of encoded batches and, if there are several, where their members stand."""
-        encode = self.encoder([x], [y], dtype)
-        if not (sides.is_ragged(x) or sides.is_ragged(y)):
+        encode = self.encoder(self._public([x]), self._public([y]), dtype)
+        if x.padded is None and y.padded is None:
             return [encode_both(encode, x, y, dtype)], None
-        groups = sides.like_pairs(x, y)
+        groups = like_pairs(x, y)
         pairs = [(encode(as_batch(u, dtype)), encode(as_batch(v, dtype))) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]
 
@@ -137,7 +157,7 @@ class Loss(nn.Module):
             return results[0]
         return torch.cat(results)[upload(positions, torch.int64, results[0].device).argsort()]
 
-    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
+    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         pairs, positions = self._encoded_pairs(x, y, dtype)
         return self._in_order(self.compare(pairs), positions)
 
@@ -179,14 +199,16 @@ class Loss(nn.Module):
             group: a ``torch.distributed`` process group to share the work. Every rank passes the
                 same spaces, and gets the whole matrix and the whole gradient.
         """
-        read = self._read_sides({"xs": xs} if ys is None or ys is xs else {"xs": xs, "ys": ys})
+        given = {"xs": xs} if ys is None or ys is xs else {"xs": xs, "ys": ys}
+        read = [side.spaces for side in self._read_sides(given)]
         dtype, device = sides.working_type(read[0] + read[-1]), read[0][0].device
         n, m = (sum(space.count for space in side) for side in (read[0], read[-1]))
         remedy = "Use nearest, or the embed vectors of STLB or SFTLB with an index."
         require_memory(n * m * dtype.itemsize, device, "A {} x {} matrix", (n, m), remedy)
         with no_autocast(device):
-            encode = self.encoder(read[0], read[-1], dtype, group)
-            rows, *rest = (self.encode_all(side, encode, dtype) for side in read)
+            public = [self._public(side) for side in read]
+            encode = self.encoder(public[0], public[-1], dtype, group)
+            rows, *rest = (self.encode_all(side, encode, dtype) for side in public)
             columns = rest[0] if rest else None if self.is_symmetric() else rows
             return assemble(
                 rows, columns, self._blocks, self.compare, self._distance, dtype, progress, group

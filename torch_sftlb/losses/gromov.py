@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import kernels
 from ..match import Match, Side, sparse_plan
-from ..space import Batch, Space, SpaceLike, sides
+from ..space import Batch, Record, Space, SpaceLike, sides
+from ..space.record import without_weightless
 from ..support import checks, formats
 from ..support.precision import no_autocast
 from ..support.progress import progress_bar
@@ -81,7 +82,7 @@ class GromovLoss(CoupledLoss):
         own = f", overlap={self.overlap}" if self.settings().is_partial() else ""
         return super().extra_repr() + own
 
-    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
+    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         # One small pair is hundreds of short operations, and each would wait for the other threads.
         if x.count == y.count == 1 and max(x.size, y.size) <= MAX_SERIAL_SIZE and is_plain():
             with on_one_thread():
@@ -137,10 +138,10 @@ class GromovLoss(CoupledLoss):
             raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
         dtype, device = sides.working_type(read), read[0].device
         u, v = (
-            Side(space.weights.to(dtype), given.cells if isinstance(given, Space) else None)
+            Side(Space(space).weights.to(dtype), given.cells if isinstance(given, Space) else None)
             for space, given in zip(read, (x, y), strict=True)
         )
-        (first, rows), (second, columns) = map(sides.without_padding, read)
+        (first, rows), (second, columns) = map(without_weightless, read)
         plan = None if start is None else hints.read_start(start, u, v)
         known = None if pairs is None else hints.read_pairs(pairs, u, v)
         with no_autocast(device), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 
 from .. import kernels
-from ..space import Space, given
-from ..space.stacking import distinct_shapes, shapes
+from ..space import Record, Space, record_of
+from ..space.record import distinct_shapes, shapes
 from ..support.memory import COARSEN, HOST, require_memory
 from ..support.precision import require_float64
 from ..support.tracing import is_compiling, needs_grad
@@ -43,7 +43,7 @@ class SizedLoss(Loss):
 
     def _require_room(
         self,
-        spaces: Sequence[Space],
+        spaces: Sequence[Record],
         sizes: Counter[tuple[int, int]],
         dtype: torch.dtype,
         held: int = 0,
@@ -51,8 +51,8 @@ class SizedLoss(Loss):
         """For so many pairs of each size, beside ``held`` entries of encodings."""
         device = spaces[0].device
         is_weighted = not all(shape.uniform for s in spaces for shape in distinct_shapes(s))
-        is_portable = not kernels.is_compiled(given(spaces[0])[0], self.backend)
-        is_portable |= is_weighted and needs_grad(*(given(space)[2] for space in spaces))
+        is_portable = not kernels.is_compiled(spaces[0].data, self.backend)
+        is_portable |= is_weighted and needs_grad(*(space.weights for space in spaces))
         jobs = [
             Job(count, *size, dtype.itemsize, is_weighted, is_portable)
             for size, count in sizes.items()
@@ -73,13 +73,13 @@ class SizedLoss(Loss):
         require_float64(xs[0].device, type(self).__name__)
         if is_compiling():
             return
-        spaces = [*xs] if ys is xs else [*xs, *ys]
+        spaces = [record_of(space) for space in (xs if ys is xs else [*xs, *ys])]
         n, m = (max(space.size for space in side) for side in (xs, ys))
         entries = [k.size * self._entries_per_point(k.size) for s in spaces for k in shapes(s)]
         self._require_room(spaces, Counter([(n, m)]), dtype, sum(sorted(entries)[:-2]))
 
     def _encoded_pairs(
-        self, x: Space, y: Space, dtype: torch.dtype
+        self, x: Record, y: Record, dtype: torch.dtype
     ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
         if not is_compiling():
             count = max(x.count, y.count)

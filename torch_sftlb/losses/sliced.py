@@ -1,7 +1,7 @@
 """STLB and SFTLB: sliced Wasserstein distances between lifts."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import torch
 import torch.distributed as dist
@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import Rows
-from ..lift import Lift, Recipe, cloud, quantiles, require_room, scaled
+from ..lift import Lift, Recipe, cloud, lifted, quantiles, quantiles_of, require_room, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import as_tensor
 from ..readers.containers import items_of
-from ..space import Batch, Space, Spaces, as_batch, given, sides
+from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
+from ..space.reading import Argument, is_collection
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory
 from ..support.precision import floating_type, no_autocast, wide_type
@@ -92,7 +93,7 @@ class SlicedLoss(LineLoss):
         """Whether each call draws fresh directions."""
         return self.seed is None and isinstance(self.projections, str)
 
-    def _rule(self, xs: Sequence[Space], ys: Sequence[Space]) -> Rule:
+    def _rule(self, xs: Sequence[Record], ys: Sequence[Record]) -> Rule:
         rule = fixed_rule(self.quadrature, self.n_quantiles)
         if rule is not None:
             return rule
@@ -124,7 +125,7 @@ class SlicedLoss(LineLoss):
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
     def _rule_and_axes(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self, xs: Sequence[Record], ys: Sequence[Record], dtype: torch.dtype, group: Group = None
     ) -> tuple[Rule, Tensor]:
         """The rule, and the directions (L, r + d) with the lift's scales folded in."""
         rule, device = self._rule(xs, ys), xs[0].device
@@ -143,16 +144,22 @@ class SlicedLoss(LineLoss):
         return rule, scaled(directions, rule, self.alpha)
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space | Lift],
+        ys: Sequence[Space | Lift],
+        dtype: torch.dtype,
+        group: Group = None,
     ) -> Encoder:
-        rule, axes = self._rule_and_axes(xs, ys, dtype, group)
+        first = [record_of(x) for x in xs]
+        second = first if ys is xs else [record_of(y) for y in ys]
+        rule, axes = self._rule_and_axes(first, second, dtype, group)
         return lambda space: sliced.sorted_lines(
             cloud(space, rule, self.backend), axes, self.backend
         )
 
-    def _require_room(self, x: Space, y: Space, rule: Rule, axes: Tensor) -> None:
+    def _require_room(self, x: Record, y: Record, rule: Rule, axes: Tensor) -> None:
         """For both lifts and, unless one compiled loop does all, every line and its gradient."""
-        weights, itemsize = (given(x)[2], given(y)[2]), axes.dtype.itemsize
+        weights, itemsize = (x.unequal_weights, y.unequal_weights), axes.dtype.itemsize
         per_line = 5 * itemsize + 2 + 24 * (x.size != y.size)
         if any(own is not None for own in weights):
             per_line = 100 + 4 * itemsize
@@ -166,8 +173,11 @@ class SlicedLoss(LineLoss):
         )
         require_memory(n_points * per_point, x.device, job, (n_points, len(axes)), remedy + COARSEN)
 
-    def _member_costs(self, x: Space, y: Space, dtype: torch.dtype) -> Tensor:
-        """Each line meets one other here, so none need be kept, and padding does no harm."""
+    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
+        """Unlike ``pairwise``, this uses each projection once, so it need not store them.
+
+        Padding has no weight, so a ragged batch is compared whole.
+        """
         rule, axes = self._rule_and_axes([x], [y], dtype)
         if not is_compiling():
             self._require_room(x, y, rule, axes)
@@ -177,33 +187,36 @@ class SlicedLoss(LineLoss):
     def _recipe(self) -> Recipe:
         return Recipe(self.quadrature, self.n_quantiles, self.alpha if self.fused else None)
 
-    def _opened(self, side: Spaces, name: str) -> Spaces:
-        """Lifts as the spaces inside them. Where a collection has some, all are lifted."""
+    def _unpack_lifts(self, side: Spaces, name: str) -> Spaces | Record | list[Record]:
+        """Replace lifts by their quantiles. Where a collection has some, all are lifted."""
         if isinstance(side, Lift):
-            return side.space_for(self._recipe(), name)
-        if not sides.is_collection(side):
+            return quantiles_of(side, self._recipe(), name)
+        if not is_collection(side):
             return side
         items = items_of(side, name)
         if not any(isinstance(item, Lift) for item in items):
             return items
         lifts = [item if isinstance(item, Lift) else self.lift(item) for item in items]
-        return [one.space_for(self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
+        return [quantiles_of(one, self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
 
-    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Space, Space]:
-        return super()._read_pair(self._opened(x, "x"), self._opened(y, "y"))
+    def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
+        return sides.read_pair(self._unpack_lifts(x, "x"), self._unpack_lifts(y, "y"), self.fused)
 
-    def _read_sides(self, given: dict[str, Spaces]) -> list[list[Space]]:
-        return super()._read_sides({name: self._opened(side, name) for name, side in given.items()})
+    def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
+        unpacked = {name: self._unpack_lifts(side, name) for name, side in given.items()}
+        return sides.read_sides(unpacked, self.fused)
+
+    def _public(self, side: Sequence[Record]) -> list[Any]:
+        return [Lift(one, self._recipe()) if one.lifted else Space(one) for one in side]
 
     def lift(self, x: Spaces) -> Lift:
         """A space, a batch or a list as a :class:`Lift`, to hold while it does not change."""
-        (side,) = self._read_sides({"x": x})
-        space = Space.stack(side) if sides.is_collection(x) else side[0]
+        space = self._read_sides({"x": x})[0].stacked()
         rule, dtype = self._rule([space], [space]), sides.working_type([space])
         require_room(space.count * space.size, rule, space.device)
         with no_autocast(space.device):
             values = quantiles(as_batch(space, dtype), rule, self.backend)
-        return Lift(sides.lifted(space, values), self._recipe())
+        return Lift(lifted(space, values), self._recipe())
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
@@ -221,7 +234,7 @@ class SlicedLoss(LineLoss):
                 "embed needs fixed directions, or two calls would not be comparable. "
                 "Build the loss with seed=0, or with a tensor of projections."
             )
-        (side,) = self._read_sides({"xs": xs})
+        side = self._read_sides({"xs": xs})[0].spaces
         length = sides.uniform_size(side) if length is None else checks.integer(length, "length")
         if length is None:
             raise ValueError(
@@ -238,7 +251,7 @@ class SlicedLoss(LineLoss):
                 vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
                 return vectors / vectors.shape[1] ** 0.5
 
-            chunks = self.encode_all(side, encode, dtype)
+            chunks = self.encode_all(self._public(side), encode, dtype)
         positions = torch.cat([chunk.positions for chunk in chunks])
         return torch.cat([chunk.encoding for chunk in chunks])[positions.argsort()]
 
@@ -324,9 +337,16 @@ class SFTLB(SlicedLoss):
         backend: Backend = "auto",
     ) -> None:
         super().__init__(
-            n_quantiles, n_projections, quadrature=quadrature, projections=projections, seed=seed,
-            rescale=rescale, squared=squared, reduction=reduction, backend=backend,
-        )  # fmt: skip
+            n_quantiles,
+            n_projections,
+            quadrature=quadrature,
+            projections=projections,
+            seed=seed,
+            rescale=rescale,
+            squared=squared,
+            reduction=reduction,
+            backend=backend,
+        )
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 

@@ -63,9 +63,13 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         x, y = broadcast(x, y)
         dtype, weights = x.rows.values.dtype, (x.full_weights(), y.full_weights())
         return eager(entropic.solve)(
-            self._ground_costs(x, y), *weights, epsilon, self.tolerance or TOLERANCE[dtype],
-            narrow=dtype == torch.float32, symmetric=symmetric,
-        )  # fmt: skip
+            self._ground_costs(x, y),
+            *weights,
+            epsilon,
+            self.tolerance or TOLERANCE[dtype],
+            narrow=dtype == torch.float32,
+            symmetric=symmetric,
+        )
 
     def _solve_exactly(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[exact.Solution]:
         """The optimal plans between encodings, sparse, without gradients."""
@@ -188,9 +192,15 @@ class FTLB(ThirdBound):
         backend: Backend = "auto",
     ) -> None:
         super().__init__(
-            n_quantiles, quadrature=quadrature, p=p, epsilon=epsilon, tolerance=tolerance,
-            squared=squared, reduction=reduction, backend=backend,
-        )  # fmt: skip
+            n_quantiles,
+            quadrature=quadrature,
+            p=p,
+            epsilon=epsilon,
+            tolerance=tolerance,
+            squared=squared,
+            reduction=reduction,
+            backend=backend,
+        )
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 

@@ -133,19 +133,21 @@ def _from_geometric(
     features = data.x if features is None else resolve(features, "features")
     boundaries = getattr(data, "ptr", None)
     return EdgeList(
-        n, i, j, _lengths(lengths, len(i)),
+        n,
+        i,
+        j,
+        _lengths(lengths, len(i)),
         _by_node(features, range(n), "features"),
         _by_node(resolve(weights, "weights"), range(n), "weights"),
         device=None if edges is None else edges.device,
         boundaries=None if boundaries is None else boundaries.tolist(),
-    )  # fmt: skip
+    )
 
 
 def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
     """In row-major order. A sparse matrix keeps the zeros that it stores on purpose."""
-    if isinstance(adjacency, Tensor) and adjacency.layout in (
-        torch.sparse_coo, torch.sparse_csr, torch.sparse_csc,
-    ):  # fmt: skip
+    layouts = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc
+    if isinstance(adjacency, Tensor) and adjacency.layout in layouts:
         listed = adjacency.detach().to_sparse_coo().coalesce()
         if listed.sparse_dim() == listed.ndim == 2:
             values = as_array(listed.values(), "graph")
@@ -221,10 +223,14 @@ def _from_adjacency(
         return value if unnamed else _by_node(value, names or range(n), name)
 
     return EdgeList(
-        n, i, j, _lengths(edge_length, len(i)),
-        per_node(features, "features"), per_node(weights, "weights"),
+        n,
+        i,
+        j,
+        _lengths(edge_length, len(i)),
+        per_node(features, "features"),
+        per_node(weights, "weights"),
         device=adjacency.device if isinstance(adjacency, Tensor) else None,
-    )  # fmt: skip
+    )
 
 
 def read(graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign) -> EdgeList:

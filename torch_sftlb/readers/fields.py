@@ -58,9 +58,13 @@ def read(
             # Weights that are learned will not stay equal.
             uniform = validation.weights_are_equal(weights) and not weights.requires_grad
     return {
-        "data": data, "metric": metric, "features": features, "weights": weights,
-        "uniform": uniform, "columns": columns,
-    }  # fmt: skip
+        "data": data,
+        "metric": metric,
+        "features": features,
+        "weights": weights,
+        "uniform": uniform,
+        "columns": columns,
+    }
 
 
 def read_bare(points: Foreign, name: str) -> Fields:

@@ -1,7 +1,9 @@
-"""``Space``, its batches, and the agreement of two sides."""
+"""``Space``, and what the losses do with the record of tensors inside it."""
 
 from . import sides
-from .batch import Batch, as_batch, given
+from .batch import Batch, as_batch
+from .face import record_of
+from .record import Record
 from .space import Space, SpaceLike, Spaces
 
-__all__ = ["Batch", "Space", "SpaceLike", "Spaces", "as_batch", "given", "sides"]
+__all__ = ["Batch", "Record", "Space", "SpaceLike", "Spaces", "as_batch", "record_of", "sides"]

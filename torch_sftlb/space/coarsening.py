@@ -1,8 +1,6 @@
-"""Stand in for a large space with a few cells, and the root mean square distances between them."""
+"""Approximate a large space by a few cells, and the root mean square distances between them."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,10 +12,8 @@ from ..support.tracing import eager, has_values
 from ..transport.cells import around_landmarks, at_cells, cell_sums, pooled, shares_of
 from . import stacking
 from .batch import rows_of
+from .record import Record, Shape, indexed, shapes
 from .splitting import split
-
-if TYPE_CHECKING:
-    from .space import Space
 
 BYTES_PER_COARSE_ENTRY = 48
 
@@ -39,10 +35,10 @@ def _cells_of(rows: Rows, mass: Tensor, count: int) -> Tensor:
     return (split if rows.points else around_landmarks)(rows.data.detach(), mass.detach(), count)
 
 
-def _pooled(batch: Space, sizes: Tensor, count: int) -> Space:
+def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
     dtype, wide = torch.promote_types(batch.dtype, torch.float32), wide_type(batch.device)
-    rows = rows_of(batch, dtype if batch._metric is None else wide)
-    weights = rows.data.new_ones(rows.data.shape[:2]) if batch._weights is None else batch._weights
+    rows = rows_of(batch, dtype if batch.metric is None else wide)
+    weights = rows.data.new_ones(rows.data.shape[:2]) if batch.weights is None else batch.weights
     largest = weights.detach().to(wide).amax(1, keepdim=True)
     mass = weights.to(wide) / largest  # so that equal weights add up exactly
 
@@ -53,31 +49,36 @@ def _pooled(batch: Space, sizes: Tensor, count: int) -> Space:
         matrix = _between_cells(rows, shares, cells, count)
     else:
         matrix = pooled(rows.data, shares, cells, count)
-    features = batch._features
+    features = batch.features
     if features is not None:
         features = cell_sums(features.mT * shares[:, None], cells, count).mT.to(dtype)
-    return batch._replaced(
-        data=matrix.to(dtype), metric=None, features=features, indices=None, cells=cells,
+    return replace(
+        batch,
+        data=matrix.to(dtype),
+        metric=None,
+        features=features,
+        indices=None,
+        cells=cells,
         weights=(totals / totals.sum(1, keepdim=True)).to(dtype),
-        dim=batch._data.shape[2] if rows.points else batch._dim,
-    )  # fmt: skip
+        dim=batch.data.shape[2] if rows.points else batch.dim,
+    )
 
 
-def coarsened(space: Space, count: int) -> Space:
-    batch = space if space.is_batch else space._indexed(None)
-    n_fine = tuple(shape.size for shape in stacking.shapes(batch))
+def coarsened(space: Record, count: int) -> Record:
+    batch = space if space.is_batch else indexed(space, None)
+    n_fine = tuple(shape.size for shape in shapes(batch))
     sizes = upload(n_fine, torch.int64, space.device)[:, None]
     own = torch.arange(space.size, device=space.device)
     if space.size <= count:
         cells = own.masked_fill(own >= sizes, -1)
-        return space._replaced(cells=cells if space.is_batch else cells[0], n_fine=n_fine)
+        return replace(space, cells=cells if space.is_batch else cells[0], n_fine=n_fine)
 
     n_bytes, job = BYTES_PER_COARSE_ENTRY * space.count * count**2, "The matrix of {} cells"
     require_memory(n_bytes, space.device, job, (count,), "Pass fewer to coarsened, such as 1024.")
     coarse = _pooled(batch, sizes, count)
-    assert coarse._cells is not None
-    cells = coarse._cells.masked_fill(own >= sizes, -1)
+    assert coarse.cells is not None
+    cells = coarse.cells.masked_fill(own >= sizes, -1)
     used = (cells.amax(1) + 1).tolist() if has_values(cells) else [count] * space.count
-    shapes = tuple(stacking.Shape(n, n, True, False) for n in used)
-    coarse = coarse._replaced(cells=cells, n_fine=n_fine, padded=shapes)
+    padded = tuple(Shape(n, n, True, False) for n in used)
+    coarse = replace(coarse, cells=cells, n_fine=n_fine, padded=padded)
     return stacking.take(coarse, range(space.count) if space.is_batch else 0)

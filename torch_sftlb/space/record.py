@@ -1,0 +1,136 @@
+"""The tensors of a space or of a batch, as one frozen record. The other files compute on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..support.precision import floating_type
+from ..support.types import Metric
+
+
+class Shape(NamedTuple):
+    """What the host knows of one member, without reading the device."""
+
+    size: int
+    width: int  # coordinates of a point, or columns of the matrix
+    weighted: bool  # False: its weights only mark padding
+    uniform: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The caller's tensors, as given. In a batch, each has one more axis in front.
+
+    Casts and normalisation happen at each use. So a record follows an optimizer's updates, and
+    holds no autograd graph of its own.
+    """
+
+    data: Tensor  # points (n, k), a structure matrix (n, n), or quantiles (n, r)
+    metric: Metric | None = None  # for points alone
+    features: Tensor | None = None  # (n, d)
+    weights: Tensor | None = None  # (n,), not normalised
+    uniform: bool = True  # the weights are equal, and are not being learned
+    columns: tuple[str, ...] | None = None  # the features' names
+    padded: tuple[Shape, ...] | None = None  # the members of a batch, if they differ
+    lifted: bool = False  # data holds the quantiles of each row
+    indices: Tensor | None = None  # of a mesh: the vertex that each point is
+    cells: Tensor | None = None  # after coarsening: each original point's cell
+    n_fine: tuple[int, ...] | None = None  # after coarsening: each member's original size
+    dim: int | None = None  # after coarsening: the dimension of the original points
+
+    @property
+    def is_batch(self) -> bool:
+        return self.data.ndim == 3
+
+    @property
+    def count(self) -> int:
+        return self.data.shape[0] if self.is_batch else 1
+
+    @property
+    def size(self) -> int:
+        return self.data.shape[-2]
+
+    @property
+    def n_features(self) -> int:
+        return 0 if self.features is None else self.features.shape[-1]
+
+    @property
+    def unequal_weights(self) -> Tensor | None:
+        return None if self.uniform else self.weights
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return floating_type(self.data, self.features, self.weights)
+
+    @property
+    def device(self) -> torch.device:
+        return self.data.device
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], space: Record) -> Record:
+    def mapped(tensor: Tensor | None) -> Tensor | None:
+        return None if tensor is None else function(tensor)
+
+    return replace(
+        space,
+        data=function(space.data),
+        features=mapped(space.features),
+        weights=mapped(space.weights),
+        indices=mapped(space.indices),
+        cells=mapped(space.cells),
+    )
+
+
+def indexed(space: Record, index: Tensor | int | slice | None) -> Record:
+    """Index the first axis of every tensor. None makes a batch of one."""
+    return map_tensors(lambda tensor: tensor[index], space)
+
+
+def converted(space: Record, *args: Any, **kwargs: Any) -> Record:
+    """As ``Tensor.to``. Indices and cells change their device, but stay integers."""
+    probe = space.data.new_empty(0, dtype=torch.bool).to(*args, **kwargs)
+    if probe.dtype != torch.bool and not probe.is_floating_point():
+        raise TypeError(f"dtype must be a floating type such as float32, got {probe.dtype}.")
+    values = map_tensors(lambda tensor: tensor.to(*args, **kwargs), without_origins(space))
+    indices, cells = (t if t is None else t.to(probe.device) for t in (space.indices, space.cells))
+    return replace(values, indices=indices, cells=cells)
+
+
+def without_features(space: Record) -> Record:
+    return space if space.features is None else replace(space, features=None, columns=None)
+
+
+def without_origins(space: Record) -> Record:
+    """No loss reads the indices or cells, which can be far larger than the rest."""
+    has_none = space.indices is None and space.cells is None
+    return space if has_none else replace(space, indices=None, cells=None)
+
+
+def without_weightless(space: Record) -> tuple[Record, Tensor]:
+    """A single space without its points of zero weight, and where the others stood in it."""
+    if space.weights is None or bool((space.weights > 0).all()):
+        return space, torch.arange(space.size, device=space.device)
+    kept = (space.weights != 0).nonzero()[:, 0]
+    rest, weights = indexed(without_origins(space), kept), space.weights[kept]
+    data = rest.data if space.metric else rest.data[:, kept]
+    return replace(rest, data=data, uniform=bool((weights == weights[0]).all())), kept
+
+
+def distinct_shapes(space: Record) -> tuple[Shape, ...]:
+    """One entry per member if they differ, and otherwise one for all."""
+    if space.padded is not None:
+        return space.padded
+    return (Shape(space.size, space.data.shape[-1], space.weights is not None, space.uniform),)
+
+
+def shapes(space: Record) -> tuple[Shape, ...]:
+    return space.padded or distinct_shapes(space) * space.count
+
+
+def with_width(space: Record, data: Tensor) -> Record:
+    """The same members with other ``data``, all of one width."""
+    padded = [Shape(s.size, data.shape[-1], s.weighted, s.uniform) for s in space.padded or ()]
+    return replace(space, data=data, padded=tuple(padded) or None)
