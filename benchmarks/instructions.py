@@ -57,9 +57,9 @@ def compiled(name: str, constants: dict[str, Any], capability: int = 86) -> Any:
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torch_sftlb.kernels import gpu
+    from torch_sftlb.kernels.gpu import clamped, launch, select
 
-    kernel, launch = getattr(gpu.module(name), f"{name}_kernel"), gpu.module("launch")
+    kernel = {"select": select.select_kernel, "clamped": clamped.clamped_kernel}[name]
     constants = constants | {"BLOCK": launch.BLOCK}
     types = POINTERS | dict.fromkeys(constants, "constexpr")
     signature = {argument: types.get(argument, "i32") for argument in kernel.arg_names}
@@ -97,7 +97,7 @@ def code_of(name: str, **constants: Any) -> Code:
 
 
 def selection_trips(row: Any, ranks: Any) -> Counter[str]:
-    from torch_sftlb.kernels.triton import launch, select
+    from torch_sftlb.kernels.gpu import launch, select
 
     n, sorted_at_once, n_buckets = len(row), select.SORTED.value, select.N_BUCKETS.value
     sample = row[np.arange(select.N_SAMPLES.value) * n // select.N_SAMPLES.value]

@@ -10,7 +10,7 @@ import torch
 import speed
 from common import duration, options, race, table
 from torch_sftlb import SFTLB, STLB, Space
-from torch_sftlb.kernels import choice
+from torch_sftlb.kernels.gpu import choice
 
 
 def rows(backends: list[Any], args: Any) -> Iterator[list[str]]:

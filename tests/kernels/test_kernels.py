@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 
 from helpers import close
 from torch_sftlb import kernels
-from torch_sftlb.kernels import tiles
 from torch_sftlb.kernels.rows import Rows
+from torch_sftlb.support import tiles
 
 
 def hard_rows(n, dtype):

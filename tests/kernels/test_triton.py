@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 import instructions
 from conftest import NEEDS_CUDA
 from torch_sftlb import STLB
-from torch_sftlb.kernels import choice, trial
+from torch_sftlb.kernels.gpu import choice, trial
 
 triton = pytest.importorskip("triton")
 

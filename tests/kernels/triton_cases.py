@@ -9,9 +9,9 @@ from triton.runtime.interpreter import TensorHandle
 
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
-from torch_sftlb.kernels import choice, tiles, trial
+from torch_sftlb.kernels.gpu import choice, launch, select, trial
 from torch_sftlb.kernels.rows import Rows
-from torch_sftlb.kernels.triton import launch, select
+from torch_sftlb.support import tiles
 
 DEVICE = "cpu" if launch.is_interpreted() else "cuda"
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered:RuntimeWarning")
@@ -78,10 +78,10 @@ def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
 
 
 def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
-    calls, right, loss = [], select.select, STLB(3, seed=0, backend="triton")
+    calls, right, loss = [], select.select_ranks, STLB(3, seed=0, backend="triton")
     xs = [torch.randn(n, 2, device=DEVICE) for n in (4, 6)]
     loss(xs, xs[0])
-    monkeypatch.setattr(select, "select", lambda *args: calls.append(1) or right(*args))
+    monkeypatch.setattr(select, "select_ranks", lambda *args: calls.append(1) or right(*args))
     weighted = Space.from_points(xs[1], None, torch.rand(6).to(DEVICE))
     for side, n_calls in ((xs, 2), (weighted, 0), (xs[1].double(), 0)):
         calls.clear()
@@ -133,8 +133,8 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
             raise OSError("no compiler")
         return right(*args).roll(1, 2)
 
-    right, x = select.select, torch.randn(9, 2, device=DEVICE)
-    monkeypatch.setattr(select, "select", wrong)
+    right, x = select.select_ranks, torch.randn(9, 2, device=DEVICE)
+    monkeypatch.setattr(select, "select_ranks", wrong)
     monkeypatch.setattr(trial, "_faults", {})
     trial._warn_once.cache_clear()
     with pytest.raises(RuntimeError, match="self-check"):

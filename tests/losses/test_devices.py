@@ -11,9 +11,8 @@ from torch.utils._pytree import tree_leaves
 from conftest import NEEDS_CUDA
 from helpers import KNOTS, close, every_loss, leaves, space
 from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
-from torch_sftlb.kernels import tiles
 from torch_sftlb.kernels.rows import Rows
-from torch_sftlb.support import memory, precision
+from torch_sftlb.support import memory, precision, tiles
 from torch_sftlb.transport import exact, sliced
 
 

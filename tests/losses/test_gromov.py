@@ -13,7 +13,7 @@ from gromov import flow, misfit
 from helpers import close, example, leaves, space
 from matching import edited_graphs, shuffled, slices, true_cost
 from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
-from torch_sftlb.kernels import frank_wolfe
+from torch_sftlb.kernels.cpu.transport import gromov as compiled
 from torch_sftlb.transport.gromov import outlines
 
 
@@ -101,8 +101,8 @@ def test_nothing_is_random_and_float32_agrees(route):
 
 
 def test_a_ragged_batch_is_one_compiled_call(monkeypatch):
-    calls, search = [], frank_wolfe.search
-    monkeypatch.setattr(frank_wolfe, "search", lambda *a, **k: calls.append(1) or search(*a, **k))
+    calls, search = [], compiled.search
+    monkeypatch.setattr(compiled, "search", lambda *a, **k: calls.append(1) or search(*a, **k))
     GW()([space(n, n) for n in (5, 9, 70, 9)], space(8, 0))
     assert len(calls) == 1
 

@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 
 from helpers import close
 from torch_sftlb import TLB, Space
-from torch_sftlb.kernels import loading
+from torch_sftlb.kernels import cpu
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_without_numba_the_samples_are_the_same(mesh, monkeypatch):
         [mesh, mesh.copy().apply_scale(0.6).apply_translation([9, 0, 0])]
     )
     compiled = Space.from_mesh(both, weights="area", n_points=30, separate_parts=True)
-    monkeypatch.setattr(loading, "available", lambda: False)
+    monkeypatch.setattr(cpu, "available", lambda: False)
     plain = Space.from_mesh(both, weights="area", n_points=30, separate_parts=True)
     for field in ("indices", "distances", "weights"):
         close(getattr(compiled, field), getattr(plain, field), 1e-12)

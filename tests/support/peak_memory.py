@@ -12,8 +12,7 @@ import networkx as nx
 import torch
 
 from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
-from torch_sftlb.kernels import tiles
-from torch_sftlb.support import memory
+from torch_sftlb.support import memory, tiles
 from torch_sftlb.transport.gromov import search
 
 LOSSES = {

@@ -204,7 +204,7 @@ def test_without_numba_one_warning_and_the_same_values():
 
 CACHE = """
 import numba
-from torch_sftlb.kernels.compiled import merge
+from torch_sftlb.kernels.cpu.lines import merge
 assert numba.config.CACHE_DIR == {!r}
 print(merge.merge_costs._cache.cache_path)
 """
@@ -221,7 +221,7 @@ def test_the_cache_is_outside_the_package_and_follows_every_source(tmp_path):
         return Path(run_python(CACHE.format(chosen), tmp_path, **environment).stdout.strip())
 
     before = folder()
-    with (package / "kernels" / "compiled" / "ordering.py").open("a") as helper:
+    with (package / "kernels" / "cpu" / "rows" / "ordering.py").open("a") as helper:
         helper.write("# changed")
     after = folder()
     assert before != after and before.parent == after.parent == tmp_path / "user" / "torch_sftlb"

@@ -1,6 +1,9 @@
-"""Compiled loops. This module offers the order statistics of rows, from a matrix or from points.
+"""The inner loops, with one folder for each back end: ``portable``, ``cpu`` and ``gpu``.
 
-``portable``, ``cpu`` and ``gpu`` give the same results; the functions here choose between them.
+All three give the order statistics of rows, from a matrix or from points, and the functions here
+choose between them. ``cpu`` also has loops for transport and shortest paths, whose portable
+counterparts stand beside their callers.
+
 ``mass`` is a weight per column, (B, n), in the device's wide type, or None for equal weights. Ties
 break as in a stable sort. ``padded`` says that the weights are equal but for zeros at their end.
 """
@@ -14,8 +17,10 @@ from torch import Tensor
 from ..support.precision import wide_type
 from ..support.tracing import is_plain, is_transformed
 from ..support.types import Backend
-from . import choice, cpu, fused, gpu, loading, portable, trial
-from .rows import Rows
+from . import cpu, portable
+from .gpu import choice, trial
+from .gpu import operators as gpu
+from .rows import MAX_DIRECT_DIM, Rows
 
 BACKENDS = get_args(Backend)
 MAX_GPU_LEVELS = 32  # with more, one sort does less work than selecting each
@@ -23,11 +28,11 @@ MAX_GPU_LEVELS = 32  # with more, one sort does less work than selecting each
 
 def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     """Whether the CPU kernel serves this tensor."""
-    return backend == "auto" and tensor.is_cpu and loading.available()
+    return backend == "auto" and tensor.is_cpu and cpu.available()
 
 
 def is_fused(tensor: Tensor, backend: Backend) -> bool:
-    """Whether ``fused`` may stand in for torch's own operations on this tensor."""
+    """Whether a compiled loop with its own gradient may replace torch's operations here."""
     return is_plain() and is_compiled(tensor, backend)
 
 
@@ -38,7 +43,7 @@ def _takes_triton(rows: Rows, is_equal: bool, r: int, backend: Backend, means: b
         return False
     if not (trial.is_available(data.device, forced) and is_equal and data.dtype == torch.float32):
         return False
-    dim = operator.index(data.shape[2]) if rows.points and not gpu.needs_tiles(rows) else 0
+    dim = operator.index(data.shape[2]) if rows.points and not rows.exceeds(MAX_DIRECT_DIM) else 0
     fields = data.device, dim, means, means and dim > 0 and not rows.squared
     if not trial.passes(*fields, forced):
         return False
@@ -68,7 +73,9 @@ def select(
 def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
     """The entries at ``columns`` (B, rows, r), differentiably."""
     if rows.points and is_fused(rows.data, backend):
-        return fused.Distances.apply(rows.data, rows.squared, columns)
+        from .cpu.rows.distances import Distances
+
+        return Distances.apply(rows.data, rows.squared, columns)
     return rows.gather(columns)
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..support.precision import root
+from ..support.tiles import map_rows
 from . import products
-from .tiles import map_rows
 
 MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by coordinate
 
@@ -31,6 +31,10 @@ class Rows(NamedTuple):
 
     def n_columns(self) -> int:
         return self.data.shape[1 if self.points else 2]
+
+    def exceeds(self, max_dim: int) -> bool:
+        """Whether these are points of more dimensions."""
+        return self.points and self.data.shape[2] > max_dim
 
     def map(
         self, function: Callable[..., Tensor], *shared: Tensor | None, as_on_gpu: bool = False

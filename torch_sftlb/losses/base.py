@@ -13,8 +13,6 @@ from ..space.reading import Argument
 from ..support import checks, formats
 from ..support.memory import require_memory, upload
 from ..support.precision import no_autocast, root
-from ..support.tracing import is_plain
-from ..support.trees import halves
 from ..support.types import Reduction
 from . import blocks
 from .blocks import Block, Chunk, Encoding
@@ -27,29 +25,6 @@ MAX_CHUNK_MEMBERS = 2048
 
 # Subclasses written for version 0.1 use these names.
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
-
-
-def joined(x, y):
-    u, v = x.data, y.data
-    if x.size > 256 or x.metric != y.metric or u.shape != v.shape or x.lifted or y.lifted:
-        return None
-    if u.dtype != v.dtype or u.requires_grad != v.requires_grad:
-        return None
-    if any(side.weights is not None or side.padded is not None for side in (x, y)):
-        return None
-    join = torch.cat if x.is_batch else torch.stack
-    if x.features is None or y.features is None:
-        return Record(data=join([u, v]), metric=x.metric)
-    return Record(data=join([u, v]), metric=x.metric, features=join([x.features, y.features]))
-
-
-def encode_both(
-    encode: Encoder, x: Record, y: Record, dtype: torch.dtype
-) -> tuple[Encoding, Encoding]:
-    both = joined(x, y)
-    if both is None:
-        return encode(as_batch(x, dtype)), encode(as_batch(y, dtype))
-    return halves(encode(as_batch(both, dtype)))
 
 
 class Loss(nn.Module):
@@ -126,8 +101,6 @@ class Loss(nn.Module):
     def _distance(self, cost: Tensor) -> Tensor:
         if self.p == 1 and not self.squared:  # no root, but the same kink at 0
             return cost.masked_fill(cost == 0, 0)
-        if self.p == 2 and not self.squared and cost.is_cpu and is_plain() and cost.all():
-            return cost.sqrt()  # looking is cheaper here than guarding the gradient at 0
         return root(cost, self.p / 2 if self.squared else self.p)
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
@@ -146,7 +119,7 @@ class Loss(nn.Module):
         """Pairs of encoded batches and, if there are several, where their members stand."""
         encode = self.encoder(self._public([x]), self._public([y]), dtype)
         if x.padded is None and y.padded is None:
-            return [encode_both(encode, x, y, dtype)], None
+            return [(encode(as_batch(x, dtype)), encode(as_batch(y, dtype)))], None
         groups = like_pairs(x, y)
         pairs = [(encode(as_batch(u, dtype)), encode(as_batch(v, dtype))) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]

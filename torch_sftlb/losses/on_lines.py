@@ -13,8 +13,6 @@ from . import blocks
 from .base import Loss
 from .blocks import Block, Chunk, Entries, Tile
 
-CPU_STRIP_ENTRIES = 2**19  # so that a strip stays in the cache
-
 
 def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip: bool) -> Entries:
     costs, doubtful = ragged.costs(x.encoding.values, others, centre)
@@ -35,9 +33,8 @@ def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iter
     sizes = [y.size for y in ys for _ in range(y.n_members())]
     for x in xs:
         width = x.size * len(centre)
-        budget = CPU_STRIP_ENTRIES if centre.is_cpu else blocks.BLOCK_ENTRIES
         # With many members, the product wants a square block more than a small one.
-        step = min(max(budget // width, x.n_members() // 2, 1), max_side)
+        step = min(max(blocks.BLOCK_ENTRIES // width, x.n_members() // 2, 1), max_side)
         for start in range(bisect_right(sizes, x.size), len(sizes), step):
             span, count = slice(start, start + step), min(step, len(sizes) - start)
             compute = partial(_strip, x, table.at(span), positions[span], centre, flip)

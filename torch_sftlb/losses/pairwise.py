@@ -8,9 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..kernels.tiles import recomputed
 from ..support.precision import wide_type
 from ..support.progress import progress_bar
+from ..support.tiles import recomputed
 from ..support.tracing import has_values, needs_grad
 from ..support.trees import map_tensors, tensors_of
 from . import blocks

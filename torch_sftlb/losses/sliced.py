@@ -21,7 +21,7 @@ from ..support.precision import floating_type, no_autocast, wide_type
 from ..support.tracing import has_values, is_compiling
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import sliced
-from .base import Encoder, encode_both
+from .base import Encoder
 from .on_lines import LineLoss
 from .pairwise import Group
 
@@ -109,9 +109,7 @@ class SlicedLoss(LineLoss):
     def _directions(self, r: int, d: int, like: Tensor, group: Group) -> Tensor:
         if isinstance(self.projections, str):
             orthogonal = self.projections == "orthogonal"
-            directions = sliced.directions(
-                like, self.n_projections, r + d, orthogonal, self.seed, self.backend
-            )
+            directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
         elif self.projections.shape[1] == r + d:
             directions = self.projections.to(like.dtype).to(like.device)
         else:
@@ -181,7 +179,7 @@ class SlicedLoss(LineLoss):
         rule, axes = self._rule_and_axes([x], [y], dtype)
         if not is_compiling():
             self._require_room(x, y, rule, axes)
-        u, v = encode_both(lambda space: cloud(space, rule, self.backend), x, y, dtype)
+        u, v = [cloud(as_batch(side, dtype), rule, self.backend) for side in (x, y)]
         return sliced.cost(u, v, axes, self.backend)
 
     def _recipe(self) -> Recipe:

@@ -1,19 +1,23 @@
 """Farthest-point samples of a surface, and their distances along its edges."""
 
 import heapq
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from ..kernels import loading
+from ..kernels import cpu
 from ..support.types import Array
 from .surfaces import Surface
 
+if TYPE_CHECKING:
+    from ..kernels.cpu.paths import Paths
+
 
 class _SciPyPaths:
-    """The slower stand-in, where Numba does not load."""
+    """What the compiled ``Paths`` gives, more slowly, where Numba does not load."""
 
     def __init__(self, edges: csr_array) -> None:
         self.edges = edges
@@ -33,33 +37,12 @@ class _SciPyPaths:
         return out, largest
 
 
-class _CompiledPaths:
-    def __init__(self, edges: csr_array) -> None:
-        self.loops, self.n = loading.compiled("paths"), edges.shape[0]
-        self.graph = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32), edges.data
-        # Most edges should reach past their own bucket, and few past the ring.
-        lengths = edges.data if edges.data.any() else np.ones(1)
-        self.width = max(float(np.quantile(lengths, 0.2)), float(lengths.mean()) / 8)
-        self.memory = self.loops.allocate(self.n)
+def _paths(surface: Surface) -> "Paths | _SciPyPaths":
+    if not cpu.available():
+        return _SciPyPaths(surface.edges)
+    from ..kernels.cpu.paths import Paths
 
-    def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
-        self.loops.claim(self.graph, self.width, self.memory, source, gaps, owners, label)
-
-    def between(self, sources: Array) -> tuple[Array, float]:
-        out, largest = np.empty((len(sources), len(sources))), np.empty(len(sources))
-
-        def some(start: int, stop: int) -> None:
-            memory, row = self.loops.allocate(self.n), np.empty(self.n)
-            self.loops.between(
-                start, stop, self.graph, self.width, memory, sources, row, out, largest
-            )
-
-        loading.in_chunks(some, len(sources), len(sources) * self.n)
-        return out, float(largest.max())
-
-
-def _paths(surface: Surface) -> _CompiledPaths | _SciPyPaths:
-    return (_CompiledPaths if loading.available() else _SciPyPaths)(surface.edges)
+    return Paths(surface.edges)
 
 
 def _turns(shares: Array, sizes: Array, count: int) -> list[int]:

@@ -22,7 +22,6 @@ REACH = 1.5  # deviations from the mean; the middle third of the mass lies withi
 MAX_FINE_CELLS = 4096  # with more, the histograms have fewer bins
 FINE_BINS, ROUGH_BINS = 255, 31  # odd, so that points at the mean are not on an edge
 EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which upset the halving
-TILE = 2**17  # points; the temporaries of a CPU's pass then stay in its cache
 
 
 class _Axes(NamedTuple):
@@ -110,14 +109,10 @@ def _bins(points: Tensor, cells: Tensor, axes: _Axes, n_bins: int) -> Tensor:
     width = axes.deviation * (2 * REACH / n_bins)
     slope = axes.direction / width.masked_fill(width == 0, torch.inf)
     offset = n_bins / 2 - (slope * axes.mean).sum(1, keepdim=True)
-    table, keys = torch.cat([slope, offset], 1), torch.empty_like(cells)
-    tile = TILE if points.is_cpu else points.shape[2]
-    for some, own, out in zip(*(t.split(tile, -1) for t in (points, cells, keys)), strict=True):
-        *slopes, places = at_cells(table, own).unbind(1)
-        for factor, coordinate in zip(slopes, some.unbind(1), strict=True):
-            places.addcmul_(factor, coordinate)
-        out.copy_(places.nan_to_num_().clamp_(0, n_bins - 1)).add_(own, alpha=n_bins)
-    return keys
+    *slopes, places = at_cells(torch.cat([slope, offset], 1), cells).unbind(1)
+    for factor, coordinate in zip(slopes, points.unbind(1), strict=True):
+        places.addcmul_(factor, coordinate)
+    return places.nan_to_num_().clamp_(0, n_bins - 1).long().add_(cells, alpha=n_bins)
 
 
 def _with_spare(quota: Tensor, totals: Tensor, is_open: Tensor, count: int) -> Tensor:

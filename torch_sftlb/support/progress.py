@@ -1,4 +1,4 @@
-"""Progress bars that stay out of the way."""
+"""Progress bars, shown only where someone is watching."""
 
 import sys
 from typing import TYPE_CHECKING
@@ -11,12 +11,17 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 2
 
 
+def is_interactive() -> bool:
+    """Whether someone is watching, in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
 def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> "tqdm":
     """``progress=None`` shows the bar only on long work, in a terminal or a notebook."""
     from tqdm import tqdm
 
     shown = progress if progress is None else checks.flag(progress, "progress")
     if shown is None:
-        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        shown = is_interactive()
     delay = QUIET_SECONDS if progress is None else 0
     return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=not shown)

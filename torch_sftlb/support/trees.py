@@ -42,12 +42,3 @@ def on_host(trees: Sequence[Tree]) -> list[Tree]:
         return list(trees)
     arrays = iter(download(tensors))
     return [map_tensors(lambda _: torch.from_numpy(next(arrays)), tree) for tree in trees]
-
-
-def halves(tree: Tree) -> tuple[Tree, Tree]:
-    """Split every tensor in the middle of its first axis."""
-    if tree is None or isinstance(tree, Tensor):
-        first, second = (None, None) if tree is None else tree.chunk(2)
-        return first, second
-    fields = [halves(field) for field in tree]
-    return type(tree)(*[f[0] for f in fields]), type(tree)(*[f[1] for f in fields])

@@ -8,7 +8,6 @@ from ..support.precision import matmul
 # The product gives |x|^2 + |y|^2 - 2 x.y. Below this share of the first two terms, too many
 # digits have cancelled.
 TRUSTED_SHARE = {torch.float32: 2e-2, torch.float64: 1e-5}
-FEW = 32  # vectors, for which a better centre costs more than the repairs that it saves
 
 
 def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
@@ -19,7 +18,7 @@ def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[T
 
 def squared_distances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """(N, M) from (N, D) and (M, D), and which of them are doubtful."""
-    centre = x.detach().mean(0) if len(x) > FEW else x.detach()[0]
+    centre = x.detach().mean(0)
     u = x - centre
     v = u if y is x else y - centre
     u_norms = (u * u).sum(1)

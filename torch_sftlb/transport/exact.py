@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import loading, simplex
+from ..kernels import cpu
 from ..support.memory import download
 from ..support.threads import run_tasks
 from ..support.types import Array, Backend
@@ -42,7 +42,7 @@ class Solution(NamedTuple):
 
 
 def is_compiled(backend: Backend) -> bool:
-    return backend != "torch" and loading.available()
+    return backend != "torch" and cpu.available()
 
 
 def iteration_limit(n: int, m: int) -> int:
@@ -95,7 +95,11 @@ class Marginals(NamedTuple):
 
 def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
     weights = np.concatenate([a, b], 1, dtype=np.float64)
-    return Marginals(weights, simplex.empty_bases(*weights.shape) if is_compiled(backend) else None)
+    if not is_compiled(backend):
+        return Marginals(weights, None)
+    from ..kernels.cpu.transport import linear
+
+    return Marginals(weights, linear.empty_bases(*weights.shape))
 
 
 def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
@@ -108,7 +112,9 @@ def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Arr
     problems = list(zip(costs, sides, answers, strict=True))
     compiled = [(cost, s.weights, s.bases, out) for cost, s, out in problems if s.bases is not None]
     if compiled:
-        simplex.solve(compiled, NEGLIGIBLE_MASS)
+        from ..kernels.cpu.transport import linear
+
+        linear.solve(compiled, NEGLIGIBLE_MASS)
         return answers
     tasks = [task for cost, s, out in problems for task in zip(cost, s.weights, out, strict=True)]
     parallel = max(cost[0].size for cost in costs) >= MIN_PARALLEL_ARCS

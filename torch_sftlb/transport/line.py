@@ -3,24 +3,22 @@
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
 from .. import kernels
-from ..kernels import lines
+from ..kernels import cpu
 from ..kernels.products import product_distances
-from ..kernels.tiles import map_rows
-from ..support.precision import matmul, power, wide_type
-from ..support.tracing import has_values, needs_grad
+from ..support.precision import power, wide_type
+from ..support.tiles import map_rows
+from ..support.tracing import needs_grad
 from ..support.trees import map_tensors
 from ..support.types import Backend
 
 # Mass below this is the rounding error of a float64 sum. Moving it would put equal measures at
 # the root of that error from each other.
 NEGLIGIBLE_MASS = 4e-15
-MAX_SHORT = 64  # on rows this short, a product is faster than a gather
 
 
 class Sorted(NamedTuple):
@@ -62,25 +60,11 @@ def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
     return torch.cat(grids).sort().values
 
 
-def _spread_short(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
-    """``on_common_grid`` in the fewest torch calls, for the many size pairs of small graphs."""
-    n, m = x.shape[-1], y.shape[-1]
-    edges = np.union1d(np.arange(n + 1) * m, np.arange(m + 1) * n)
-    starts, cells = edges[:-1], np.arange(len(edges) - 1)
-    spread = np.zeros((n + m, len(cells)))
-    scale = ((edges[1:] - starts) * (len(cells) / (n * m))) ** (1 / p)
-    spread[starts // m, cells] = spread[n + starts // n, cells] = scale
-    matrix = torch.from_numpy(spread).to(x.dtype)
-    return matmul(x, matrix[:n]), matmul(y, matrix[n:])
-
-
 def on_common_grid(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     """Rewrite sorted, equally weighted atoms so that W_p^p is the mean of ``|x - y|^p``."""
     n, m = x.shape[-1], y.shape[-1]
     if n == m:
         return x, y
-    if has_values(x) and x.is_cpu and max(n, m) <= MAX_SHORT:
-        return _spread_short(x, y, p)
     edges = merged_grid(n, m, x.device)
     starts = edges[:-1]
     scale = (edges.diff().to(x.dtype) * ((n + m - 1) / (n * m))) ** (1 / p)
@@ -135,17 +119,19 @@ def plan_cost(
     """The sum (B,) of W_p^p over a sparse plan, given as rows, columns and mass (B, K)."""
     rows, columns, mass = plan
 
-    def defined(u: Tensor, v: Tensor) -> Tensor:
+    def in_torch(u: Tensor, v: Tensor) -> Tensor:
         first = map_tensors(partial(chosen_rows, rows), Sorted(u, x.cdf))
         second = map_tensors(partial(chosen_rows, columns), Sorted(v, y.cdf))
         return (mass * cost(first, second, p, backend)).sum(1)
 
     if p != 2 or not kernels.is_fused(mass, backend) or needs_grad(x.cdf, y.cdf):
-        return defined(x.values, y.values)
+        return in_torch(x.values, y.values)
+    from ..kernels.cpu.lines.matched import MatchedCost
+
     dtype = torch.promote_types(x.values.dtype, y.values.dtype)
     u, v = (side.values.to(dtype).expand(len(mass), -1, -1).contiguous() for side in (x, y))
     cdfs = [None if s.cdf is None else s.cdf.expand(len(mass), -1, -1) for s in (x, y)]
-    return kernels.fused.MatchedCost.apply(u, v, cdfs, plan, NEGLIGIBLE_MASS, defined)
+    return MatchedCost.apply(u, v, cdfs, plan, NEGLIGIBLE_MASS, in_torch)
 
 
 def chosen_rows(index: Tensor, values: Tensor) -> Tensor:
@@ -183,7 +169,7 @@ def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
         return distance_powers(u, v, p) / u.shape[2]
     left, right = (_wide(x.values), x.cumulative()), (_wide(y.values), y.cumulative())
     if _can_merge_compiled(x, y, backend):
-        return lines.costs(*left, *right, float(p), NEGLIGIBLE_MASS)
+        return cpu.line_costs(*left, *right, float(p), NEGLIGIBLE_MASS)
 
     def on_tile(u: Tensor, u_cdf: Tensor, v: Tensor, v_cdf: Tensor) -> Tensor:
         pairs = Sorted(u, u_cdf).unsqueeze(2), Sorted(v, v_cdf).unsqueeze(1)

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding, embedding_bag, pad
+from torch.nn.functional import embedding, pad
 
 from ..support.memory import upload
 from ..support.precision import matmul
-from ..support.tracing import needs_grad
 from .euclidean import from_products
 
 MARGIN = 5  # by which sums of one sign are trusted further than other products
@@ -49,24 +48,14 @@ def table(groups: Sequence[Tensor], centre: Tensor) -> Table:
     return Table(torch.cat(integrals), starts, size, torch.cat(means), torch.cat(norms))
 
 
-def _interpolated(rows: Tensor, below: Tensor, share: Tensor) -> Tensor:
-    if needs_grad(rows) or not rows.is_cpu or below.numel() == 0:
-        return embedding(below, rows).lerp(embedding(below + 1, rows), share[..., None])
-    # The same in one pass, which has no second derivative.
-    index, weights = torch.stack([below, below + 1], 2), torch.stack([1 - share, share], 2)
-    sums = embedding_bag(
-        index.view(-1, 2), rows, mode="sum", per_sample_weights=weights.view(-1, 2)
-    )
-    return sums.view(*below.shape, -1)
-
-
 def costs(lines: Tensor, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
     """The mean over L of W_2^2 from each of (N, L, n) to each of M, and which are doubtful."""
     _, n_lines, n = lines.shape
     _, means, norms = _moments(lines, centre)
     places = others.sizes[:, None] * torch.arange(1, n, device=lines.device)
     below, share = others.starts[:, None] + places // n, (places % n).to(lines.dtype) / n
-    at_jumps = _interpolated(others.integrals, below, share)
+    at_jumps = embedding(below, others.integrals)
+    at_jumps = at_jumps.lerp(embedding(below + 1, others.integrals), share[..., None])
     inner = matmul(lines.diff().mT.flatten(1), at_jumps.flatten(1).T)
     products = (matmul(means, others.means.T) - inner) / n_lines
     return from_products(norms[:, None] + others.norms, products, MARGIN)

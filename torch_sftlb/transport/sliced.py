@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.operators import operator
 from ..support.memory import HOST
+from ..support.operators import operator
 from ..support.precision import matmul
 from ..support.tracing import is_capturing, is_tracing, is_watched, needs_grad
 from ..support.types import Backend
@@ -94,14 +94,7 @@ def _seeded_in_graphs(like: Tensor, seed: int, count: int, dim: int, orthogonal:
     return _copied(_pinned(*key) if like.is_cuda else _cached(*key, HOST), like.device)
 
 
-def directions(
-    like: Tensor,
-    count: int,
-    dim: int,
-    orthogonal: bool,
-    seed: int | None,
-    backend: Backend = "auto",
-) -> Tensor:
+def directions(like: Tensor, count: int, dim: int, orthogonal: bool, seed: int | None) -> Tensor:
     """Uniform unit rows (L, dim), with the type and device of ``like``."""
     if seed is not None and (is_tracing() or is_watched()):
         return _seeded_in_graphs(like, seed, count, dim, orthogonal)
@@ -109,8 +102,6 @@ def directions(
         return _copied(_cached(seed, count, dim, orthogonal, like.dtype, like.device), like.device)
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
-    if orthogonal and dim <= MAX_FUSED_DIM and kernels.is_fused(like, backend):
-        return kernels.fused.orthonormal_rows(gaussians)
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
     return _from_gaussians(gaussians, orthogonal)
@@ -125,8 +116,6 @@ class Cloud(NamedTuple):
 
 def project(points: Tensor, axes: Tensor) -> Tensor:
     """(B, L, n)."""
-    if points.shape[2] > axes.shape[0]:  # transpose the smaller of the two
-        return matmul(points, axes.T).mT.contiguous()
     return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
 
 
@@ -146,12 +135,14 @@ def is_fusable(
 def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
     """The mean over the axes of W_2^2, member by member: (B,). A batch of one broadcasts."""
 
-    def defined(u: Tensor, v: Tensor) -> Tensor:
+    def in_torch(u: Tensor, v: Tensor) -> Tensor:
         first = sorted_lines(Cloud(u, x.mass), axes, backend)
         return line.cost(first, sorted_lines(Cloud(v, y.mass), axes, backend), 2, backend).mean(1)
 
     if is_fusable(axes, (len(x.points), len(y.points)), (x.mass, y.mass), backend):
-        return kernels.fused.SlicedCost.apply(
-            x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, defined
+        from ..kernels.cpu.lines.slices import SlicedCost
+
+        return SlicedCost.apply(
+            x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, in_torch
         )
-    return defined(x.points, y.points)
+    return in_torch(x.points, y.points)

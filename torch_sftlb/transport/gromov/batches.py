@@ -18,7 +18,8 @@ from ...support.types import Array
 from . import copies
 from .costs import Network, Plans, Settings
 from .outlines import Outlined, Sketch, Statistics, outlined
-from .search import QUICK, THOROUGH, TO_THE_END, Pairs, best_plans, counted, follow
+from .search import QUICK, THOROUGH, Pairs, best_plans, counted, follow
+from .steps import TO_THE_END
 
 ROUNDING = 30  # of an entry, in units of the last place
 

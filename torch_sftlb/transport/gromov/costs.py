@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.products import product_distances
-from ...kernels.tiles import map_rows
 from ...support.memory import upload
 from ...support.precision import matmul, vector_times
+from ...support.tiles import map_rows
 from ...support.trees import members_at
 from ...support.types import Array, Backend
 

@@ -7,19 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels import frank_wolfe
 from ...support.tracing import has_values
 from .. import exact
-from ..line import NEGLIGIBLE_MASS
 from . import starts
 from .costs import Network, Objective, Plans, Settings, objective_of
-from .outlines import N_QUANTILES, Outlined, Sketch
-from .steps import Found, Patience, best, chosen, descend, lowest
+from .outlines import Outlined, Sketch
+from .steps import TO_THE_END, Found, Patience, best, chosen, descend, lowest
 
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
 MAX_START_ARCS = 2**22  # held at once
-TO_THE_END = Patience(100, 1e-6)
 
 
 class Effort(NamedTuple):
@@ -56,39 +53,6 @@ def _is_compiled(x: Network, y: Network, settings: Settings) -> bool:
     return is_small and is_hosted and is_exact and exact.is_compiled(settings.backend)
 
 
-def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
-    return side.matrix, side.full_weights(), side.features, *more
-
-
-def _job(pairs: Pairs) -> frank_wolfe.Job:
-    x, y = pairs.sketches
-    plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
-    return frank_wolfe.Job(_arrays(*x), _arrays(*y), pairs.skewed, plans)
-
-
-def _run_compiled(
-    jobs: list[frank_wolfe.Job],
-    settings: Settings,
-    n_turns: int,
-    screening: Patience,
-    finish: Patience,
-) -> list[Found]:
-    costs = frank_wolfe.search(
-        jobs,
-        alpha=float(settings.alpha),
-        overlap=settings.overlap,
-        negligible=NEGLIGIBLE_MASS,
-        n_quantiles=N_QUANTILES + 1,
-        n_turns=n_turns,
-        screening=screening[:2],
-        finish=finish[:2],
-    )
-    return [
-        Found(*map(torch.from_numpy, pair))
-        for pair in zip((j.plans for j in jobs), costs, strict=True)
-    ]
-
-
 def follow(
     x: Network, y: Network, skewed: bool, plans: Tensor, settings: Settings, patience: Patience
 ) -> Found:
@@ -96,8 +60,9 @@ def follow(
     if not _is_compiled(x, y, settings):
         objective = objective_of(x, y, settings.alpha, skewed, settings.is_partial())
         return descend(objective, plans, settings, patience, are_plans=True)
-    job = frank_wolfe.Job(_arrays(x), _arrays(y), skewed, plans.numpy().copy())
-    return _run_compiled([job], settings, -1, patience, patience)[0]
+    from . import compiled
+
+    return compiled.follow(x, y, skewed, plans, settings, patience)
 
 
 def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
@@ -137,8 +102,10 @@ def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) ->
     """The best plans between the sketches: one for each pair, or several if they are partial."""
     first, second = batches[0].sketches
     if _is_compiled(first.network, second.network, settings):
-        jobs = [_job(pairs) for pairs in batches]
-        found = _run_compiled(jobs, settings, effort.n_turns, effort.screening, TO_THE_END)
+        from . import compiled
+
+        sketches = [(*pairs.sketches, pairs.skewed) for pairs in batches]
+        found = compiled.from_basic_starts(sketches, settings, effort.n_turns, effort.screening)
     else:
         found = [from_basic_starts(pairs, settings, effort) for pairs in batches]
     for k, pairs in enumerate(batches):

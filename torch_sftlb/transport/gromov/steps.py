@@ -26,6 +26,9 @@ class Patience(NamedTuple):
     reach: float = np.inf  # or when this many such gains would not catch up with the best start
 
 
+TO_THE_END = Patience(100, 1e-6)
+
+
 class Found(NamedTuple):
     """S plans for each of B pairs, (B, S, n, m), and their costs (B, S)."""
 

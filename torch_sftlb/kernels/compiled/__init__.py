@@ -1,1 +1,0 @@
-"""The Numba code behind the CPU kernel. Only ``kernels.loading`` imports it, on first use."""

@@ -1,0 +1,57 @@
+"""What the launchers share: tensors as arrays, work space, and splitting tasks over threads."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.threads import run_tasks
+from ...support.tracing import is_tracing
+from ...support.types import Array
+from .compiler.vectors import SUM_LANES
+
+MIN_CHUNK = 2**14  # entries; on fewer, waking another thread takes longer than the work
+CHUNKS_PER_THREAD = 4  # more even out the threads' loads, and each costs a call from Python
+
+
+def as_array(tensor: Tensor) -> Array:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def optional_array(tensor: Tensor | None) -> Array | None:
+    return None if tensor is None else as_array(tensor)
+
+
+def transposed(tensor: Tensor) -> Array:
+    return np.ascontiguousarray(tensor.numpy(force=True).swapaxes(1, 2))
+
+
+def addresses(batch: Array) -> Array:
+    """Of each member of a batch. The caller keeps the array alive."""
+    assert batch[0].flags.c_contiguous and batch.itemsize == 8
+    return batch.ctypes.data + batch.strides[0] * np.arange(len(batch))
+
+
+def aligned_rows(count: int, width: int) -> Array:
+    """Zeros in rows of whole vectors. One that straddles two cache lines takes twice as long."""
+    width = -(-width // SUM_LANES) * SUM_LANES
+    memory = np.zeros(count * width + SUM_LANES)
+    first = -memory.ctypes.data // memory.itemsize % SUM_LANES
+    return memory[first : first + count * width].reshape(count, width)
+
+
+def in_chunks(loop: Callable[..., None], n_tasks: int, entries: int, *args: object) -> None:
+    """Call ``loop(start, stop, *args)`` on ranges of tasks, which touch ``entries`` in all."""
+    n_threads = torch.get_num_threads()
+    count = min(n_tasks, entries // MIN_CHUNK, CHUNKS_PER_THREAD * n_threads)
+    if count <= 1 or n_threads == 1:
+        loop(0, n_tasks, *args)
+    else:
+        run_tasks(lambda k: loop(k * n_tasks // count, (k + 1) * n_tasks // count, *args), count)
+
+
+def needs_torch_backward(grad: Tensor) -> bool:
+    """A compiled gradient has no derivative of its own, and cannot take a batch of gradients."""
+    is_batched = is_tracing() or torch._C._functorch.is_legacy_batchedtensor(grad)
+    return torch.is_grad_enabled() or is_batched

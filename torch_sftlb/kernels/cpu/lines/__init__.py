@@ -1,0 +1,1 @@
+"""Transport between measures on the line."""

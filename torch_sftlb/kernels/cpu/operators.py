@@ -1,0 +1,116 @@
+"""The loops that may be traced, as torch operators."""
+
+import torch
+from torch import Tensor
+
+from ...support.operators import operator
+from .. import wrappers
+from ..rows import Rows
+
+MAX_ON_THE_FLY_DIM = 32  # above this, a matrix product per tile is faster
+MAX_FEW_CELLS = 32  # with more, sorting a row is faster than a pass over it for each cell
+
+
+def _empty_order(values: Tensor) -> Tensor:
+    return values.new_empty(values.shape, dtype=torch.int64)
+
+
+@operator("argsort(Tensor values) -> Tensor", _empty_order, batched=True)
+def argsort(values: Tensor) -> Tensor:
+    from .rows import selection
+
+    return selection.argsort(values)
+
+
+@operator(f"select({wrappers.SELECT_ARGUMENTS}) -> Tensor", wrappers.empty_selection, batched=True)
+def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
+    from .rows import selection
+
+    out = wrappers.empty_selection(data, points, mass, levels)
+    selection.select_into(out, Rows(data, points), mass, levels.numpy(force=True))
+    return out
+
+
+def _has_few_cells(rows: Rows, edges: Tensor) -> bool:
+    r = edges.shape[0] - 1
+    return r <= MAX_FEW_CELLS and 8 * r <= rows.n_columns()
+
+
+def _empty_means(
+    data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The means, and the columns that the backward pass keeps, which are never more."""
+    rows, shape = Rows(data, points), data.shape[:2]
+    n, r = rows.n_columns(), edges.shape[0] - 1
+    n_kept = r if _has_few_cells(rows, edges) else n if r >= n else 0
+    return data.new_empty((*shape, r)), data.new_empty((*shape, n_kept), dtype=torch.int64)
+
+
+@operator(f"cell_means({wrappers.MEANS_ARGUMENTS}) -> (Tensor, Tensor)", _empty_means)
+def _means(
+    data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
+) -> tuple[Tensor, Tensor]:
+    from .rows import means
+
+    rows, (out, columns) = (
+        Rows(data, points, squared),
+        _empty_means(data, points, squared, mass, edges),
+    )
+    means.means_into(out, means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges)))
+    return out, columns
+
+
+def _empty_gradients(
+    grad: Tensor, columns: Tensor, data: Tensor, points: bool, *_: object
+) -> tuple[Tensor, Tensor]:
+    shape = data.shape[0], Rows(data, points).n_columns()
+    return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
+
+
+@operator(
+    f"cell_means_backward(Tensor grad, Tensor columns, {wrappers.MEANS_ARGUMENTS})"
+    " -> (Tensor, Tensor)",
+    _empty_gradients,
+)
+def _means_backward(
+    grad: Tensor,
+    columns: Tensor,
+    data: Tensor,
+    points: bool,
+    squared: bool,
+    mass: Tensor | None,
+    edges: Tensor,
+) -> tuple[Tensor, Tensor]:
+    from .rows import means
+
+    rows, gradients = Rows(data, points, squared), _empty_gradients(grad, columns, data, points)
+    job = means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges))
+    means.gradients_into(*gradients, job, grad)
+    return gradients
+
+
+select = wrappers.as_select(_select, MAX_ON_THE_FLY_DIM)
+cell_means = wrappers.as_cell_means(_means, _means_backward, MAX_ON_THE_FLY_DIM)
+
+
+def _empty_costs(x: Tensor, x_cdf: Tensor, y: Tensor, *_: object) -> Tensor:
+    return x.new_empty((x.shape[0], x.shape[1], y.shape[1]))
+
+
+@operator(
+    "line_costs(Tensor x, Tensor x_cdf, Tensor y, Tensor y_cdf, float p, float negligible)"
+    " -> Tensor",
+    _empty_costs,
+)
+def line_costs(
+    x: Tensor, x_cdf: Tensor, y: Tensor, y_cdf: Tensor, p: float, negligible: float
+) -> Tensor:
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
+    from .lines import merge, sweep
+
+    out = _empty_costs(x, x_cdf, y)
+    if p == 2 and sweep.suits(x_cdf, y_cdf):
+        sweep.costs_into(out, (x, x_cdf), (y, y_cdf), negligible)
+    else:
+        merge.costs_into(out, (x, x_cdf), (y, y_cdf), p, negligible)
+    return out

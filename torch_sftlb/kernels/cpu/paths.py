@@ -1,0 +1,115 @@
+"""Shortest paths along a mesh's edges.
+
+SciPy's holds the GIL, and cannot stop where another source is nearer. This one files vertices in a
+ring of buckets by distance. Any order gives the exact result, since a vertex that improves is
+filed again; the buckets only keep that rare.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .compiler.jit import Array, Pointer, entry_point, inner
+from .compiler.pointers import at
+from .launching import in_chunks
+
+RING = 32  # buckets: each has a bit in a vertex's state
+
+
+class Graph(NamedTuple):
+    """The edges by rows, as in a CSR matrix."""
+
+    starts: Array
+    neighbours: Array
+    lengths: Array
+    bucket_width: float
+
+
+def _allocate(n: int) -> tuple[Array, ...]:
+    """For each bucket its vertices and their count; for each vertex its buckets, and its state."""
+    return np.empty((RING, n), np.uint32), np.zeros(RING, np.int64), np.zeros(n, np.int64)
+
+
+@inner
+def _spread(
+    graph: Graph, memory: Array, source: int, distance: Pointer, owner: Pointer, label: int
+) -> None:
+    starts, neighbours = at(graph.starts, 0), at(graph.neighbours, 0)
+    lengths = at(graph.lengths, 0)
+    buckets, counts, filed, n = at(memory[0], 0), at(memory[1], 0), at(memory[2], 0), len(memory[2])
+    fresh = 1 << RING  # it has improved since its edges were last followed
+    distance[source], buckets[0], counts[0], filed[source] = 0.0, source, 1, fresh | 1
+    now, n_waiting, scale = 0, 1, 1 / graph.bucket_width
+    while n_waiting:
+        slot = now % RING
+        for k in range(counts[slot]):
+            vertex = buckets[slot * n + k]
+            state = filed[vertex]
+            filed[vertex] = state & ~(fresh | 1 << slot)
+            if not state & fresh:
+                continue
+            if owner is not None:
+                owner[vertex] = label
+            reached = distance[vertex]
+            for edge in range(starts[vertex], starts[vertex + 1]):
+                other, length = neighbours[edge], reached + lengths[edge]
+                if length < distance[other]:
+                    distance[other] = length
+                    later = min(max(int(length * scale), now + 1), now + RING - 1) % RING
+                    if not filed[other] & 1 << later:
+                        buckets[later * n + counts[later]] = other
+                        counts[later] += 1
+                        n_waiting += 1
+                    filed[other] |= fresh | 1 << later
+        n_waiting, counts[slot], now = n_waiting - counts[slot], 0, now + 1
+
+
+@entry_point
+def claim_loop(
+    graph: Graph, memory: Array, source: int, gaps: Array, owners: Array, label: int
+) -> None:
+    _spread(graph, memory, source, at(gaps, 0), at(owners, 0), label)
+
+
+@entry_point
+def between_loop(
+    start: int, stop: int, graph: Graph, memory: Array, sources: Array, row: Array, results: Array
+) -> None:
+    out, largest = results
+    distance, count = at(row, 0), len(sources)
+    for k in range(start, stop):
+        for j in range(len(row)):
+            distance[j] = np.inf
+        _spread(graph, memory, sources[k], distance, None, 0)
+        for j in range(count):
+            out[k, j] = distance[sources[j]]
+        most = 0.0
+        for j in range(len(row)):
+            most = distance[j] if most < distance[j] < np.inf else most
+        largest[k] = most
+
+
+class Paths:
+    def __init__(self, edges: csr_array) -> None:
+        # Most edges should reach past their own bucket, and few past the ring.
+        lengths = edges.data if edges.data.any() else np.ones(1)
+        width = max(float(np.quantile(lengths, 0.2)), float(lengths.mean()) / 8)
+        starts, neighbours = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32)
+        self.graph, self.n = Graph(starts, neighbours, edges.data, width), edges.shape[0]
+        self.memory = _allocate(self.n)
+
+    def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
+        """Lower ``gaps`` to the distances from ``source``, and label the vertices where it does."""
+        claim_loop(self.graph, self.memory, source, gaps, owners, label)
+
+    def between(self, sources: Array) -> tuple[Array, float]:
+        """The distances among the sources, and the largest finite one to any vertex."""
+        out, largest = np.empty((len(sources), len(sources))), np.empty(len(sources))
+
+        def some(start: int, stop: int) -> None:
+            memory, row = _allocate(self.n), np.empty(self.n)
+            between_loop(start, stop, self.graph, memory, sources, row, (out, largest))
+
+        in_chunks(some, len(sources), len(sources) * self.n)
+        return out, float(largest.max())

@@ -1,0 +1,1 @@
+"""Order statistics of rows: sorting, selection, and means over cells."""

@@ -1,0 +1,302 @@
+"""A stable bucket sort of one row, or of part of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.jit import Array, Pointer, inner
+from ..compiler.pointers import at, like
+from ..compiler.vectors import (
+    KEY_LANES,
+    VALUE_LANES,
+    count_bits,
+    count_smaller,
+    lanes_among,
+    lowest_bit,
+    prefetch,
+    store_keys,
+    tally,
+)
+from ..launching import in_chunks
+
+LEAF = 192  # up to this size, counting smaller entries beats another round of buckets
+SMALL_BUCKET = 8  # up to this size, looking at the neighbours sorts a bucket
+MAX_BUCKETS = 16384  # more would shrink the buckets, but their counts would leave the cache
+SAMPLES = 32  # with fewer, the range often misses the outer knots, and their buckets overflow
+TIE_BLOCK = 64  # entries that are searched for ties at once
+NO_BUCKET = 0xFFFF
+
+
+class Scratch(NamedTuple):
+    """One thread's work space. ``values`` and ``columns`` go into a sort; ``order`` comes out."""
+
+    row: Pointer
+    rooted: Pointer
+    values: Pointer
+    unsorted_values: Pointer
+    columns: Pointer
+    unsorted_columns: Pointer
+    order: Pointer
+    ties: Pointer
+    ends: Pointer
+    stack: Pointer
+    keys: Pointer
+    row_keys: Pointer
+    wanted: Pointer
+    masks: Pointer
+
+
+def _allocate(n: int, dtype: np.dtype) -> tuple[Array, ...]:
+    """The memory behind a ``Scratch`` for rows of n entries."""
+    size = (n // KEY_LANES + 3) * KEY_LANES
+    keys = np.full((3, size), NO_BUCKET, np.uint16)
+    masks = np.empty(2 * (size // KEY_LANES), np.int64)
+    return np.empty((4, size), dtype), np.empty((6, size), np.uint32), keys, masks
+
+
+def over_rows(
+    loop: Callable[..., None], n_tasks: int, n_rows: int, like: Array, *args: object
+) -> None:
+    """Run a loop that takes work space, over ``n_rows`` rows as long as those of ``like``."""
+    n = like.shape[-1]
+
+    def chunk(start: int, stop: int) -> None:
+        loop(start, stop, _allocate(n, like.dtype), *args)
+
+    in_chunks(chunk, n_tasks, n_rows * n)
+
+
+@inner
+def as_scratch(memory: tuple[Array, ...]) -> Scratch:
+    reals, words, keys, masks = memory
+    size = reals.shape[1]
+    return Scratch(
+        row=at(reals, 0),
+        rooted=at(reals, size),
+        values=at(reals, 2 * size + SMALL_BUCKET),
+        unsorted_values=at(reals, 3 * size),
+        columns=at(words, 0),
+        unsorted_columns=at(words, size),
+        order=at(words, 2 * size),
+        ties=at(words, 3 * size),
+        ends=at(words, 4 * size),
+        stack=at(words, 5 * size),
+        keys=at(keys, 0),
+        row_keys=at(keys, size),
+        wanted=at(keys, 2 * size),
+        masks=at(masks, 0),
+    )
+
+
+@inner
+def assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
+    """Write each entry's bucket, which never falls as the entry grows. True if all are finite."""
+    # The range comes from a sample without its two extremes, so an outlier cannot stretch it.
+    lowest = low = like(row, np.inf)
+    highest = high = like(row, -np.inf)
+    for k in range(SAMPLES):
+        value = row[k * (n // SAMPLES)]
+        low = lowest if value < lowest else value if value < low else low
+        high = highest if value > highest else value if value > high else high
+        lowest = value if value < lowest else lowest
+        highest = value if value > highest else highest
+    width = 0.5 * high - 0.5 * low
+    origin = like(row, low - 0.75 * width)
+    scale = like(row, n_buckets / (3.75 * width))
+    faults = 0
+    if 0 < scale < np.inf and origin > -np.inf:
+        for block in range(0, n, VALUE_LANES):
+            j = block if block < n - VALUE_LANES else n - VALUE_LANES  # the last one overlaps
+            faults |= store_keys(at(keys, j), at(row, j), origin, scale, n_buckets - 1)
+    else:  # mostly ties, or an extreme range: split into below, equal to and above one entry
+        for j in range(n):
+            faults |= not abs(row[j]) < np.inf
+            keys[j] = np.int32(row[j] >= low) + np.int32(row[j] > low)
+    return faults == 0
+
+
+@inner
+def _are_equal(values: Pointer, n: int) -> bool:
+    if values[0] != values[n - 1]:
+        return False
+    differs = False
+    for j in range(n):
+        differs |= values[j] != values[0]
+    return not differs
+
+
+@inner
+def _sort_small_buckets(
+    values: Pointer, columns: Pointer, n: int, places: Pointer, order: Pointer
+) -> None:
+    """Move each entry past the neighbours that it is out of order with, without a branch.
+
+    Entries of larger buckets land somewhere in their bucket, and are overwritten later.
+    """
+    for j in range(n):
+        place = np.int32(j)  # 32 bits throughout, for twice the lanes
+        for step in range(1, SMALL_BUCKET):
+            place = np.int32(
+                place + (values[j + step] < values[j]) - (values[j - step] > values[j])
+            )
+        places[j] = place
+    for j in range(n):
+        order[places[j]] = columns[j]
+
+
+@inner
+def sort(work: Scratch, n: int) -> None:
+    """Write n ``work.columns`` to ``work.order`` by increasing ``work.values``, which are finite.
+
+    Runs wait on a stack. All before a run is smaller and all after it larger, so comparisons that
+    reach past its ends do no harm.
+    """
+    for j in range(VALUE_LANES):
+        work.values[n + j] = np.inf
+    for j in range(SMALL_BUCKET):
+        work.values[-1 - j] = -np.inf
+    keys, ends, ties, stack = work.keys, work.ends, work.ties, work.stack
+    stack[0], stack[1], depth = 0, n, 2
+    while depth:
+        depth -= 2
+        start, size = stack[depth], np.int64(stack[depth + 1])
+        values, columns, order = (
+            at(work.values, start),
+            at(work.columns, start),
+            at(work.order, start),
+        )
+        if size <= LEAF:  # an entry's place is the count of smaller ones
+            for block in range(0, size, KEY_LANES):
+                count_smaller(at(ends, block), at(values, block), values, size)
+            for j in range(size):
+                ties[j] = 0
+            for j in range(size):
+                place = ends[j]
+                order[place + ties[place]] = columns[j]
+                ties[place] += 1
+            continue
+        if _are_equal(values, size):
+            for j in range(size):
+                order[j] = columns[j]
+            continue
+
+        n_buckets = size if size < MAX_BUCKETS else MAX_BUCKETS
+        assign_buckets(values, size, n_buckets, keys)
+        for bucket in range(n_buckets):
+            ends[bucket] = 0
+        for j in range(size):
+            ends[keys[j]] += 1
+            work.unsorted_values[j], work.unsorted_columns[j] = values[j], columns[j]
+        begin = 0
+        for bucket in range(n_buckets):
+            count = ends[bucket]
+            if count > SMALL_BUCKET:
+                stack[depth], stack[depth + 1] = start + begin, count
+                depth += 2
+            ends[bucket] = begin
+            begin += count
+        for j in range(size):
+            place = ends[keys[j]]
+            ends[keys[j]] = place + 1
+            values[place], columns[place] = work.unsorted_values[j], work.unsorted_columns[j]
+        _sort_small_buckets(values, columns, size, ties, order)
+
+
+@inner
+def load_row(row: Pointer, n: int, work: Scratch) -> bool:
+    """Ready a whole row for ``sort``. True if it is finite."""
+    finite = True
+    for j in range(n):
+        finite &= abs(row[j]) < np.inf
+        work.values[j], work.columns[j] = row[j], j
+    return finite
+
+
+@inner
+def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
+    """Ready for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``. Count them."""
+    masks, n_masks, size = work.masks, 0, 0
+    for block in range(0, n, KEY_LANES):
+        members = lanes_among(at(work.row_keys, block), work.wanted)
+        masks[2 * n_masks], masks[2 * n_masks + 1] = members, block
+        n_masks += members != 0
+        size += count_bits(members)
+    if size > 4 * n_masks:
+        j = 0
+        for k in range(n_masks):
+            members = masks[2 * k]
+            while members:
+                work.columns[j] = masks[2 * k + 1] + lowest_bit(members)
+                members, j = members & (members - 1), j + 1
+    else:  # the same without a branch, which few members would make unpredictable
+        for j in range(size):
+            work.columns[j] = masks[1] + lowest_bit(masks[0])
+            masks[0] &= masks[0] - 1
+            masks = at(masks, 2 * (masks[0] == 0))
+    for j in range(size):
+        work.values[j] = row[work.columns[j]]
+    return size
+
+
+@inner
+def histogram(
+    row: Pointer, n: int, mass: Pointer, n_buckets: int, keys: Pointer, totals: Pointer
+) -> None:
+    """Total the mass in each bucket."""
+    for bucket in range(n_buckets):
+        totals[bucket] = 0
+    whole = n - n % VALUE_LANES
+    for block in range(0, whole, VALUE_LANES):
+        prefetch(at(row, n + block))  # a matrix's next row loads while this one is counted
+        tally(totals, at(keys, block), at(mass, block))
+    for j in range(whole, n):
+        totals[keys[j]] += 1 if mass is None else mass[j]
+
+
+@inner
+def find_bucket(
+    totals: Pointer, n_buckets: int, level: Pointer, bucket: np.int64, before: float
+) -> tuple[np.int64, float]:
+    """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
+    while bucket + 8 < n_buckets:
+        stride = like(level, 0)
+        for j in range(8):
+            stride += totals[bucket + j]
+        if not before + stride <= level[0]:
+            break
+        bucket, before = bucket + 8, before + stride
+    while bucket < n_buckets - 1 and before + totals[bucket] <= level[0]:
+        bucket, before = bucket + 1, before + totals[bucket]
+    return bucket, before
+
+
+@inner
+def _count_equal(values: Pointer, n: int, value: float) -> np.int32:
+    count = np.int32(0)
+    for j in range(n):
+        count = np.int32(count + np.int32(values[j] == value))
+    return count
+
+
+@inner
+def select_ties(
+    row: Pointer, n: int, size: int, work: Scratch, ranks: Pointer, count: int, out: Pointer
+) -> bool:
+    """If the ``size`` entries of the wanted bucket are equal, find these ranks by counting."""
+    j = 0
+    while work.row_keys[j] != work.wanted[0]:
+        j += 1
+    value, passed = row[j], 0
+    if _count_equal(at(row, j), n - j, value) != size:
+        return False
+    for k in range(count):
+        while j + TIE_BLOCK <= n:
+            in_block = _count_equal(at(row, j), np.int64(TIE_BLOCK), value)
+            if passed + in_block > ranks[k]:
+                break
+            j, passed = j + TIE_BLOCK, passed + in_block
+        while j < n - 1 and passed + (row[j] == value) <= ranks[k]:
+            j, passed = j + 1, passed + (row[j] == value)
+        out[k] = j
+    return True

@@ -1,0 +1,1 @@
+"""The network simplex, and the search for GW plans that is built on it."""

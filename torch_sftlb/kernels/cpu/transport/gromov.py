@@ -1,0 +1,249 @@
+"""The search for GW plans between small spaces, whole pairs at a time.
+
+``transport.gromov.search.from_basic_starts`` defines it, in torch.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
+from ..compiler.pointers import as_index, at, move, pointer
+from ..compiler.vectors import SUM_LANES, dot
+from ..launching import addresses, aligned_rows, as_array, in_chunks
+from .basis import as_basis
+from .frank_wolfe import Objective, Work, clear, descend, find_vertex, list_entries
+from .linear import WORK_PER_ARC
+
+N_BUFFERS = 20  # of a thread's work space, each as large as a plan: 7 for Objective, 11 for Work
+N_TURNS = 8  # ways to choose the signs of three axes
+ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
+
+# A row of the table has both sides, as their sizes and five addresses each, and then these.
+X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
+
+
+class Side(NamedTuple):
+    n: int
+    matrix: Pointer
+    weights: Pointer
+    features: Pointer
+    profiles: Pointer
+    axes: Pointer
+
+
+class Options(NamedTuple):
+    alpha: float
+    overlap: tuple[float, float]
+    negligible: float
+    n_quantiles: int
+    n_turns: int  # starts from axes; -1 to improve the given plan instead of any start
+    screening: tuple[int, float]  # the most steps and the least gain, for every start
+    finish: tuple[int, float]  # and then for the best
+
+
+@inner
+def _as_side(row: Pointer) -> Side:
+    matrix, weights = pointer(row[1], np.float64), pointer(row[2], np.float64)
+    features, profiles = pointer(row[3], np.float64), pointer(row[4], np.float64)
+    return Side(row[0], matrix, weights, features, profiles, pointer(row[5], np.float64))
+
+
+@inner_sum
+def _add_squared_distances(
+    u: Pointer, n: int, v: Pointer, m: int, dim: int, factor: float, out: Pointer
+) -> None:
+    for i in range(n):
+        for j in range(m):
+            total = 0.0
+            for k in range(dim):
+                total += (u[i * dim + k] - v[j * dim + k]) ** 2
+            out[i * m + j] += factor * total
+
+
+@inner
+def _split_matrix(
+    side: Side,
+    level: float,
+    factors: tuple[float, float, float],
+    steps: tuple[int, int],
+    parts: Pointer,
+    squares: Pointer,
+) -> None:
+    """Scaled: the symmetric part, the antisymmetric part, and the symmetric part of the squares."""
+    n, (row_step, part_step) = side.n, steps
+    for i in range(n):
+        for k in range(n):
+            there, back = side.matrix[i * n + k] - level, side.matrix[k * n + i] - level
+            parts[i * row_step + k] = factors[0] * (there + back)
+            squares[i * n + k] = factors[2] * (there * there + back * back)
+            if part_step:
+                parts[i * row_step + part_step + k] = factors[1] * (there - back)
+
+
+@inner
+def _make_objective(
+    x: Side, y: Side, dim: int, n_parts: int, alpha: float, memory: Array
+) -> Objective:
+    n, m, size, level = x.n, y.n, memory.shape[1], 0.0
+    stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
+    left, right, linear = at(memory, 0), at(memory, 2 * size), at(memory, 4 * size)
+    x_squares, y_squares = at(memory, 5 * size), at(memory, 6 * size)
+    for i in range(n):
+        level += x.weights[i] * dot(at(x.matrix, i * n), x.weights, n)
+    _split_matrix(
+        x, level, (1.0, 1.0, 1 - alpha), (n_parts * n, (n_parts - 1) * n), left, x_squares
+    )
+    clear(right, n_parts * m * stride)
+    factors = alpha - 1, 1 - alpha, 1 - alpha
+    _split_matrix(y, level, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
+    clear(linear, n * m)
+    _add_squared_distances(x.features, n, y.features, m, dim, alpha, linear)
+    return Objective(n, m, n_parts, left, right, x_squares, y_squares, linear)
+
+
+@inner
+def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array) -> Work:
+    n, m, size, (s, t) = x.n, y.n, memory.shape[1], options.overlap
+    weights = at(memory, 7 * size)
+    weights[n], weights[n + n_dummies + m] = 1 / t - 1, 1 / s - 1
+    for i in range(n):
+        weights[i] = x.weights[i] / s
+    for j in range(m):
+        weights[n + n_dummies + j] = y.weights[j] / t
+    return Work(
+        entries=at(memory, 8 * size),
+        products=at(memory, 11 * size),
+        block=at(memory, 13 * size),
+        marginals=at(memory, 14 * size),
+        gradient=at(memory, 16 * size),
+        far_gradient=at(memory, 17 * size),
+        padded=at(memory, 15 * size),
+        weights=weights,
+        negligible=options.negligible,
+    )
+
+
+@inner
+def _axis_costs(
+    x: Side, y: Side, objective: Objective, turn: int, alpha: float, work: Work
+) -> float:
+    """Write a turn's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
+    n, m, v, total = x.n, y.n, y.axes, 0.0
+    nearest = work.marginals
+    for j in range(m):
+        nearest[j] = np.inf
+    for i in range(n):
+        first = x.axes[i] * (1 - (turn >> 1 & 2))
+        second, third = x.axes[n + i] * (1 - (turn & 2)), x.axes[2 * n + i] * (1 - (turn << 1 & 2))
+        row, linear, least = at(work.gradient, i * m), at(objective.linear, i * m), np.inf
+        for j in range(m):
+            squares = (first - v[j]) ** 2 + (second - v[m + j]) ** 2 + (third - v[2 * m + j]) ** 2
+            row[j] = (1 - alpha) * squares + linear[j]
+            nearest[j] = row[j] if row[j] < nearest[j] else nearest[j]
+        for j in range(m):
+            least = row[j] if row[j] < least else least
+        total += x.weights[i] * least
+    return total + dot(nearest, y.weights, m)
+
+
+@inner
+def _take_best(scores: Pointer) -> int:
+    """The turn of the least score, or -1. It and those that repeat it are used up."""
+    best = 0
+    for turn in range(N_TURNS):
+        best = turn if scores[turn] < scores[best] else best
+    least = scores[best]
+    for turn in range(N_TURNS):
+        scores[turn] = np.inf if scores[turn] <= least * (1 + 1e-9) else scores[turn]
+    return best if least < np.inf else -1
+
+
+@entry_point
+def search_loop(
+    start: int, stop: int, memory: Array, table: Array, options: Options, costs: Array
+) -> None:
+    """A task is one row of the table. ``memory`` has ``N_BUFFERS`` rows."""
+    size, n_dummies = memory.shape[1], as_index(options.overlap[0] * options.overlap[1] < 1)
+    plan, scores = at(memory, 18 * size), at(memory, 19 * size)
+    address = memory.ctypes.data + 8 * (19 * size + N_TURNS)
+    for task in range(start, stop):
+        row = at(table, task * table.shape[1])
+        x, y = _as_side(at(row, X_SIDE)), _as_side(at(row, Y_SIDE))
+        result = pointer(row[PLAN], np.float64)
+        n, m, alpha = x.n, y.n, options.alpha
+        objective = _make_objective(x, y, row[N_FEATURES], row[N_PARTS], alpha, memory)
+        work = _make_work(x, y, n_dummies, options, memory)
+        basis, least = as_basis(n + n_dummies, m + n_dummies, as_index(address)), np.inf
+        for turn in range(N_TURNS if options.n_turns > 0 else 0):
+            scores[turn] = _axis_costs(x, y, objective, turn, alpha, work)
+        basis.state[0] = 0  # no basis yet
+        for k in range(options.n_turns + 2 if options.n_turns >= 0 else 0):
+            basis.state[0] = 0
+            if k == 0:  # the plan of the third lower bound
+                move(work.gradient, objective.linear, n * m)
+                _add_squared_distances(
+                    x.profiles, n, y.profiles, m, options.n_quantiles, 1 - alpha, work.gradient
+                )
+                count = find_vertex(objective, work, basis, work.gradient)
+            elif k == 1:  # the product of the weights
+                for i in range(n):
+                    for j in range(m):
+                        plan[i * m + j] = x.weights[i] * y.weights[j]
+                count = list_entries(plan, n, m, work.entries)
+            else:  # the principal axes, under the most promising signs that are left
+                turn = _take_best(scores)
+                if turn < 0:
+                    break
+                _axis_costs(x, y, objective, turn, alpha, work)
+                count = find_vertex(objective, work, basis, work.gradient)
+            cost = descend(objective, work, basis, count, options.screening, plan)
+            if k == 0 or cost < least:
+                least = cost
+                move(result, plan, n * m)
+        count = list_entries(result, n, m, work.entries)
+        costs[task] = descend(objective, work, basis, count, options.finish, result)
+
+
+class Job(NamedTuple):
+    """A side is matrices, weights, features, profiles and axes, each for B spaces or None."""
+
+    x: Sequence[Tensor | None]
+    y: Sequence[Tensor | None]
+    skewed: bool
+    plans: Array  # (B, S, n, m), written in place
+
+
+def _table(job: Job, kept_alive: list[Array]) -> Array:
+    count, n_starts, *sizes = job.plans.shape
+    table = np.zeros((count, n_starts, TABLE_WIDTH), np.int64)
+    for first, side, size in zip((X_SIDE, Y_SIDE), (job.x, job.y), sizes, strict=True):
+        table[..., first] = size
+        for column, tensor in enumerate(side, first + 1):
+            if tensor is not None:
+                kept_alive.append(as_array(tensor))
+                table[..., column] = addresses(kept_alive[-1])[:, None]
+    table[..., N_FEATURES] = 0 if job.x[2] is None else job.x[2].shape[2]
+    table[..., N_PARTS] = 1 + job.skewed
+    table[..., PLAN] = addresses(job.plans.reshape(-1, *sizes)).reshape(count, n_starts)
+    return table.reshape(-1, TABLE_WIDTH)
+
+
+def search(jobs: Sequence[Job], options: Options) -> list[Array]:
+    """Write each job's plans, and return their costs (B, S)."""
+    kept_alive: list[Array] = []
+    table = np.concatenate([_table(job, kept_alive) for job in jobs])
+    costs, n_arcs = np.empty(len(table)), (int(table[:, [X_SIDE, Y_SIDE]].max()) + SUM_LANES) ** 2
+
+    def some(start: int, stop: int, first: int) -> None:
+        memory = aligned_rows(N_BUFFERS, n_arcs)
+        search_loop(first + start, first + stop, memory, table, options, costs)
+
+    step = max(ARCS_PER_ROUND // n_arcs, 1)
+    for first in range(0, len(table), step):
+        count = min(step, len(table) - first)
+        in_chunks(some, count, count * n_arcs * WORK_PER_ARC, first)
+    parts = np.split(costs, np.cumsum([job.plans[:, :, 0, 0].size for job in jobs[:-1]], dtype=int))
+    return [part.reshape(job.plans.shape[:2]) for part, job in zip(parts, jobs, strict=True)]

@@ -1,0 +1,264 @@
+"""Find the column at each rank of a row, by a histogram. No row is sorted or stored.
+
+One pass counts the entries in 256 buckets. A second packs those in the buckets where a rank falls,
+and only they are sorted, a few buckets at a time. A rank whose bucket is too full for that, as with
+ties, is found by bisection among the values. Nothing waits for the host.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..rows import Rows
+from .launch import ROW_ARGUMENTS, launch, load_entries, locate_row
+
+N_BUCKETS: tl.constexpr = tl.constexpr(256)
+N_SAMPLES: tl.constexpr = tl.constexpr(64)
+LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
+LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
+SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
+MAX_PROGRAMS, MAX_PACKED = 4096, 2**25  # each program has room for a row, and takes rows in turn
+
+
+@triton.jit
+def _keys(entries: tl.tensor) -> tl.tensor:
+    """Integers in the order of the floats, with -0 equal to 0."""
+    bits = entries.to(tl.int32, bitcast=True)
+    return tl.where(bits < 0, -(bits & LAST_KEY), bits)
+
+
+@triton.jit
+def _with_columns(keys: tl.tensor, j: tl.tensor) -> tl.tensor:
+    """Sorting these is a stable sort of the keys."""
+    return (keys.to(tl.int64) << 32) | j.to(tl.int64)
+
+
+@triton.jit
+def _bucket_range(
+    first: tl.tensor, own: tl.tensor, width: tl.tensor, n: tl.tensor, DIM: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """Origin and scale, from a sample without its extremes, so an outlier cannot stretch them."""
+    j = (tl.arange(0, N_SAMPLES).to(tl.int64) * n // N_SAMPLES).to(tl.int32)
+    sample = load_entries(first, own, width, n, j, DIM)
+    lowest, highest = tl.min(sample), tl.max(sample)
+    low = tl.min(tl.where(sample > lowest, sample, highest))
+    high = tl.max(tl.where(sample < highest, sample, low))
+    span = tl.minimum(tl.maximum(high - low, 1e-30), 1e38)
+    return tl.maximum(low - 0.15 * span, -3e38), (N_BUCKETS / 1.3) / span
+
+
+@triton.jit
+def _buckets(entries: tl.tensor, origin: tl.tensor, scale: tl.tensor) -> tl.tensor:
+    """They never fall as an entry grows. NaN gets the first."""
+    place = (entries - origin) * scale
+    return tl.minimum(tl.where(place > 0, place, 0.0), N_BUCKETS - 1).to(tl.int32)
+
+
+@triton.jit
+def _faulty_column(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """As after a stable sort: the last NaN, or else the last infinity, or else the first -inf."""
+    worst = tl.zeros((BLOCK,), tl.int64)
+    for start in range(0, n, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        entries = load_entries(first, own, width, n, j, DIM)
+        kind = tl.where(
+            entries != entries, 3, 2 * (entries == float("inf")) + (entries == -float("inf"))
+        )
+        worst = tl.maximum(
+            worst, _with_columns(tl.where(j < n, kind, 0), tl.where(kind == 1, n - j, j))
+        )
+    found = tl.max(worst)
+    return tl.where(found >> 32 == 1, n - found.to(tl.int32), found.to(tl.int32))
+
+
+@triton.jit
+def _tile(SIZE: tl.constexpr) -> tl.tensor:
+    """0 to SIZE, with the first axis in each lane's own registers."""
+    return tl.arange(0, SIZE // 32)[:, None] * 32 + tl.arange(0, 32)[None, :]
+
+
+@triton.jit
+def _append(
+    target: tl.tensor, count: tl.tensor, values: tl.tensor, is_wanted: tl.tensor
+) -> tl.tensor:
+    """Store a tile's wanted values behind ``count`` others, lane by lane. Return the new count."""
+    flags = is_wanted.to(tl.int32)
+    own = tl.sum(flags, 0)
+    places = (count + tl.cumsum(own, 0) - own)[None, :] + (tl.cumsum(flags, 0) - flags)
+    tl.store(target + places, values, is_wanted)
+    return count + tl.sum(own)
+
+
+@triton.jit
+def _key_at(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    packed: tl.tensor,
+    count: tl.tensor,
+    low: tl.tensor,
+    high: tl.tensor,
+    rank: tl.tensor,
+    DIM: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The key at a rank among the packed ones from low to high, and its rank among its equals."""
+    lanes = tl.arange(0, SORTED)
+    while low < high:  # each pass at least halves the range of keys
+        pivot, counts = tl.maximum((low >> 1) + (high >> 1), low), tl.zeros((SORTED,), tl.int32)
+        below, above = counts + low, counts + high
+        for start in range(0, count, SORTED):
+            j = tl.load(packed + start + lanes, start + lanes < count, n)
+            keys = tl.where(j < n, _keys(load_entries(first, own, width, n, j, DIM)), LAST_KEY)
+            counts += ((keys >= low) & (keys <= pivot)).to(tl.int32)
+            below = tl.where(keys <= pivot, tl.maximum(below, keys), below)
+            above = tl.where(keys <= pivot, above, tl.minimum(above, keys))
+        reached = tl.sum(counts)
+        high = tl.where(reached > rank, tl.max(below), high)
+        low = tl.where(reached > rank, low, tl.min(above))
+        rank = tl.where(reached > rank, rank, rank - reached)
+    return low, rank
+
+
+@triton.jit
+def _column_of_tie(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    n: tl.tensor,
+    key: tl.tensor,
+    rank: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Equal entries count in the order of their columns."""
+    lanes, start, count = tl.arange(0, BLOCK), n * 0 - BLOCK, n * 0
+    ties = tl.zeros((BLOCK,), tl.int32)
+    while (count <= rank) & (start + BLOCK < n):
+        start, rank = start + BLOCK, rank - count
+        ties = (_keys(load_entries(first, own, width, n, start + lanes, DIM)) == key).to(tl.int32)
+        count = tl.sum(ties)
+    return start + tl.sum((tl.cumsum(ties, 0) <= rank).to(tl.int32))
+
+
+@triton.jit(do_not_specialize=[*ROW_ARGUMENTS, "ranks", "work", "groups", "columns"])
+def select_kernel(
+    data: tl.tensor,
+    lengths: tl.tensor,
+    n_rows: tl.tensor,
+    per_member: tl.tensor,
+    width: tl.tensor,
+    r: tl.tensor,
+    ranks: tl.tensor,
+    work: tl.tensor,
+    groups: tl.tensor,
+    columns: tl.tensor,
+    DIM: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    program = tl.program_id(1).to(tl.int64) * tl.num_programs(0) + tl.program_id(0)
+    table, group = work + program * (N_BUCKETS + width), groups + program * SORTED
+    packed, lane = table + N_BUCKETS, tl.arange(0, LEVELS)
+    level = tl.program_id(1) * LEVELS + lane
+    row = tl.program_id(0).to(tl.int64)
+    while row < n_rows:
+        first, own, n = locate_row(data, lengths, row, per_member, width, DIM)
+        origin, scale = _bucket_range(first, own, width, n, DIM)
+        counts, faults = tl.zeros((N_BUCKETS,), tl.int32), tl.zeros((BLOCK,), tl.float32)
+        for start in range(0, n, BLOCK):
+            j = start + tl.arange(0, BLOCK)
+            entries = load_entries(first, own, width, n, j, DIM)
+            faults += tl.where(j < n, entries * 0, 0)
+            buckets = tl.where(j < n, _buckets(entries, origin, scale), N_BUCKETS - 1)
+            counts += tl.histogram(buckets, N_BUCKETS)
+
+        # Each lane looks up its rank's bucket in the running totals, and marks it there.
+        tl.store(table + tl.arange(0, N_BUCKETS), tl.cumsum(counts, 0))
+        tl.debug_barrier()
+        own_ranks = ranks + row // per_member * r + tl.minimum(level, r - 1)
+        rank, bucket = tl.minimum(tl.load(own_ranks), n - 1), lane * 0
+        for bit in tl.static_range(7, -1, -1):
+            bucket += (tl.load(table + bucket + ((1 << bit) - 1)) <= rank).to(tl.int32) << bit
+        before = tl.load(table + bucket - 1, bucket > 0, 0)
+        size = tl.minimum(tl.load(table + bucket), n) - before
+        earlier = tl.minimum(tl.load(own_ranks - 1, (lane > 0) & (level < r), -1), n - 1)
+        end = tl.cumsum(tl.where((level < r) & (earlier < before), size, 0), 0)
+        tl.debug_barrier()
+        tl.store(table + bucket, -1, level < r)
+        tl.debug_barrier()
+
+        count = n * 0
+        for start in range(0, n, BLOCK):
+            tile = start + _tile(BLOCK)
+            own_buckets = _buckets(load_entries(first, own, width, n, tile, DIM), origin, scale)
+            count = _append(packed, count, tile, tl.load(table + own_buckets, tile < n, 0) < 0)
+        tl.debug_barrier()
+
+        column, is_left = lane * 0, level < r
+        if tl.sum(faults) != 0:
+            column, is_left = column + _faulty_column(first, own, width, n, DIM, BLOCK), lane < 0
+        while tl.max(is_left.to(tl.int32)) > 0:
+            # The next buckets that fit one sort; or one bucket alone, whose range is then bisected.
+            passed = tl.min(tl.where(is_left, end - size, n))
+            fits = is_left & (end - passed <= SORTED)
+            is_sorted = tl.max(fits.to(tl.int32)) > 0
+            is_next = tl.where(is_sorted, fits, is_left & (end - size == passed))
+            lowest, highest = (
+                tl.min(tl.where(is_next, bucket, N_BUCKETS)),
+                tl.max(tl.where(is_next, bucket, 0)),
+            )
+            least = tl.full((SORTED // 32, 32), LAST_KEY, tl.int32)
+            most, taken = -least, n * 0
+            for start in range(0, count, SORTED):
+                places = start + _tile(SORTED)
+                chosen = tl.load(packed + places, places < count, n)
+                values = load_entries(first, own, width, n, chosen, DIM)
+                theirs, keys = _buckets(values, origin, scale), _keys(values)
+                inside = (chosen < n) & (theirs >= lowest) & (theirs <= highest)
+                if is_sorted:
+                    taken = _append(group, taken, _with_columns(keys, chosen), inside)
+                else:
+                    least = tl.where(inside, tl.minimum(least, keys), least)
+                    most = tl.where(inside, tl.maximum(most, keys), most)
+            if is_sorted:
+                slots = tl.arange(0, SORTED)
+                tl.debug_barrier()
+                tl.store(group + slots, tl.sort(tl.load(group + slots, slots < taken, 2**63 - 1)))
+                tl.debug_barrier()
+                found = tl.load(group + end - size - passed + rank - before, is_next, 0)
+                column = tl.where(is_next, found.to(tl.int32), column)
+                tl.debug_barrier()
+            else:
+                low, high, is_waiting = tl.min(least), tl.max(most), is_next
+                while tl.max(is_waiting.to(tl.int32)) > 0:
+                    within = tl.min(tl.where(is_waiting, rank - before, n))
+                    key, tie = _key_at(first, own, width, n, packed, count, low, high, within, DIM)
+                    is_found = is_waiting & (rank - before == within)
+                    column = tl.where(
+                        is_found, _column_of_tie(first, own, width, n, key, tie, DIM, BLOCK), column
+                    )
+                    is_waiting &= ~is_found
+            is_left &= ~is_next
+        tl.store(columns + row * r + level, column.to(tl.int64), level < r)
+        tl.debug_barrier()
+        row += tl.num_programs(0)
+
+
+def select_ranks(rows: Rows, lengths: Tensor, ranks: Tensor) -> Tensor:
+    """The columns (B, rows, r) at increasing ranks (B, r), within each member's length."""
+    (count, per_member, _), r, n = rows.data.shape, ranks.shape[1], rows.n_columns()
+    n_groups = triton.cdiv(r, LEVELS.value)
+    grid = min(count * per_member, max(min(MAX_PROGRAMS, MAX_PACKED // n) // n_groups, 1)), n_groups
+    work = rows.data.new_empty((*grid, N_BUCKETS.value + n), dtype=torch.int32)
+    groups = rows.data.new_empty((*grid, SORTED.value), dtype=torch.int64)
+    columns = rows.data.new_empty((count, per_member, r), dtype=torch.int64)
+    launch(select_kernel, grid, rows, lengths, r, ranks.int().contiguous(), work, groups, columns)
+    return columns

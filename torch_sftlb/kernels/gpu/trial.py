@@ -1,0 +1,160 @@
+"""Before its first use on a device, each variant of the GPU kernel must match the portable one."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.checks import warn
+from ...support.tracing import constant_when_compiled, is_capturing
+from .. import portable
+from ..rows import Rows
+from . import operators as gpu
+
+Result = TypeVar("Result")
+
+N_COLUMNS = 300  # a block and a part of one; more than are sorted at once
+N_POINTS = 6
+N_LEVELS = 19
+
+
+class Variant(NamedTuple):
+    """What Triton compiles separately."""
+
+    device: torch.device
+    dim: int  # 0 for a matrix
+    means: bool
+    rooted: bool
+
+
+_faults: dict[Variant, Exception | None] = {}
+
+
+def outside_the_caller(function: Callable[[], Result]) -> Result:
+    """A new thread is outside the caller's autocast, inference mode and transforms."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def _hard_case(variant: Variant) -> tuple[Rows, Tensor]:
+    """Ties, both signs, an outlier, a cluster and padding; for selection, also NaN."""
+    rng = np.random.RandomState(0)
+    n_points = N_POINTS if variant.device.type == "cpu" else N_COLUMNS  # the interpreter is slow
+    shape = (2, n_points, variant.dim) if variant.dim else (2, 4, N_COLUMNS)
+    data = rng.randint(-40, 40, shape) / 8.0  # so few bits that distances are exact
+    data[0] = (data[0] / 4).round()
+    if not variant.dim:
+        data[1, 0], data[1, 1, 7], data[1, 2] = 3, 1e3, rng.standard_normal(N_COLUMNS)
+        data[0, 0] += rng.standard_normal(N_COLUMNS) * 1e-5
+        data[1, 3, 77] = 0 if variant.means else np.nan
+    tensor = torch.tensor(data, dtype=torch.float32, device=variant.device)
+    rows = Rows(tensor, variant.dim > 0, not variant.rooted)
+    mass = np.arange(rows.n_columns()) < rows.n_columns() - np.array([[0], [3]])
+    return rows, torch.tensor(mass, dtype=torch.float64, device=variant.device)
+
+
+def _agrees(variant: Variant) -> bool:
+    (rows, mass), device = _hard_case(variant), variant.device
+    edges = torch.linspace(0, 1, N_LEVELS + 1, dtype=torch.float64, device=device)
+    if not variant.means:
+        levels = (edges[:-1] + 1e-9) * mass.sum(1, keepdim=True)
+        return torch.equal(gpu.select(rows, mass, levels), portable.select(rows, mass, levels))
+    rows.data.requires_grad_()
+    results = []
+    for kernel in (gpu, portable):
+        means = kernel.cell_means(rows, mass / mass.sum(1, keepdim=True), edges)
+        results.append([means, *torch.autograd.grad((means * edges[1:]).sum(), rows.data)])
+    return all(torch.allclose(u, v, rtol=1e-4, atol=1e-4) for u, v in zip(*results, strict=True))
+
+
+def _fault(variant: Variant) -> Exception | None:
+    try:
+        return (
+            None
+            if _agrees(variant)
+            else ValueError("its results differ from the portable kernel's")
+        )
+    except Exception as error:  # compilers and drivers fail in many ways
+        return error
+
+
+def _remedy(fault: Exception) -> str:
+    """Triton builds a small C module before its first launch, which fails on many bare systems."""
+    text = f"{fault} {getattr(fault, 'stderr', '')}"
+    compiler = os.environ.get("CC") or "gcc"
+    has_compiler = shutil.which(compiler) or ("CC" not in os.environ and shutil.which("clang"))
+    is_build = isinstance(fault, (subprocess.CalledProcessError, FileNotFoundError))
+    if "C compiler" in text or (is_build and not has_compiler):
+        return "Triton needs a C compiler: install gcc or clang, or name one in CC"
+    if "Python.h" in text or (
+        is_build and not Path(sysconfig.get_path("include"), "Python.h").exists()
+    ):
+        return "Triton needs Python.h: install Python's headers, as in the package python3-dev"
+    if is_build:
+        return "Triton could not build its launcher: see that the compiler finds libcuda"
+    return "Upgrade Triton"
+
+
+def _report(device: torch.device, fault: Exception) -> str:
+    cause = f"The Triton kernel failed its self-check on {device}: {fault!r}."
+    return f"{cause} {_remedy(fault)}, or pass backend='torch'."
+
+
+@cache
+def _is_installed() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def _is_interpreted() -> bool:
+    from .launch import is_interpreted
+
+    return is_interpreted()
+
+
+@cache
+def _warn_once(device: torch.device) -> None:
+    fault = next(f for variant, f in _faults.items() if f and variant.device == device)
+    warn(f"{_report(device, fault)} Until then the portable kernel is used.", RuntimeWarning)
+
+
+@constant_when_compiled
+def is_available(device: torch.device, forced: bool) -> bool:
+    """Whether Triton can run there. If it is ``forced``, that it cannot is an error."""
+    if not _is_installed():
+        if not forced:
+            return False
+        remedies = {"linux": "Run: pip install triton", "win32": "Run: pip install triton-windows"}
+        remedy = remedies.get(sys.platform, "This system has none, so pass backend='auto'.")
+        raise ValueError(f"backend='triton' needs Triton. {remedy}")
+    if device.type != "cuda" and not _is_interpreted():
+        raise ValueError(
+            f"backend='triton' needs CUDA tensors, but these are on {device}. Move them, pass "
+            "backend='auto', or set TRITON_INTERPRET=1 before starting Python."
+        )
+    return True
+
+
+@constant_when_compiled
+def passes(device: torch.device, dim: int, means: bool, rooted: bool, forced: bool) -> bool:
+    """Whether Triton may serve this variant. If it is ``forced``, a failure is an error."""
+    variant = Variant(device, dim, means, rooted)
+    if variant not in _faults:
+        if is_capturing(device):  # the check would wait for the device
+            return False
+        _faults[variant] = outside_the_caller(lambda: _fault(variant))
+    if (fault := _faults[variant]) is not None:
+        if forced:
+            raise RuntimeError(_report(device, fault))
+        _warn_once(device)
+    return fault is None

@@ -1,1 +1,0 @@
-"""The Triton code behind the GPU kernel. Only ``kernels.gpu`` imports it, on first use."""
