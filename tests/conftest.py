@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -18,7 +19,13 @@ settings.load_profile("quick")
 # The cases are small, so threads only add waits. Tests of threading ask for them.
 torch.set_num_threads(1)
 
-NEEDS_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+# CUDA cases are collected only where there is a card.
+HAS_CUDA = torch.cuda.is_available()
+collect_ignore = [] if HAS_CUDA else ["losses/test_cuda.py"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or the collector would walk through all imported libraries again and again
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +40,7 @@ def two_threads():
     torch.set_num_threads(1)
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
+@pytest.fixture(params=["cpu", "cuda"] if HAS_CUDA else ["cpu"])
 def device(request):
     return request.param
 

@@ -26,6 +26,11 @@ LOSSES = {
 every_loss = pytest.mark.parametrize("make_loss", LOSSES.values(), ids=LOSSES)
 
 
+def slow(*values):
+    """A case that only ``-m slow`` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def example(n, seed, *, weighted=False, kind="euclidean", dim=3, device="cpu"):
     """One random float64 space, for the package and for the reference."""
     rng = np.random.default_rng(seed)

@@ -1,5 +1,6 @@
 """The definitions, written slowly and plainly in NumPy. Nothing here uses the package."""
 
+import math
 from fractions import Fraction
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -19,25 +20,36 @@ class Plain(NamedTuple):
         return self.a / self.a.sum()
 
 
-def steps(row, a):
-    """The sorted row and the exact ends of its quantile function's steps."""
+def whole_numbers(weights):
+    """Integers in exactly the weights' proportions."""
+    fractions = [Fraction(float(weight)) for weight in weights]
+    scale = math.lcm(*(fraction.denominator for fraction in fractions))
+    return [int(fraction * scale) for fraction in fractions]
+
+
+def steps(row, counts):
+    """The sorted row, and the ends of its quantile function's steps, out of the counts' total."""
     order = np.argsort(row, kind="stable")
-    ends = list(accumulate(Fraction(float(weight)) for weight in a[order]))
-    return row[order], [end / ends[-1] for end in ends]
+    return row[order], list(accumulate(counts[j] for j in order))
 
 
 def quantile(values, ends, s):
-    return next(value for value, end in zip(values, ends, strict=True) if end > s)
+    level = math.floor(s * ends[-1])
+    return next(value for value, end in zip(values, ends, strict=True) if end > level)
 
 
 def cell_mean(values, ends, low, high):
-    overlaps = [max(min(end, high) - max(start, low), 0) for start, end in pairwise([0, *ends])]
-    return np.dot(values, [float(overlap / (high - low)) for overlap in overlaps])
+    scale = low.denominator * high.denominator
+    low, high = (int(edge * scale) * ends[-1] for edge in (low, high))
+    spans = pairwise([0, *(end * scale for end in ends)])
+    overlaps = [max(min(end, high) - max(start, low), 0) for start, end in spans]
+    return np.dot(values, [overlap / (high - low) for overlap in overlaps])
 
 
 def quantiles(space, quadrature, r, other=None):
     """The rule's values (n, r) and weights (r,)."""
-    rows = [steps(row, space.a) for row in space.g]
+    counts = whole_numbers(space.a)
+    rows = [steps(row, counts) for row in space.g]
     if not isinstance(quadrature, str):
         knots, weights = [Fraction(str(knot)) for knot in quadrature[0]], quadrature[1]
     else:
@@ -63,7 +75,9 @@ def sliced(x, y, alpha, quadrature, r, directions):
 
 def ground_cost(x, y, alpha=None, quadrature="midpoint", r=None, p=2):
     if r is None and isinstance(quadrature, str):
-        cost = np.array([[ot.wasserstein_1d(g, h, x.p, y.p, p=p) for h in y.g] for g in x.g])
+        n, m = len(x.g), len(y.g)
+        pairs = x.g.repeat(m, 0).T, np.tile(y.g, (n, 1)).T  # POT compares column with column
+        cost = ot.wasserstein_1d(*pairs, x.p, y.p, p=p).reshape(n, m)
     else:
         (u, weights), (v, _) = quantiles(x, quadrature, r), quantiles(y, quadrature, r)
         cost = np.abs(u[:, None] - v) ** p @ weights

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -21,32 +22,51 @@ def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 
 
-def defined_names(tree):
-    for node in ast.walk(tree):
-        if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
-            yield node.name
-        elif isinstance(getattr(node, "ctx", None), ast.Store):
-            yield getattr(node, "id", None) or getattr(node, "attr", "")
+def private_names(nodes):
+    """The underscore names that a file defines or assigns."""
+    names = {node.name for node in nodes if isinstance(node, (ast.FunctionDef, ast.ClassDef))}
+    for node in nodes:
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            is_own = isinstance(node, ast.Attribute) and is_self(node.value)
+            names.add(node.attr if is_own else getattr(node, "id", ""))
+    return set(filter(is_private, names))
+
+
+def is_self(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def imports(path, nodes, files):
+    """(file, name) for each import from the package: also in functions, and for types alone."""
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            module = (*path[: -node.level], *(node.module.split(".") if node.module else ()))
+            for name in (alias.name for alias in node.names):
+                options = (*module, name), (*module, name, "__init__"), module
+                yield next((o for o in options if o in files), (*module, "__init__")), name
 
 
 def faults(sources):
-    """Imports from a later row, and uses of another row's underscore names."""
-    level, trees = layers(), {path: ast.parse(text) for path, text in sources.items()}
-    owners = {}
-    for path, tree in trees.items():
-        for name in filter(is_private, defined_names(tree)):
-            owners.setdefault(name, set()).add(level[path[0]])
-    for path, tree in trees.items():
-        own = level[path[0]]
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == len(path):
-                imported = [alias.name for alias in node.names]
-                for module in [node.module] if node.module else imported:
-                    other = level[module.partition(".")[0]]
-                    if other > own or (other != own and any(map(is_private, imported))):
-                        yield path, module
-            elif isinstance(node, ast.Attribute) and own not in owners.get(node.attr, {own}):
-                yield path, node.attr
+    level = layers()
+    files = {path: list(ast.walk(ast.parse(text))) for path, text in sources.items()}
+    owned = {path: private_names(nodes) for path, nodes in files.items()}
+    ours, graph = set().union(*owned.values()), {}
+    for path, nodes in files.items():
+        found = list(imports(path, nodes, files))
+        graph[path] = {other for other, _ in found}
+        for other, name in found:
+            if level[other[0]] > level[path[0]]:
+                yield f"{path} imports from a later row: {other}"
+            if is_private(name):
+                yield f"{path} reaches into another file: {name}"
+        for node in nodes:
+            is_foreign = isinstance(node, ast.Attribute) and node.attr in ours - owned[path]
+            if is_foreign and not is_self(node.value):  # a subclass may use what it inherits
+                yield f"{path} reaches into another file: {node.attr}"
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        yield f"a circle of imports: {error.args[1]}"
 
 
 def test_the_package():
@@ -60,7 +80,22 @@ def test_the_package():
 
 
 @pytest.mark.parametrize(
-    "line", ["from .losses import TLB", "from .space import _secret", "space._secret"]
+    ("line", "fault"),
+    [
+        ("from ..losses import TLB", "later row"),
+        ("from .record import _secret", "reaches into"),
+        ("space._secret", "reaches into"),
+        ("space._secret = 2", "reaches into"),
+        ("from . import space", "circle"),
+        ("def late():\n    from .space import Space", "circle"),
+        ("if TYPE_CHECKING:\n    from .space import Space", "circle"),
+    ],
 )
-def test_a_breach_is_found(line):
-    assert list(faults({("space", "space"): "_secret = 1", ("lift",): line}))
+def test_a_breach_is_found(line, fault):
+    sources = {
+        ("space", "record"): "_secret = 1",
+        ("space", "space"): "from .batch import Batch",
+        ("space", "batch"): line,
+    }
+    (found,) = faults(sources)
+    assert fault in found

@@ -176,7 +176,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
     else:
         noise, feature_noise = (size * max(rtol, 1e-14) for size in (diameter, largest_feature))
 
-    # In units of their own noise, neither structure nor features can drown the other.
+    # Divided by their own noise, structure and features count equally.
     scaled = [
         Space.from_distances(
             matrix / (noise or 1), features[k] / (feature_noise or 1) if fused else None, space.mass

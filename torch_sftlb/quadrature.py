@@ -155,9 +155,8 @@ def parse_options(
     quadrature: Quadrature | Knots, n_quantiles: int | None
 ) -> tuple[str | Knots, int | None]:
     if isinstance(quadrature, str) and quadrature in ("midpoint", "mean"):
-        return quadrature, None if n_quantiles is None else checks.integer(
-            n_quantiles, "n_quantiles"
-        )
+        count = None if n_quantiles is None else checks.integer(n_quantiles, "n_quantiles")
+        return quadrature, count
     knots = quadrature if isinstance(quadrature, Knots) else _parse_knots(quadrature)
     return knots, knots.size()
 

@@ -17,9 +17,9 @@ from .support import checks, formats
 from .support.precision import require_float64
 from .support.progress import progress_bar
 
-N_QUANTILES = 16
-MIN_DIRECTIONS = 64
-MAX_BOUNDS = 2**25  # held at once
+N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound slower
+MIN_DIRECTIONS = 64  # likewise
+MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the database more often
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import close, every_loss, space
+from helpers import close, every_loss, slow, space
 from reference import Plain, fgw_of_plan
 from torch_sftlb import GW, STLB, TLB, Space, barycenter
 from torch_sftlb.losses import sliced
@@ -161,7 +161,7 @@ def test_bad_options_are_named(options):
         barycenter(clouds(), **options)
 
 
-@pytest.mark.parametrize("kind", ["flat", "tilted", "line", "one point", "pairs"])
+@pytest.mark.parametrize("kind", [slow("flat"), "tilted", slow("line"), slow("one point"), "pairs"])
 def test_a_degenerate_start_is_left(kind):
     x = np.random.default_rng(0).normal(size=(30, 3))
     init = {

@@ -13,7 +13,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 
 import instructions
-from conftest import NEEDS_CUDA
+from conftest import HAS_CUDA
 from torch_sftlb import STLB
 from torch_sftlb.kernels.gpu import choice, trial
 
@@ -25,7 +25,7 @@ POINTS = trial.Variant(torch.device("cpu"), 3, False, False)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("interpret", ["1", pytest.param("0", marks=NEEDS_CUDA)])
+@pytest.mark.parametrize("interpret", ["1", "0"] if HAS_CUDA else ["1"])
 def test_values(interpret):
     """Triton reads the switch when it is imported, so the cases need a process of their own."""
     command = [sys.executable, "-m", "pytest", "-q", str(Path(__file__).parent / "triton_cases.py")]

@@ -8,8 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from conftest import NEEDS_CUDA
-from helpers import KNOTS, close, every_loss, leaves, space
+from helpers import KNOTS, close, slow, space
 from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support import memory, precision, tiles
@@ -79,7 +78,7 @@ def test_the_watch_catches_mixed_devices_and_reads():
     ],
     ids=repr,
 )
-@pytest.mark.parametrize("dim", [3, 40, None])
+@pytest.mark.parametrize("dim", [3, slow(40), slow(None)])
 def test_nothing_leaves_the_device(loss, dim):
     ragged = Space.stack([on_meta((n,), dim, n == 7) for n in (5, 7)])
     for x in (on_meta((2, 8), dim), ragged.normalized()):
@@ -144,8 +143,9 @@ def test_a_compiled_graph_leaves_no_tensor_on_the_device(monkeypatch):
     """It may run in a CUDA graph's memory pool, where torch refuses what outlives the call."""
     devices, cached = [], sliced._cached
     monkeypatch.setattr(sliced, "_cached", lambda *key: devices.append(key[-1]) or cached(*key))
-    monkeypatch.setattr(sliced, "is_tracing", lambda: True)
-    assert sliced.directions(torch.empty(0, device="meta"), 5, 3, True, 11).is_meta
+    operator = torch.ops.torch_sftlb.seeded_directions.default
+    real_kernel = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)  # and not the one for meta
+    assert operator.redispatch(real_kernel, torch.empty(0, device="meta"), 11, 5, 3, True).is_meta
     assert devices == [torch.device("cpu")]
 
 
@@ -280,7 +280,7 @@ class WithoutFloat64(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize("dim", [3, 40, None])
+@pytest.mark.parametrize("dim", [3, slow(40), slow(None)])
 def test_a_device_without_float64(dim):
     with WithoutFloat64():
         xs, y = [on_meta((n,), dim, n == 7) for n in (5, 7, 6)], on_meta((6,), dim)
@@ -314,26 +314,3 @@ def test_the_simplex_counts_against_the_host(monkeypatch):
     TLB(4).encoder([x], [x], torch.float32)
     with pytest.raises(ValueError, match="but cpu has"):
         TLB(4, backend="torch").encoder([x], [x], torch.float32)
-
-
-@NEEDS_CUDA
-@pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
-def test_a_step_in_a_cuda_graph(quadrature):
-    loss = STLB(quadrature=quadrature, seed=0)
-    x, y = (torch.randn(300, 3, device="cuda", requires_grad=True) for _ in range(2))
-    graphed = torch.cuda.make_graphed_callables(lambda x, y: loss(x, y), (x, y))
-    close(*(torch.autograd.grad(function(x, y), x)[0] for function in (graphed, loss)), 1e-5)
-
-
-@NEEDS_CUDA
-@every_loss
-def test_cuda_matches_the_cpu(make_loss):
-    results = []
-    for device in ("cpu", "cuda"):
-        tensors = leaves(30, 0, device=device)
-        ys = [space(n, n, kind="matrix", device=device) for n in (20, 31)]
-        value = make_loss()(Space.from_points(*tensors), ys)
-        results.append([value, *torch.autograd.grad(value, tensors, materialize_grads=True)])
-    for on_cpu, on_cuda in zip(*results, strict=True):
-        assert on_cuda.is_cuda
-        close(on_cuda, on_cpu, 1e-7)

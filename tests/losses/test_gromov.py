@@ -10,7 +10,7 @@ import torch
 
 import reference
 from gromov import flow, misfit
-from helpers import close, example, leaves, space
+from helpers import close, example, leaves, slow, space
 from matching import edited_graphs, shuffled, slices, true_cost
 from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
 from torch_sftlb.kernels.cpu.transport import gromov as compiled
@@ -24,7 +24,7 @@ def route(request, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])
-@pytest.mark.parametrize("epsilon", [None, 0.05])
+@pytest.mark.parametrize("epsilon", [None, slow(0.05)])
 def test_the_value_is_the_cost_of_a_coupling(kind, epsilon, route, device):
     (x, u), (y, v) = (example(n, n, weighted=n == 9, kind=kind, device=device) for n in (9, 12))
     for loss, alpha in ((GW(epsilon=epsilon), None), (FGW(0.3, epsilon=epsilon), 0.3)):

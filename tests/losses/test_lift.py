@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 import reference
 from helpers import KNOTS, RULES, close, example, leaves, space
 from torch_sftlb import FTLB, GW, SFTLB, STLB, TLB, Lift, Space, barycenter, nearest
+from torch_sftlb.readers import fields
 
 
 @pytest.mark.parametrize(("quadrature", "r"), RULES)
@@ -106,3 +107,18 @@ def test_batched_gradients_pass_through_the_fused_steps():
     loss = STLB(3, seed=0)
     for derivative in (torch.autograd.functional.jacobian, torch.autograd.functional.hessian):
         close(*(derivative(lambda t: loss(t, y), x, vectorize=v) for v in (True, False)))
+
+
+def test_a_lift_is_no_space():
+    lift = STLB().lift(torch.randn(2, 6, 3))
+    assert not isinstance(lift, Space) and not isinstance(lift[0], Space)
+    for call in (Space.stack, Space.from_points, lambda one: barycenter(list(one))):
+        with pytest.raises(TypeError, match="only STLB and SFTLB"):
+            call(lift)
+
+
+def test_a_call_reads_each_input_once(monkeypatch):
+    names, read = [], fields.read_bare
+    monkeypatch.setattr(fields, "read_bare", lambda x, name: names.append(name) or read(x, name))
+    STLB()((torch.randn(n, 3) for n in (5, 6)), torch.randn(4, 2))
+    assert names == ["x[0]", "x[1]", "y"]

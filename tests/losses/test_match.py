@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import reference
-from helpers import close, example, space
+from helpers import close, example, slow, space
 from torch_sftlb import FGW, GW, Match, Space
 
 
@@ -22,7 +22,9 @@ def moved_copy(n, dim=3, mirrored=False):
 
 
 @pytest.mark.parametrize("sizes", [(9, 12), (70, 30), (150, 140)])
-@pytest.mark.parametrize("options", [{}, {"epsilon": 0.2}, {"backend": "torch", "squared": True}])
+@pytest.mark.parametrize(
+    "options", [{}, slow({"epsilon": 0.2}), {"backend": "torch", "squared": True}]
+)
 def test_the_distance_is_the_cost_of_a_coupling_and_no_worse(sizes, options, device):
     if sizes[0] > 100 and options:
         sizes = 66, 8

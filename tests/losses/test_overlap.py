@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import reference
-from helpers import close, example, leaves, space
+from helpers import close, example, leaves, slow, space
 from torch_sftlb import FGW, GW, Space, barycenter
 from torch_sftlb.sklearn import SpaceDistances
 
@@ -19,8 +19,17 @@ def curve(n):
 
 
 @pytest.mark.parametrize("overlap", [0.7, (1, 0.4), (0.5, 1), (0.9, 0.2)])
-@pytest.mark.parametrize("options", [{}, {"epsilon": 0.1}, {"backend": "torch"}])
-@pytest.mark.parametrize(("n", "kind"), [(9, "matrix"), (70, "euclidean")])
+@pytest.mark.parametrize(
+    ("options", "n", "kind"),
+    [
+        ({}, 9, "matrix"),
+        ({}, 70, "euclidean"),
+        ({"backend": "torch"}, 9, "matrix"),
+        slow({"backend": "torch"}, 70, "euclidean"),
+        slow({"epsilon": 0.1}, 9, "matrix"),
+        slow({"epsilon": 0.1}, 70, "euclidean"),
+    ],
+)
 def test_the_value_is_the_cost_of_a_partial_plan(overlap, options, n, kind, device):
     (x, u), (y, v) = (example(k, k, weighted=k == n, kind=kind, device=device) for k in (n, 6))
     loss, (s, t) = FGW(0.3, overlap=overlap, **options), np.broadcast_to(overlap, 2)

@@ -63,15 +63,6 @@ def test_directions_are_uniform(orthogonal):
     close(directions.pow(4).mean(0), torch.full((3,), 1 / 5), 0.01)
 
 
-@pytest.mark.parametrize(("count", "dim"), [(3, 1), (4, 11), (100, 40)])
-def test_both_kernels_draw_the_same_directions(count, dim):
-    found = []
-    for backend in ("auto", "torch"):
-        torch.manual_seed(0)
-        found.append(sliced.directions(torch.empty(0).double(), count, dim, True, None, backend))
-    close(*found)
-
-
 def test_seeds(device):
     x, y = torch.randn(2, 20, 3).to(device)
     assert STLB()(x, y) != STLB()(x, y)

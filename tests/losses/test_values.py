@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import reference
-from helpers import RULES, close, example, space, unit_rows
+from helpers import RULES, close, example, slow, space, unit_rows
 from torch_sftlb import FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space
 from torch_sftlb.transport import exact
 
@@ -93,7 +93,7 @@ def test_the_limits_in_alpha():
     close(SFTLB(1, r, many, seed=1)(x, y) / features, math.sqrt(d / (r + d)), 5e-3)
 
 
-@pytest.mark.parametrize("n", [20, 100, 300, 1000])
+@pytest.mark.parametrize("n", [20, 100, 300, slow(1000)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_knots_on_jumps_ignore_rounding(n, dtype, backend, device):
     x, y = torch.randn(2, n, 3, dtype=dtype, device=device)

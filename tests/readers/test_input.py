@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import close, every_loss, space
+from helpers import close, every_loss, slow, space
 from torch_sftlb import FLB, FTLB, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
 
 X = torch.arange(12.0).view(4, 3).sin()
@@ -103,7 +103,7 @@ def test_a_bare_distance_matrix_is_refused(n, dim, offset):
 
 
 @every_loss
-@pytest.mark.parametrize("bad", [torch.nan, torch.inf, -torch.inf])
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf, slow(-torch.inf)])
 def test_unchecked_faults_never_give_a_finite_loss(make_loss, bad, backend, device):
     loss, y = make_loss(), space(5, 0, device=device)
     loss.backend = backend

@@ -7,7 +7,7 @@ from scipy.spatial.distance import squareform
 from sklearn.neighbors import KNeighborsClassifier
 from torch.utils.data import DataLoader
 
-from helpers import close, every_loss, leaves, space
+from helpers import close, every_loss, leaves, slow, space
 from torch_sftlb import SFTLB, STLB, TLB, Space
 from torch_sftlb.losses import base, blocks
 
@@ -35,7 +35,7 @@ def same_with_gradients(actual, expected, tensors):
 
 
 @every_loss
-@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("mixed", [slow(False), True])
 def test_ragged_batches(make_loss, mixed, device):
     xs, x_tensors = collection([7, 10, 7, 4, 1], 0, mixed, device)
     ys, y_tensors = collection([5, 10, 5, 9, 3], 10, False, device)
@@ -51,7 +51,7 @@ def test_ragged_batches(make_loss, mixed, device):
 
 
 @every_loss
-@pytest.mark.parametrize("block", [1, 2**24])
+@pytest.mark.parametrize("block", [slow(1), 2**24])
 def test_pairwise(make_loss, block, device, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ENTRIES", block)
     monkeypatch.setattr(base, "MAX_CHUNK_MEMBERS", 2)

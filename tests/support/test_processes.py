@@ -237,3 +237,26 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     assert "Numba" not in run_python(COMPARE, tmp_path, **folders).stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+FIRST_CALLS = """
+import sys, torch
+from torch_sftlb import FLB
+sys.stderr.isatty = lambda: {}
+for dtype in (torch.float32, torch.float64):
+    FLB()(*torch.randn(2, 9, 3, dtype=dtype))
+"""
+
+
+@needs_linux
+@pytest.mark.slow
+def test_compiling_is_announced_once_and_only_to_someone_who_watches(tmp_path):
+    def notices(is_terminal, cache):
+        code, root = FIRST_CALLS.format(is_terminal), Path(torch_sftlb.__file__).parents[1]
+        result = run_python(code, root, NUMBA_CACHE_DIR=str(tmp_path / cache))
+        assert result.stdout == ""
+        return result.stderr.count("torch_sftlb: compiling")
+
+    assert notices(True, "first") == 1
+    assert notices(True, "first") == 0
+    assert notices(False, "second") == 0

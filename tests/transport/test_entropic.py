@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import reference
-from helpers import close, example, space
+from helpers import close, example, slow, space
 from torch_sftlb import FTLB, TLB, Space
 from torch_sftlb.transport import entropic
 
@@ -22,7 +22,7 @@ def test_equals_plain_sinkhorn(p, weighted, device):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("m", "weighted"), [(40, False), (33, True)])
+@pytest.mark.parametrize(("m", "weighted"), [slow(40, False), (33, True)])
 def test_tends_to_the_exact_value_without_a_warning(m, weighted, dtype, device):
     x, y = space(40, 0).to(device, dtype), space(m, 1, weighted=weighted).to(device, dtype)
     exact = FTLB(squared=True)(x, y)

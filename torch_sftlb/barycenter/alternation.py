@@ -16,9 +16,9 @@ from .descent import require_finite
 from .starts import Start, stacked
 from .supports import Support
 
-STALE_GAIN = 2e-3  # a step that gains less is followed by plans solved afresh
-STEPS_PER_REFRESH = 8
-MAX_SMALL_ARCS = 2**16  # of all inputs' plans; above this, the starts are thinned out sooner
+LEAST_GAIN = 2e-3  # a step that gains less is followed by plans solved afresh
+STEPS_PER_REFRESH = 8  # solving afresh escapes local optima, but costs many steps
+MAX_SMALL_ARCS = 2**16  # entries of all plans; above this, fewer trial steps save time
 TRIAL_STEPS, LARGE_TRIAL_STEPS = 10, 2  # after these, only the best start goes on
 
 
@@ -74,7 +74,7 @@ class Alternation:
         ]
 
     def _fitted(self, candidate: _Candidate) -> Start:
-        """For fixed plans, the best support is the mean of what they bring to it."""
+        """For fixed plans, the best support is the mean of the barycentric projections."""
         structure, features = candidate.start
         matrices, means = [], []
         for plans, chunk in zip(candidate.plans, self.inputs, strict=True):
@@ -107,7 +107,7 @@ class Alternation:
         after = self._with_plans([self._fitted(one) for one in before], plans, afresh=afresh)
         pairs = list(zip(before, after, strict=True))
         self.candidates = [new if new.value < old.value else old for old, new in pairs]
-        return any(new.value < (1 - STALE_GAIN) * old.value for old, new in pairs)
+        return any(new.value < (1 - LEAST_GAIN) * old.value for old, new in pairs)
 
     def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """Yield the winner after each step, until new plans no longer help."""

@@ -10,13 +10,13 @@ from ..support.checks import warn
 
 MakeOptimizer: TypeAlias = Callable[[list[Tensor]], torch.optim.Optimizer]
 
-LEARNING_RATE = 0.02  # of each parameter's unit
-WINDOW = 10  # steps between looks at the progress
-PATIENCE = 6  # stale windows until convergence
+LEARNING_RATE = 0.02  # relative to each parameter's scale
+WINDOW = 10  # steps between checks of convergence
+PATIENCE = 6  # stale windows before it stops: more gain a little, and take longer
 DECAY = 0.5  # of our own learning rate, at each stale window
 # A window is stale if no start gained this share. A user's optimizer may be slow yet unfinished.
 OUR_STALE_GAIN, USER_STALE_GAIN = 3e-3, 1e-6
-BLOW_UP = 1e6
+BLOW_UP = 1e6  # the objective has diverged once it has grown by this factor
 
 
 def require_finite(values: Tensor) -> None:

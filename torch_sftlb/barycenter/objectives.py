@@ -16,19 +16,19 @@ from .starts import Sampler, Start, stacked
 
 Objective: TypeAlias = Callable[..., Tensor]
 
-MAX_DEFAULT_QUANTILES = 128
+MAX_DEFAULT_QUANTILES = 128  # more see finer detail, and slow every step
 MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
 N_CANDIDATES = 16  # inputs that are tried as starts
-N_INPUT_STARTS = 3
+N_INPUT_STARTS = 3  # the best of those, which are then followed
 
 # The sliced optimum can be no better than an input in exact TLB. So the default run finishes with
 # small steps on the exact loss, where a step's cost matrices have few enough entries.
 MAX_FINISH_WORK, MIN_PAIR_WORK = 2**17, 2500
-FINISH_SCALE = 0.3
+FINISH_SCALE = 0.3  # of the learning rate, for those steps
 
 
 class Task(NamedTuple):
-    """The inputs that count, their shares, and the form of their barycenter."""
+    """The inputs with a positive share, those shares, and the form of their barycenter."""
 
     spaces: list[Space]
     shares: list[float]
@@ -90,7 +90,7 @@ class Task(NamedTuple):
         return Descent(objective, parameters, scales, typical, optimizer)
 
     def finish(self, descent: Descent) -> Iterator[tuple[Tensor, list[Tensor]]]:
-        """Follow the exact loss from the winner, and go on reporting the sliced one."""
+        """Descend on the exact loss from the best start, but report the sliced value."""
         work = (max(self.sampler.n_points * space.size, MIN_PAIR_WORK) for space in self.spaces)
         if sum(work) > MAX_FINISH_WORK:
             return

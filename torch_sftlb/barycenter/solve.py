@@ -29,8 +29,8 @@ from .result import Barycenter
 from .starts import Sampler, Start, densest_part, measure_units
 from .supports import Points, matrix_like
 
-N_RANDOM_STARTS = 2
-SLICED_START_STEPS = 40
+N_RANDOM_STARTS = 2  # more escape more local optima, and slow every step
+SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its outline
 BYTES_PER_MATRIX_ENTRY = 200  # five starts, each with its gradient and Adam's moments
 
 
@@ -113,7 +113,7 @@ def _method(
         return starts + [task.sampler.random() for _ in range(count)]
 
     own = [] if init is None else [_start_at(init, task.spaces[0], task.sampler)]
-    own += task.sampler.escapes(own[0]) if own and steps else []
+    own += task.sampler.perturbed(own[0]) if own and steps else []
     if not isinstance(loss, GromovLoss):
         objective = task.objective(task.fixed(loss))
         starts = with_random(own or task.central_starts(objective), N_RANDOM_STARTS)
@@ -235,12 +235,12 @@ def barycenter(
         sampler = Sampler(n_points, form, units, np.random.RandomState(seed), like)
         task = Task(members, [*shares.values()], sampler, seed)
         method = _method(task, loss, own, restarts, steps, optimizer)
-        course: Iterator[tuple[Tensor, list[Tensor]]] = method.run()
+        iterates: Iterator[tuple[Tensor, list[Tensor]]] = method.run()
         if loss is None and optimizer is None and isinstance(method, Descent):
-            course = chain(course, task.finish(method))
+            iterates = chain(iterates, task.finish(method))
         (value, best), history = method.winner(), []
         with progress_bar(progress, steps, "barycenter", "step") as bar:
-            for step, (value, best) in enumerate(islice(course, steps)):
+            for step, (value, best) in enumerate(islice(iterates, steps)):
                 history.append(value)
                 if callback is not None:
                     callback(step, form.constrained(best[0][0]), value)

@@ -139,32 +139,34 @@ class Sampler(NamedTuple):
             points = classical_scaling(_matrix(data.to(dtype), member.metric), dim)
         points = pad(points, (0, dim - points.shape[1]))
         if may_stay_flat:
-            return Start(points + self._parting(points), features)
-        return Start(points + self._parting(points) + self._thickening(points), features)
+            return Start(points + self._noise_on_repeats(points), features)
+        return Start(
+            points + self._noise_on_repeats(points) + self._noise_across_plane(points), features
+        )
 
-    def _parting(self, structure: Tensor) -> Tensor:
+    def _noise_on_repeats(self, structure: Tensor) -> Tensor:
         """Noise for the points that repeat an earlier one."""
         _, first = np.unique(structure.cpu().numpy(), axis=0, return_index=True)
         repeats = torch.ones(len(structure), 1, dtype=torch.bool, device=structure.device)
         repeats[torch.from_numpy(first).to(structure.device)] = False
         return repeats * self._noise(structure.shape[1], JITTER * self.units.length)
 
-    def _thickening(self, points: Tensor) -> Tensor:
+    def _noise_across_plane(self, points: Tensor) -> Tensor:
         """Noise along the directions in which a cloud is flat."""
         centred = points.double() - points.double().mean(0)
         variances, axes = torch.linalg.eigh(centred.T @ centred / len(points))
         flat = axes[:, variances < (FLAT * self.units.length) ** 2].to(points.dtype)
         return self._noise(flat.shape[1], JITTER * self.units.length) @ flat.T
 
-    def escapes(self, start: Start) -> list[Start]:
-        """A shaken copy of a start that is flat or has repeated points, and otherwise none.
+    def perturbed(self, start: Start) -> list[Start]:
+        """A noisy copy of a start that is flat or has repeated points, and otherwise none.
 
         No gradient separates repeated points, or lifts a cloud out of a plane.
         """
         if not start.structure.isfinite().all():
             return []
-        noise = self._parting(start.structure)
+        noise = self._noise_on_repeats(start.structure)
         if isinstance(self.support, Points):
-            noise = noise + self._thickening(start.structure)
-        shaken = self.support.constrained(start.structure + noise)
-        return [Start(shaken, start.features)] if noise.any() else []
+            noise = noise + self._noise_across_plane(start.structure)
+        noisy = self.support.constrained(start.structure + noise)
+        return [Start(noisy, start.features)] if noise.any() else []

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..space import Space, as_batch, record_of
 from ..support.precision import matmul
 
-N_MAJORISATIONS = 10
+N_MAJORISATIONS = 10  # per step: more fit the plans closer, but the plans change anyway
 ROUNDING = 1e-5  # of the largest entry
 
 
@@ -24,10 +24,10 @@ class Points(NamedTuple):
 
     def fitted(self, structure: Tensor, wanted: Tensor) -> Tensor:
         """Points whose distances come closer to the wanted ones, by Guttman's majorisation."""
-        pulls = ((wanted + wanted.T) / 2).clamp(min=0) * self.space(structure).weights
+        targets = ((wanted + wanted.T) / 2).clamp(min=0) * self.space(structure).weights
         for _ in range(N_MAJORISATIONS):
             distances = self.space(structure).distances
-            ratios = pulls / distances.masked_fill(distances == 0, torch.inf)
+            ratios = targets / distances.masked_fill(distances == 0, torch.inf)
             structure = ratios.sum(1, keepdim=True) * structure - matmul(ratios, structure)
         return structure
 

@@ -37,7 +37,7 @@ def is_fused(tensor: Tensor, backend: Backend) -> bool:
 
 
 def _takes_triton(rows: Rows, is_equal: bool, r: int, backend: Backend, means: bool) -> bool:
-    """With general weights or in float64, a histogram would do far more work than a sort."""
+    """Triton serves float32 rows of equal weights; for others, a sort does less work."""
     data, forced = rows.data, backend == "triton"
     if not forced and not (backend == "auto" and data.is_cuda and r <= MAX_GPU_LEVELS):
         return False

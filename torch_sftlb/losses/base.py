@@ -20,8 +20,8 @@ from .pairwise import Group, assemble
 
 Encoder: TypeAlias = Callable[[Batch], Encoding]
 
-CHUNK_ENTRIES = 2**23  # encoded in one go
-MAX_CHUNK_MEMBERS = 2048
+CHUNK_ENTRIES = 2**23  # encoded at once: more take fewer torch calls, but more memory
+MAX_CHUNK_MEMBERS = 2048  # likewise, for the blocks that two chunks make
 
 # Subclasses written for version 0.1 use these names.
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}

@@ -16,7 +16,7 @@ from ..support.types import Array
 Encoding: TypeAlias = Tree
 Compare: TypeAlias = Callable[[Sequence[tuple[Encoding, Encoding]]], list[Tensor]]
 
-BLOCK_ENTRIES = 2**24  # of work space
+BLOCK_ENTRIES = 2**24  # of work space: more take fewer torch calls, but more memory
 GPU_BLOCK_FACTOR = 8  # a solver waits for the device in each block, so there they are larger
 
 

@@ -33,7 +33,7 @@ def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iter
     sizes = [y.size for y in ys for _ in range(y.n_members())]
     for x in xs:
         width = x.size * len(centre)
-        # With many members, the product wants a square block more than a small one.
+        # With many members, a square block multiplies faster than a thin one.
         step = min(max(blocks.BLOCK_ENTRIES // width, x.n_members() // 2, 1), max_side)
         for start in range(bisect_right(sizes, x.size), len(sizes), step):
             span, count = slice(start, start + step), min(step, len(sizes) - start)
@@ -50,7 +50,7 @@ class LineLoss(Loss):
         return [line.cost(x, y, self.p, self.backend).mean(1) for x, y in pairs]
 
     def _is_euclidean(self, chunk: Chunk) -> bool:
-        """Whether products can compare it."""
+        """Whether its W_2 is a Euclidean distance, which a matrix product gives."""
         return self.p == 2 and chunk.encoding.cdf is None
 
     def _tile(self, tile: Tile) -> Entries:

@@ -19,8 +19,8 @@ from .blocks import Block, Chunk, Compare
 Group: TypeAlias = "dist.ProcessGroup | None"
 MakeBlocks: TypeAlias = Callable[[list[Chunk], list[Chunk] | None, int], Iterable[Block]]
 
-DOUBTFUL = -1  # stands in the matrix until the entry is repaired
-REPAIR_COST = 100  # of one entry from differences, in entries of a product
+DOUBTFUL = -1  # marks an entry that is still to be recomputed
+RECOMPUTE_COST = 100  # of one entry from differences, in entries of a product
 
 
 class _SumGradients(torch.autograd.Function):
@@ -45,7 +45,7 @@ def _mapped(function: Callable[[Tensor], Tensor], chunks: Sequence[Chunk]) -> li
 
 
 def _with_summed_gradients(chunks: list[Chunk], group: Group) -> tuple[Tensor, list[Chunk]]:
-    """The zero ties a rank without blocks to the backward pass, which all must join."""
+    """Adding the zero to the result makes a rank without blocks join the backward pass too."""
     tracked = [t for chunk in chunks for t in tensors_of(chunk.encoding) if t.requires_grad]
     zero, *wrapped = _SumGradients.apply(group, *tracked)
     return zero, _mapped(lambda tensor: wrapped.pop(0) if tensor.requires_grad else tensor, chunks)
@@ -73,7 +73,7 @@ class _Writer(NamedTuple):
                 if doubtful is not None and has_values(value):
                     value, estimated = value.masked_fill(doubtful, DOUBTFUL), True
                 for rows, columns in [(i, j), (j, i)][: 1 + self.symmetric]:
-                    if self.differentiate:  # one write at the end: autograd copies for each
+                    if self.differentiate:  # write once at the end: each write makes a copy
                         places.append((rows * matrix.shape[1] + columns).flatten())
                         values.append(value.flatten())
                     else:
@@ -85,7 +85,7 @@ class _Writer(NamedTuple):
         return matrix, estimated
 
 
-def _repaired(
+def _with_doubtful_recomputed(
     matrix: Tensor, xs: list[Chunk], ys: list[Chunk], compare: Compare, writer: _Writer
 ) -> Tensor:
     """Compute the doubtful entries again, from differences."""
@@ -99,9 +99,9 @@ def _repaired(
 
 
 def _is_clustered(matrix: Tensor) -> bool:
-    """Whether float64 products would cost less than the repairs."""
+    """Whether float64 products would cost less than recomputing the doubtful entries."""
     n_doubtful = int((matrix.detach() == DOUBTFUL).count_nonzero())
-    return REPAIR_COST * (n_doubtful - len(matrix)) > matrix.numel()
+    return RECOMPUTE_COST * (n_doubtful - len(matrix)) > matrix.numel()
 
 
 def assemble(
@@ -116,7 +116,8 @@ def assemble(
 ) -> Tensor:
     """The ``distance`` of every pair's cost. Without ``ys``, of ``xs`` against itself.
 
-    Blocks only mark their doubtful entries, so that a call seldom waits for the device.
+    A doubtful entry has lost its digits in a product. Blocks only mark those, and they are
+    recomputed together at the end, so that a call seldom waits for the device.
     """
     tensors = [tensor for chunk in xs + (ys or []) for tensor in tensors_of(chunk.encoding)]
     writer = _Writer(distance, ys is None, needs_grad(*tensors))
@@ -140,7 +141,7 @@ def assemble(
         widened = partial(_mapped, Tensor.double)
         matrix, _ = own_share(widened(xs), ys and widened(ys))
     if estimated:
-        matrix = _repaired(matrix, xs, ys or xs, compare, writer)
+        matrix = _with_doubtful_recomputed(matrix, xs, ys or xs, compare, writer)
     if writer.differentiate:
         matrix = matrix + zero.to(dtype)
     if group is not None:

@@ -19,7 +19,7 @@ from .base import Encoder
 from .pairwise import Group
 from .sizes import Job, SizedLoss
 
-CANCELLATION = 1e-13
+CANCELLATION = 1e-13  # a difference under this share of its terms is rounding error
 
 
 class Profiles(NamedTuple):
@@ -43,7 +43,7 @@ def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
 
 
 def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tensor:
-    """Subtract half of each side's cost against itself. What is left of equal spaces is 0."""
+    """Subtract half of each side's cost against itself. Equal spaces then give exactly 0."""
     assert x.self_cost is not None and y.self_cost is not None
     value = cost - (x.self_cost + y.self_cost) / 2
     return value.masked_fill(value < CANCELLATION * (cost.detach().abs() + epsilon / 50), 0)
@@ -90,7 +90,7 @@ class ProfileLoss(SizedLoss):
         return False
 
     def _lifted_costs(self, x: Profiles, y: Profiles) -> Tensor:
-        """Squared distances between the lifts, which are large enough to be copied only once."""
+        """Squared distances between the lifts. These are large, so they are scaled in place."""
         u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
         scale = u.new_full(
             (u.shape[2],), ((1 - self.alpha) / u.shape[2]) ** 0.5, dtype=torch.float64
@@ -119,10 +119,8 @@ class ProfileLoss(SizedLoss):
 
     def _plan_cost(self, x: Profiles, y: Profiles, plan: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         """(B,), from the matched points' own differences."""
-        cost, (rows, columns, mass) = (
-            line.plan_cost(x.rows, y.rows, plan, self.p, self.backend),
-            plan,
-        )
+        rows, columns, mass = plan
+        cost = line.plan_cost(x.rows, y.rows, plan, self.p, self.backend)
         if x.features is None or y.features is None:
             return cost
         gaps = line.chosen_rows(rows, x.features) - line.chosen_rows(columns, y.features)

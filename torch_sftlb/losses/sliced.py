@@ -123,13 +123,13 @@ class SlicedLoss(LineLoss):
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
     def _rule_and_axes(
-        self, xs: Sequence[Record], ys: Sequence[Record], dtype: torch.dtype, group: Group = None
+        self, one_or_both: Sequence[Sequence[Record]], dtype: torch.dtype, group: Group = None
     ) -> tuple[Rule, Tensor]:
-        """The rule, and the directions (L, r + d) with the lift's scales folded in."""
-        rule, device = self._rule(xs, ys), xs[0].device
-        require_room(max(space.size for space in (*xs, *ys)), rule, device)
-        one_side = not is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
-        n_points = sum(space.count * space.size for space in (xs if one_side else [*xs, *ys]))
+        """The sides' rule, and the directions (L, r + d) with the lift's scales folded in."""
+        spaces = [space for side in one_or_both for space in side]
+        rule, device = self._rule(one_or_both[0], one_or_both[-1]), spaces[0].device
+        require_room(max(space.size for space in spaces), rule, device)
+        n_points = sum(space.count * space.size for space in spaces)
         require_memory(
             self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,
             device,
@@ -138,7 +138,7 @@ class SlicedLoss(LineLoss):
             "Lower n_projections, or compare fewer spaces at a time. " + COARSEN,
         )
         like = torch.empty(0, dtype=dtype, device=device)
-        directions = self._directions(rule.size(), xs[0].n_features, like, group)
+        directions = self._directions(rule.size(), spaces[0].n_features, like, group)
         return rule, scaled(directions, rule, self.alpha)
 
     def encoder(
@@ -148,35 +148,33 @@ class SlicedLoss(LineLoss):
         dtype: torch.dtype,
         group: Group = None,
     ) -> Encoder:
-        first = [record_of(x) for x in xs]
-        second = first if ys is xs else [record_of(y) for y in ys]
-        rule, axes = self._rule_and_axes(first, second, dtype, group)
+        one_side = not is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
+        both = [[record_of(space) for space in side] for side in ([xs] if one_side else [xs, ys])]
+        rule, axes = self._rule_and_axes(both, dtype, group)
         return lambda space: sliced.sorted_lines(
             cloud(space, rule, self.backend), axes, self.backend
         )
 
     def _require_room(self, x: Record, y: Record, rule: Rule, axes: Tensor) -> None:
-        """For both lifts and, unless one compiled loop does all, every line and its gradient."""
+        """For both lifts and, without the compiled loop, every projection and its gradient."""
         weights, itemsize = (x.unequal_weights, y.unequal_weights), axes.dtype.itemsize
-        per_line = 5 * itemsize + 2 + 24 * (x.size != y.size)
+        per_projection = 5 * itemsize + 2 + 24 * (x.size != y.size)
         if any(own is not None for own in weights):
-            per_line = 100 + 4 * itemsize
+            per_projection = 100 + 4 * itemsize
         if sliced.is_fusable(axes, (x.count, y.count), weights, self.backend):
-            per_line = 0
+            per_projection = 0
         n_points = max(x.count, y.count) * (x.size + y.size)
-        per_point = (12 + itemsize) * rule.size() + per_line * len(axes)
-        job, remedy = (
-            "Comparing {} points along {} directions",
-            "Lower n_projections or the batch size. ",
-        )
-        require_memory(n_points * per_point, x.device, job, (n_points, len(axes)), remedy + COARSEN)
+        per_point = (12 + itemsize) * rule.size() + per_projection * len(axes)
+        job = "Comparing {} points along {} directions"
+        remedy = "Lower n_projections or the batch size. " + COARSEN
+        require_memory(n_points * per_point, x.device, job, (n_points, len(axes)), remedy)
 
     def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         """Unlike ``pairwise``, this uses each projection once, so it need not store them.
 
         Padding has no weight, so a ragged batch is compared whole.
         """
-        rule, axes = self._rule_and_axes([x], [y], dtype)
+        rule, axes = self._rule_and_axes([[x], [y]], dtype)
         if not is_compiling():
             self._require_room(x, y, rule, axes)
         u, v = [cloud(as_batch(side, dtype), rule, self.backend) for side in (x, y)]
@@ -242,7 +240,7 @@ class SlicedLoss(LineLoss):
         dtype, device = sides.working_type(side), side[0].device
         edges = Cells(length, length).edges(device)
         with no_autocast(device):
-            rule, axes = self._rule_and_axes(side, side, dtype)
+            rule, axes = self._rule_and_axes([side], dtype)
 
             def encode(space: Batch) -> Tensor:
                 lines = Rows(sliced.project(cloud(space, rule, self.backend).points, axes))

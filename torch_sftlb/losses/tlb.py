@@ -54,7 +54,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
-        """They serve to find a plan, and spare a GPU its slow float64 products."""
+        """Float32 costs are enough to find a plan, and a GPU's float64 products are slow."""
         return rows.dtype == torch.float32 and (self.backend != "auto" or not rows.is_cpu)
 
     def _solve_entropic(
@@ -67,7 +67,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
             *weights,
             epsilon,
             self.tolerance or TOLERANCE[dtype],
-            narrow=dtype == torch.float32,
+            allow_float32=dtype == torch.float32,
             symmetric=symmetric,
         )
 
@@ -85,11 +85,9 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         return super().extra_repr() + own
 
     def _self_cost(self, side: Profiles) -> Tensor | None:
-        return (
-            None
-            if self.epsilon is None
-            else self._solve_entropic(side, side, self.epsilon, symmetric=True).value
-        )
+        if self.epsilon is None:
+            return None
+        return self._solve_entropic(side, side, self.epsilon, symmetric=True).value
 
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
         """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""

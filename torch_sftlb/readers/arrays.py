@@ -1,4 +1,4 @@
-"""Turn arrays, lists and frames into tensors, without losing a difference that they hold."""
+"""Turn arrays, lists and frames into tensors, without rounding distinct values together."""
 
 import math
 from numbers import Integral, Real

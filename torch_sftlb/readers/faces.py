@@ -63,7 +63,7 @@ def _unpadded(block: Array) -> list[Array]:
 
 
 def _repeating_share(block: Array) -> float:
-    """The share of faces that name a vertex twice, which true faces seldom do."""
+    """The share of faces that name a vertex twice, which suggests a wrong layout."""
     return float((np.diff(np.sort(block, axis=1), axis=1) == 0).any(1).mean())
 
 

@@ -51,7 +51,7 @@ def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | st
     distances = geodesics.graph_distances(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))
-    # Hops stay integers, so that they take the floating type of whatever they meet.
+    # Hops stay integers, so that they take the floating type of the other inputs.
     whole = np.abs(distances).max() < 2**31 and (distances == distances.round()).all()
     return distances.astype(np.int32) if whole else distances
 

@@ -49,7 +49,7 @@ def _gradient_operator(vertices: Array, triangles: Array) -> tuple[csr_array, Ar
 
 
 def _with_unit_slope(vertices: Array, triangles: Array) -> Callable[[Array], Array]:
-    """From a function on the vertices to the one that rises the same way, at a slope of 1."""
+    """The heat method's Poisson step: integrate a function's normalised gradient."""
     gradient, areas = _gradient_operator(vertices, triangles)
     divergence = gradient.T.multiply(areas.repeat(3)).tocsr()
     poisson = splu((divergence @ gradient)[1:, 1:].tocsc())

@@ -11,7 +11,7 @@ from ..support.types import Array, Foreign
 from . import arrays, faces, fields, geodesics, geometry, heat, labels, sampling, validation
 from .surfaces import Surface, weld
 
-MAX_DUST = 0.02  # the share of the weight that may lie off the main part without a warning
+MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
 
 
 def _unpacked(mesh: Foreign) -> tuple[Foreign, Foreign]:
@@ -28,7 +28,7 @@ def _unpacked(mesh: Foreign) -> tuple[Foreign, Foreign]:
 def _warn_of_parts(surface: Surface, mass: Array) -> None:
     totals = np.bincount(surface.parts, mass if mass.any() else None)
     outside = 1 - totals.max() / totals.sum()
-    if outside > MAX_DUST:
+    if outside > MAX_DETACHED:
         checks.warn(
             f"The mesh has {len(totals):,} separate parts, and {outside:.0%} of its weight lies "
             "off the largest. No path joins them, so their placement is lost. To keep it, pass "

@@ -45,7 +45,7 @@ def _paths(surface: Surface) -> "Paths | _SciPyPaths":
     return Paths(surface.edges)
 
 
-def _turns(shares: Array, sizes: Array, count: int) -> list[int]:
+def _parts_in_turn(shares: Array, sizes: Array, count: int) -> list[int]:
     """The part that each sample goes to, by Sainte-Laguë's rule for seats."""
     queue = [(-float(share), part, 0) for part, share in enumerate(shares)]
     heapq.heapify(queue)
@@ -61,7 +61,9 @@ def _turns(shares: Array, sizes: Array, count: int) -> list[int]:
 def farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
     """The sampled vertices, and each vertex's nearest sample. Parts get them by their mass."""
     n, parts, paths = len(surface.vertices), surface.parts, _paths(surface)
-    turns = _turns(np.bincount(parts, mass if mass.any() else None), np.bincount(parts), count)
+    turns = _parts_in_turn(
+        np.bincount(parts, mass if mass.any() else None), np.bincount(parts), count
+    )
     members = {part: np.flatnonzero(parts == part) for part in set(turns)}
     for part, own in members.items():  # ties, as at the start, go to the outermost vertex
         offsets = surface.vertices[own] - surface.vertices[own].mean(0)
@@ -70,9 +72,11 @@ def farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, A
     for k, part in enumerate(turns):
         samples[k] = members[part][gaps[members[part]].argmax()]
         paths.claim(int(samples[k]), gaps, nearest, k)
-    stranded = nearest < 0  # on a part without a sample
-    if stranded.any():
-        nearest[stranded] = KDTree(surface.vertices[samples]).query(surface.vertices[stranded])[1]
+    unassigned = nearest < 0  # on a part without a sample
+    if unassigned.any():
+        nearest[unassigned] = KDTree(surface.vertices[samples]).query(surface.vertices[unassigned])[
+            1
+        ]
     return samples, nearest
 
 

@@ -11,7 +11,7 @@ from ..support.precision import wide_type
 from ..support.tracing import has_values, is_compiling
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
-MIN_CLOUD = 8
+MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
 
 
 def structure_shape(data: Tensor, name: str, square: bool) -> None:

@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     features: Tensor | None
     mass: Tensor | None  # its largest entry is 1, so that equal weights add up exactly
     present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
-    rounded_weights: bool  # to float32 or less
+    rounded_weights: bool  # the weights came in float32 or less
     lifted: bool  # its rows hold quantiles already
     padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
 

@@ -1,5 +1,7 @@
 """The tensors of a space or of a batch, as one frozen record. The other files compute on it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

@@ -15,13 +15,13 @@ from ..support.tracing import has_values
 from ..transport.cells import at_cells, cell_sums
 
 MAX_MOMENT_DIM = 6  # above this, a table of all products outweighs a few power iterations
-N_SQUARINGS = 6
-N_POWER_STEPS = 6
-N_ANCHORS = 4
+N_SQUARINGS = 6  # of the covariance: more give a truer axis, and take longer
+N_POWER_STEPS = 6  # likewise
+N_ANCHORS = 4  # far-apart points that fix the reference direction
 REACH = 1.5  # deviations from the mean; the middle third of the mass lies within them
 MAX_FINE_CELLS = 4096  # with more, the histograms have fewer bins
 FINE_BINS, ROUGH_BINS = 255, 31  # odd, so that points at the mean are not on an edge
-EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which upset the halving
+EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which make splits uneven
 
 
 class _Axes(NamedTuple):
@@ -37,12 +37,12 @@ def _unit(vectors: Tensor) -> Tensor:
     return vectors / length.masked_fill(length == 0, 1)
 
 
-def _compass(points: Tensor, mass: Tensor) -> Tensor:
-    """A direction (B, k, 1) that turns with the cloud, and is in no special position to it.
+def _reference_direction(points: Tensor, mass: Tensor) -> Tensor:
+    """A generic direction (B, k, 1) that rotates with the cloud.
 
-    Each axis is found from it, so it settles signs and ties, also where skewness is zero.
+    The power iterations start from it, so it fixes the axes' signs and breaks ties between them.
     """
-    compass, lengths = torch.zeros_like(points[..., :1]), points.square().sum(1)
+    reference, lengths = torch.zeros_like(points[..., :1]), points.square().sum(1)
     lengths = lengths.masked_fill(mass == 0, -torch.inf)
     frame: list[Tensor] = []
     for rank in range(min(points.shape[1], N_ANCHORS)):
@@ -52,14 +52,14 @@ def _compass(points: Tensor, mass: Tensor) -> Tensor:
             anchor = anchor - earlier * (earlier * anchor).sum(1, keepdim=True)
         frame.append(_unit(anchor) * (extent > 1e-12)[..., None])  # a flat cloud has no more
         along = matmul(frame[-1].mT, points)[:, 0]
-        # The tilt tells mirror images apart once the first anchors have fixed a side.
+        # Remove this direction from the lengths. The small term breaks ties between mirror images.
         lengths.addcmul_(along, 1e-7 * extent.clamp(min=0) - along)
-        compass = compass + frame[-1] / (rank + 1.3) ** 0.5
-    return compass
+        reference = reference + frame[-1] / (rank + 1.3) ** 0.5
+    return reference
 
 
 def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
-    k, compass = points.shape[1], _compass(points, mass)
+    k, reference = points.shape[1], _reference_direction(points, mass)
     i, j = torch.triu_indices(k, k, device=points.device)
     table = points.new_empty(len(points), 1 + k + len(i), points.shape[2])
     table[:, 0], row = mass, 1 + k
@@ -80,7 +80,7 @@ def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
             largest = power.abs().amax((2, 3), keepdim=True)
             power = power / largest.masked_fill(largest == 0, 1)
             power = (power[..., None] * power[..., None, :, :]).sum(3)
-        direction = _unit((power * compass.mT[:, None]).sum(3).mT).mT
+        direction = _unit((power * reference.mT[:, None]).sum(3).mT).mT
         variance = (covariance * direction[..., None] * direction[..., None, :]).sum((2, 3))
         return _Axes(mean.mT, direction.mT, variance.clamp(min=0).sqrt()[:, None])
 
@@ -88,13 +88,13 @@ def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
 
 
 def _by_power_steps(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
-    compass, mass = _compass(points, mass), mass[:, None]
+    reference, mass = _reference_direction(points, mass), mass[:, None]
 
     def axes(cells: Tensor, count: int) -> _Axes:
         totals = cell_sums(mass, cells, count)
         shares = mass / at_cells(totals.masked_fill(totals == 0, 1), cells)
         mean = cell_sums(points * shares, cells, count)
-        centred, direction = points - at_cells(mean, cells), compass.expand_as(mean)
+        centred, direction = points - at_cells(mean, cells), reference.expand_as(mean)
         for _ in range(N_POWER_STEPS):
             along = at_cells(direction, cells).mul_(centred).sum(1, keepdim=True)
             image = cell_sums(centred * (along * shares), cells, count)
@@ -115,12 +115,14 @@ def _bins(points: Tensor, cells: Tensor, axes: _Axes, n_bins: int) -> Tensor:
     return places.nan_to_num_().clamp_(0, n_bins - 1).long().add_(cells, alpha=n_bins)
 
 
-def _with_spare(quota: Tensor, totals: Tensor, is_open: Tensor, count: int) -> Tensor:
-    """Hand the cells that a single point could not use to the heaviest of the others."""
+def _reassigned(quota: Tensor, totals: Tensor, can_split: Tensor, count: int) -> Tensor:
+    """Give the unused quota of cells that cannot split to the heaviest of those that can."""
     spare = count - quota.sum(1, keepdim=True)
-    order = (totals / quota.clamp(min=1) * is_open).argsort(dim=1, descending=True, stable=True)
-    n_open = is_open.sum(1, keepdim=True).clamp(min=1)
-    return quota + is_open * (spare // n_open + (order.argsort(dim=1) < spare % n_open))
+    order = (totals / quota.clamp(min=1) * can_split).argsort(dim=1, descending=True, stable=True)
+    n_splittable = can_split.sum(1, keepdim=True).clamp(min=1)
+    return quota + can_split * (
+        spare // n_splittable + (order.argsort(dim=1) < spare % n_splittable)
+    )
 
 
 def split(points: Tensor, mass: Tensor, count: int) -> Tensor:
@@ -145,10 +147,12 @@ def split(points: Tensor, mass: Tensor, count: int) -> Tensor:
         below = histograms.cumsum(2)
         totals, filled = below[..., -1], histograms > 0
         divides = filled & (filled.cumsum(2) < filled.sum(2, keepdim=True))
-        is_open = divides.any(2)
-        quota = _with_spare(torch.where(is_open, quota, quota.clamp(max=1)), totals, is_open, count)
+        can_split = divides.any(2)
+        quota = _reassigned(
+            torch.where(can_split, quota, quota.clamp(max=1)), totals, can_split, count
+        )
         halved = quota > 1
-        goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # off the ties
+        goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # the factor breaks ties
         cut = (below - goal[..., None]).abs().masked_fill(~divides, torch.inf).argmin(2, True)
         share = below.gather(2, cut)[..., 0] / totals.masked_fill(totals == 0, 1)
         kept = torch.minimum((quota * share + 0.4999).long(), quota - 1).clamp(min=1)

@@ -16,7 +16,7 @@ HOST = torch.device("cpu")
 COARSEN = "Shrink each space first, with space.coarsened(1000)."  # ends each refusal for size
 
 
-MAX_CONSTANTS = 4096
+MAX_CONSTANTS = 4096  # bounds the cache's memory; further ones are made at each call
 
 _constants: dict[Hashable, Tensor] = {}
 
@@ -30,14 +30,17 @@ def upload(values: Numbers, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable) -> Tensor:
-    """``make(device, *args)``, made once. Nobody may change the result."""
+    """``make(device, *args)``, made once, which spares a GPU launches and uploads at each call.
+
+    Nobody may change the result.
+    """
     if is_tracing():
         return make(device, *args)
     key = make, device, args
     if (known := _constants.get(key)) is None:
         with torch.inference_mode(False):
             known = make(device, *args)
-        # None is ever dropped, since a CUDA graph may hold its address.
+        # No entry is ever dropped, since a CUDA graph may hold its address.
         if len(_constants) < MAX_CONSTANTS and not is_capturing(device):
             _constants[key] = known
     return known

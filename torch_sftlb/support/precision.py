@@ -8,7 +8,7 @@ from torch import Tensor
 from .tracing import constant_when_compiled, needs_grad
 
 
-def _counts(tensor: Tensor | None) -> bool:
+def _is_integer(tensor: Tensor | None) -> bool:
     return tensor is not None and not tensor.is_floating_point() and tensor.dtype != torch.bool
 
 
@@ -18,7 +18,7 @@ def floating_type(*tensors: Tensor | None) -> torch.dtype:
     dtype = found[0] if found else torch.get_default_dtype()
     for other in found[1:]:
         dtype = torch.promote_types(dtype, other)
-    if dtype.itemsize < 4 and any(_counts(tensor) for tensor in tensors):
+    if dtype.itemsize < 4 and any(_is_integer(tensor) for tensor in tensors):
         return torch.float32  # half types round integers from 257 on
     return dtype
 

@@ -8,7 +8,7 @@ from . import checks
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-QUIET_SECONDS = 2
+QUIET_SECONDS = 2  # quicker work shows no bar
 
 
 def is_interactive() -> bool:

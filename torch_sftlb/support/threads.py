@@ -24,7 +24,7 @@ def _openmp(name: str) -> Callable[..., int] | None:
 
 
 class _Fork:
-    """A child that inherits OpenMP's pool waits for ever for threads that did not come along."""
+    """A child that inherits OpenMP's pool waits for ever for threads that a fork does not copy."""
 
     is_safe = True
 
@@ -52,7 +52,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def _on_threads(work: Callable[[None], None], n_threads: int) -> None:
     # Torch's OpenMP threads spin for milliseconds after each operation, so threads of our own
-    # would fight them for the cores. We borrow them instead.
+    # would compete with them for the cores. We run on torch's instead.
     parallel = _openmp("GOMP_parallel")
     if parallel is not None:
         parallel(_Callback(work), None, n_threads, 0)
@@ -98,7 +98,7 @@ def run_tasks(task: Callable[[int], object], count: int, *, parallel: bool = Tru
         except BaseException as error:
             errors.append(error)
 
-    # ctypes drops whatever a callback raises, and Ctrl-C can strike a function before its "try".
+    # ctypes drops whatever a callback raises, and Ctrl-C can arrive before its "try".
     # So the callback is built-ins alone, and resumes a generator that is already inside its "try".
     workers = [worker() for _ in range(n_threads)]
     for started in workers:

@@ -60,7 +60,7 @@ def is_watched() -> bool:
 
 
 def is_plain() -> bool:
-    """True in an ordinary eager call, which may skip torch's operations or look at a value."""
+    """True in an ordinary eager call, where a compiled loop may replace torch's operations."""
     return not (is_tracing() or is_transformed() or is_watched())
 
 

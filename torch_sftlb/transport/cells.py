@@ -21,14 +21,14 @@ def at_cells(values: Tensor, cells: Tensor) -> Tensor:
 
 
 def _towards(matrix: Tensor, chosen: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The entries (B, m, n) from the chosen points, and to them."""
+    """The distances (B, m, n) from the chosen points, and to them."""
     rows = matrix.gather(1, chosen[..., None].expand(-1, -1, matrix.shape[2]))
     return rows.to(dtype), at_cells(matrix, chosen).mT.to(dtype)
 
 
 def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
     """Farthest-point samples (B, count), a quarter more of them at each level."""
-    # Graphs are full of ties. A point's signature settles them without regard to its number.
+    # Graphs are full of ties. A signature of each point breaks them, whatever its index.
     signature = Rows(matrix).map(
         lambda tile, mass: (tile.to(mass.dtype).square() * mass[:, None]).sum(2), mass
     )
@@ -64,7 +64,7 @@ def around_landmarks(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
 
 
 def nearest_landmarks(matrix: Tensor, mass: Tensor, chosen: Tensor) -> Tensor:
-    """A point joins the landmark that sees all landmarks most as it does. Distances would tie."""
+    """Compare points by their distances to all landmarks, which tie less often than one does."""
     count = chosen.shape[1]
     ranks = torch.arange(count, device=mass.device)
     real = ranks < (mass > 0).sum(1, keepdim=True)
@@ -78,9 +78,8 @@ def nearest_landmarks(matrix: Tensor, mass: Tensor, chosen: Tensor) -> Tensor:
     cells = costs.argmin(2)
     # Each landmark keeps its own cell. Spare ones, which have no mass, write to a spare slot.
     cells = torch.nn.functional.pad(cells, (0, 1))
-    return cells.scatter(1, chosen.masked_fill(~real, mass.shape[1]), ranks.expand_as(chosen))[
-        :, :-1
-    ]
+    slots = chosen.masked_fill(~real, mass.shape[1])
+    return cells.scatter(1, slots, ranks.expand_as(chosen))[:, :-1]
 
 
 def shares_of(mass: Tensor, cells: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -18,13 +18,13 @@ from ..support.tracing import has_values, needs_grad
 BYTES_PER_ARC = 68
 SHRINK = 0.2  # of epsilon, from stage to stage
 STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
-MAX_ROUNDS = 300
-N_SWEEPS = 12
+MAX_ROUNDS = 300  # more reach a smaller epsilon, but warn later
+N_SWEEPS = 12  # per round: more reuse its exponential, but from an older plan
 MAX_SCALING = 1e5  # of a column in one round, so that nothing overflows
 PLAIN_ROUNDS = 2  # of a stage, before Newton's method joins in
-MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10
-FIRST_DAMPING = 0.3
-# exp is very slow where it underflows, as are products of what it leaves there.
+MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10  # each check waits for the device
+FIRST_DAMPING = 0.3  # of Newton's method: more is safer and slower
+# Logits are clamped here, since exp and products are very slow on subnormal numbers.
 LEAST_LOGIT = {torch.float32: -40, torch.float64: -100}
 
 
@@ -42,8 +42,8 @@ class _Problem(NamedTuple):
     a: Tensor
     b: Tensor
 
-    def respond(self, g: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
-        """The best row potential against ``g``, and the plan with each row scaled to sum to 1."""
+    def row_potential(self, g: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
+        """The soft c-transform of ``g``, and the plan with each row scaled to sum to 1."""
         logits = torch.addcmul(
             (g / epsilon + self.b.log())[:, None], self.cost, -1 / epsilon[..., None]
         )
@@ -57,35 +57,37 @@ def _dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(1, keepdim=True)
 
 
-def _by_rows(plan: Tensor, v: Tensor) -> Tensor:
+def _times_vector(plan: Tensor, v: Tensor) -> Tensor:
     return vector_times(v, plan.mT)
 
 
-def _by_columns(plan: Tensor, u: Tensor) -> Tensor:
+def _transposed_times(plan: Tensor, u: Tensor) -> Tensor:
     return vector_times(u, plan)
 
 
-def _sweeps(plan: Tensor, a: Tensor, b: Tensor, arriving: Tensor) -> Tensor:
+def _sinkhorn_sweeps(plan: Tensor, a: Tensor, b: Tensor, column_sums: Tensor) -> Tensor:
     """The logarithm of the columns' scaling after some Sinkhorn sweeps."""
     for sweep in range(N_SWEEPS):
-        scaling = (b / arriving).clamp_(1 / MAX_SCALING, MAX_SCALING)
+        scaling = (b / column_sums).clamp_(1 / MAX_SCALING, MAX_SCALING)
         if sweep < N_SWEEPS - 1:
-            arriving = _by_columns(plan, a / _by_rows(plan, scaling))
+            column_sums = _transposed_times(plan, a / _times_vector(plan, scaling))
     return scaling.log().masked_fill(b == 0, 0)
 
 
-def _newton_step(plan: Tensor, a: Tensor, b: Tensor, arriving: Tensor, damping: Tensor) -> Tensor:
-    """Solve (Hessian + damping * diag b) step = b - arriving, roughly, by conjugate gradients."""
-    diagonal, tiny = arriving + damping * b, torch.finfo(b.dtype).tiny
-    # An outlier that has one row to itself has a Hessian entry far below its mass.
-    own = (arriving - _by_columns(plan.square(), a)).clamp(min=0) + damping * b
+def _newton_step(
+    plan: Tensor, a: Tensor, b: Tensor, column_sums: Tensor, damping: Tensor
+) -> Tensor:
+    """Solve (Hessian + damping * diag b) step = b - column_sums by a few conjugate gradients."""
+    diagonal, tiny = column_sums + damping * b, torch.finfo(b.dtype).tiny
+    # Precondition by the Hessian's diagonal, which for an outlier is far below its mass.
+    own = (column_sums - _transposed_times(plan.square(), a)).clamp(min=0) + damping * b
     inverse = (b > 0) / own.clamp(min=tiny)
-    residual = b - arriving
+    residual = b - column_sums
     step, direction = torch.zeros_like(b), residual * inverse
     size = _dot(residual, direction)
     goal = 1e-3 * size
     for count in range(1, MAX_CG_STEPS + 1):
-        image = diagonal * direction - _by_columns(plan, _by_rows(plan, direction) * a)
+        image = diagonal * direction - _transposed_times(plan, _times_vector(plan, direction) * a)
         curvature = _dot(direction, image)
         length = torch.where((size > goal) & (curvature > 0), size / curvature, 0)
         step, residual = step + length * direction, residual - length * image
@@ -103,11 +105,11 @@ def _converge(
     _, a, b = problem
     damping, age = torch.full_like(epsilon, FIRST_DAMPING), torch.zeros_like(epsilon)
     final, noise = torch.full_like(epsilon, target), 4 * torch.finfo(g.dtype).eps
-    f, plan = problem.respond(g, epsilon)
+    f, plan = problem.row_potential(g, epsilon)
     for _ in range(MAX_ROUNDS):
-        arriving = _by_columns(plan, a)
-        error = (arriving - b).abs().sum(1, keepdim=True)
-        done = ~((error > tolerance) | (epsilon > final))  # NaN is as done as it will get
+        column_sums = _transposed_times(plan, a)
+        error = (column_sums - b).abs().sum(1, keepdim=True)
+        done = ~((error > tolerance) | (epsilon > final))  # NaN counts as done
         slow = (age >= PLAIN_ROUNDS) & ~done
         if not has_values(done):
             break
@@ -115,20 +117,20 @@ def _converge(
         if all_done:
             break
         if any_slow:
-            trial = g + epsilon * _newton_step(plan, a, b, arriving, damping * error)
-            response, other = problem.respond(trial, epsilon)
+            trial = g + epsilon * _newton_step(plan, a, b, column_sums, damping * error)
+            response, other = problem.row_potential(trial, epsilon)
             gain = _dot(a, response - f) + _dot(b, trial - g)
             better = slow & (gain >= -noise * (epsilon + _dot(a, f.abs())))
             g, plan = torch.where(better, trial, g), torch.where(better[..., None], other, plan)
             damping = torch.where(better, damping / 3, damping * (1 + 4 * slow)).clamp(1e-3, 1e9)
-            arriving = _by_columns(plan, a)
-        shift = _sweeps(plan, a, b, arriving).masked_fill(done, 0)
-        left = shift.exp() * _by_columns(plan, a / _by_rows(plan, shift.exp())) - b
+            column_sums = _transposed_times(plan, a)
+        shift = _sinkhorn_sweeps(plan, a, b, column_sums).masked_fill(done, 0)
+        left = shift.exp() * _transposed_times(plan, a / _times_vector(plan, shift.exp())) - b
         advance = (left.abs().sum(1, True) < max(STAGE_TOLERANCE, tolerance)) & (epsilon > final)
         g, age = g + epsilon * shift, (age + 1).masked_fill(advance, 0)
         damping = damping.masked_fill(advance, FIRST_DAMPING)
         epsilon = torch.where(advance, torch.maximum(epsilon * SHRINK, final), epsilon)
-        f, plan = problem.respond(g, epsilon)
+        f, plan = problem.row_potential(g, epsilon)
     return f, g, plan, error.masked_fill(done, 0)
 
 
@@ -137,7 +139,7 @@ def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) ->
     kernel = (problem.cost * (-1 / epsilon)).clamp_(min=LEAST_LOGIT[problem.a.dtype]).exp_()
     scaling = torch.ones_like(problem.a)
     for _ in range(4 - int(math.log2(tolerance))):
-        scaling = (scaling / _by_columns(kernel, problem.a * scaling)).sqrt()
+        scaling = (scaling / _transposed_times(kernel, problem.a * scaling)).sqrt()
     return epsilon * scaling.log()
 
 
@@ -156,18 +158,18 @@ def solve(
     epsilon: float,
     tolerance: float,
     *,
-    narrow: bool = False,
+    allow_float32: bool = False,
     symmetric: bool = False,
 ) -> Solution:
     """``min <plan, cost> + epsilon KL(plan | a x b)``, for (B, n, m) costs.
 
-    It stops once at most ``tolerance`` of the mass is misplaced. ``narrow`` allows float32 where
-    that can be met. The gradient is the dual's: the plan for the cost, the potentials for weights.
+    It stops once at most ``tolerance`` of the mass is misplaced, and takes float32 only if that can
+    be met. The gradient is the dual's: the plan for the cost, and the potentials for the weights.
     """
     with torch.no_grad():
-        typical = _dot(a, _by_rows(cost, b.to(cost.dtype)))
-        narrow = narrow and _float32_meets(tolerance, typical, epsilon)
-        problem = _Problem(*(t.float() if narrow else t.double() for t in (cost, a, b)))
+        typical = _dot(a, _times_vector(cost, b.to(cost.dtype)))
+        allow_float32 = allow_float32 and _float32_meets(tolerance, typical, epsilon)
+        problem = _Problem(*(t.float() if allow_float32 else t.double() for t in (cost, a, b)))
         g, stage = torch.zeros_like(problem.b), (SHRINK * typical).to(problem.b).clamp(min=epsilon)
         if symmetric:
             g, stage = _symmetric_potential(problem, epsilon, tolerance), stage.fill_(epsilon)
@@ -180,9 +182,9 @@ def solve(
             )
         plan = plan.mul_(problem.a[..., None])
         if not has_values(b) or not b.all():
-            # The price of a first grain of mass where there is none.
+            # A weightless column's potential is the soft c-transform of the rows'.
             back = _Problem(problem.cost.mT, problem.b, problem.a)
-            g = torch.where(b > 0, g, back.respond(f, torch.full_like(stage, epsilon))[0])
+            g = torch.where(b > 0, g, back.row_potential(f, torch.full_like(stage, epsilon))[0])
             plan = plan.mul_((b > 0)[:, None])
     value = (_dot(a, f) + _dot(b, g))[:, 0]
     if needs_grad(cost):
@@ -192,11 +194,8 @@ def solve(
 
 def rounded(plan: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """A nearby plan with exactly these marginals (Altschuler, Weed and Rigollet, 2017)."""
-    a, b, tiny = (
-        a.to(plan.dtype)[..., None],
-        b.to(plan.dtype)[:, None],
-        torch.finfo(plan.dtype).tiny,
-    )
+    a, b = a.to(plan.dtype)[..., None], b.to(plan.dtype)[:, None]
+    tiny = torch.finfo(plan.dtype).tiny
     plan = plan * (a / plan.sum(2, keepdim=True).clamp(min=tiny)).clamp(max=1)
     plan = plan * (b / plan.sum(1, keepdim=True).clamp(min=tiny)).clamp(max=1)
     rows, columns = (a - plan.sum(2, True)).clamp(min=0), (b - plan.sum(1, True)).clamp(min=0)

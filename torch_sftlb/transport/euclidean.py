@@ -11,7 +11,7 @@ TRUSTED_SHARE = {torch.float32: 2e-2, torch.float64: 1e-5}
 
 
 def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
-    """The squared distances, and which of them are doubtful."""
+    """The squared distances, and which are doubtful: too small to trust after cancellation."""
     squares = torch.add(norms, products, alpha=-2)
     return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] / margin * norms.detach()
 

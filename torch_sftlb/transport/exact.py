@@ -15,7 +15,7 @@ from .line import NEGLIGIBLE_MASS
 
 POT_BYTES_PER_ARC = 48  # the scaled cost, the dense plan and the solver's own arrays
 MIN_PARALLEL_ARCS = 900  # for POT: smaller problems spend their time in Python, holding the GIL
-OPTIMAL = 1
+OPTIMAL = 1  # POT's result code
 
 
 class Problem(NamedTuple):
@@ -75,7 +75,7 @@ def _solve_with_pot(cost: Array, weights: Array, out: Array) -> None:
     support = np.flatnonzero(plan > NEGLIGIBLE_MASS)
     out[:3, : len(support)] = *np.divmod(support, m), plan.ravel()[support] / total
     f, g = log["u"] * scale, log["v"] * scale + low
-    if not (a.all() and b.all()):  # the price of a first grain of mass where there is none
+    if not (a.all() and b.all()):  # a weightless node's potential is the other side's c-transform
         f, g = (
             np.where(a > 0, f, (cost - g)[:, b > 0].min(1)),
             np.where(b > 0, g, (cost - f[:, None])[a > 0].min(0)),

@@ -16,8 +16,8 @@ from ..support.tracing import needs_grad
 from ..support.trees import map_tensors
 from ..support.types import Backend
 
-# Mass below this is the rounding error of a float64 sum. Moving it would put equal measures at
-# the root of that error from each other.
+# Mass below this is the rounding error of a float64 sum. If it were moved, equal measures would
+# be about 1e-8 apart, and not 0.
 NEGLIGIBLE_MASS = 4e-15
 
 

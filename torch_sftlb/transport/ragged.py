@@ -1,4 +1,4 @@
-"""W_2^2 from lines of one size to lines of many sizes, by one product.
+"""W_2^2 from measures on the line of one size to those of many sizes, by one product.
 
 For centred quantile functions f and g, with G the integral of g, the inner product is
 ``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All
@@ -16,7 +16,7 @@ from ..support.memory import upload
 from ..support.precision import matmul
 from .euclidean import from_products
 
-MARGIN = 5  # by which sums of one sign are trusted further than other products
+MARGIN = 5  # these sums cancel less than other products, so smaller results can be trusted
 
 
 class Table(NamedTuple):

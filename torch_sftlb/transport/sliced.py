@@ -126,7 +126,7 @@ def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
 def is_fusable(
     axes: Tensor, counts: tuple[int, int], masses: Sequence[Tensor | None], backend: Backend
 ) -> bool:
-    """Whether one compiled loop can give the cost and its gradient, and so store no line."""
+    """Whether one compiled loop can give the cost and its gradient, storing no projection."""
     if not kernels.is_fused(axes, backend) or needs_grad(axes, *masses):
         return False
     return counts[0] == counts[1] and axes.shape[1] <= MAX_FUSED_DIM

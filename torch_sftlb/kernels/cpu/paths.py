@@ -1,8 +1,8 @@
 """Shortest paths along a mesh's edges.
 
-SciPy's holds the GIL, and cannot stop where another source is nearer. This one files vertices in a
+SciPy's holds the GIL, and cannot stop where another source is nearer. This one keeps vertices in a
 ring of buckets by distance. Any order gives the exact result, since a vertex that improves is
-filed again; the buckets only keep that rare.
+queued again; the buckets only keep that rare.
 """
 
 from typing import NamedTuple
@@ -37,16 +37,21 @@ def _spread(
 ) -> None:
     starts, neighbours = at(graph.starts, 0), at(graph.neighbours, 0)
     lengths = at(graph.lengths, 0)
-    buckets, counts, filed, n = at(memory[0], 0), at(memory[1], 0), at(memory[2], 0), len(memory[2])
+    buckets, counts, queued, n = (
+        at(memory[0], 0),
+        at(memory[1], 0),
+        at(memory[2], 0),
+        len(memory[2]),
+    )
     fresh = 1 << RING  # it has improved since its edges were last followed
-    distance[source], buckets[0], counts[0], filed[source] = 0.0, source, 1, fresh | 1
+    distance[source], buckets[0], counts[0], queued[source] = 0.0, source, 1, fresh | 1
     now, n_waiting, scale = 0, 1, 1 / graph.bucket_width
     while n_waiting:
         slot = now % RING
         for k in range(counts[slot]):
             vertex = buckets[slot * n + k]
-            state = filed[vertex]
-            filed[vertex] = state & ~(fresh | 1 << slot)
+            state = queued[vertex]
+            queued[vertex] = state & ~(fresh | 1 << slot)
             if not state & fresh:
                 continue
             if owner is not None:
@@ -57,11 +62,11 @@ def _spread(
                 if length < distance[other]:
                     distance[other] = length
                     later = min(max(int(length * scale), now + 1), now + RING - 1) % RING
-                    if not filed[other] & 1 << later:
+                    if not queued[other] & 1 << later:
                         buckets[later * n + counts[later]] = other
                         counts[later] += 1
                         n_waiting += 1
-                    filed[other] |= fresh | 1 << later
+                    queued[other] |= fresh | 1 << later
         n_waiting, counts[slot], now = n_waiting - counts[slot], 0, now + 1
 
 

@@ -1,4 +1,4 @@
-"""Let the card decide: time the GPU kernel against the portable one, and keep the faster."""
+"""Time the GPU kernel against the portable one on the user's card, and keep the faster."""
 
 import time
 from collections.abc import Callable
@@ -11,12 +11,12 @@ from ...support.tracing import constant_when_compiled, is_capturing, is_compilin
 from .. import portable
 from ..rows import Rows, direct_distances
 from . import operators as gpu
-from .trial import Variant, outside_the_caller
+from .trial import Variant, on_fresh_thread
 
 TIMED_ENTRIES = 2**22  # enough to fill a card, in a few milliseconds
-LEAST_TIMED_SIZE = 64
+LEAST_TIMED_SIZE = 64  # shorter rows share one timing
 MOST_TIMED_POINTS = 8192  # a cloud is timed whole, so a larger one would take too long
-N_TURNS = 3
+N_TURNS = 3  # more give a steadier timing, and a slower first call
 
 clock: Callable[[], float] = time.perf_counter
 
@@ -87,5 +87,5 @@ def prefers_triton(variant: Variant, n: int, r: int) -> bool:
     if key not in timings:
         if is_capturing(variant.device) or is_tracing():
             return _without_timing(*variant)
-        timings[key] = outside_the_caller(lambda: _timed(variant, n, r))
+        timings[key] = on_fresh_thread(lambda: _timed(variant, n, r))
     return timings[key].triton <= timings[key].portable

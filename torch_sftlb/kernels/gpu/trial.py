@@ -25,8 +25,8 @@ from . import operators as gpu
 Result = TypeVar("Result")
 
 N_COLUMNS = 300  # a block and a part of one; more than are sorted at once
-N_POINTS = 6
-N_LEVELS = 19
+N_POINTS = 6  # of a cloud under the interpreter, which is slow
+N_LEVELS = 19  # more than one program of the mean rule takes
 
 
 class Variant(NamedTuple):
@@ -41,7 +41,7 @@ class Variant(NamedTuple):
 _faults: dict[Variant, Exception | None] = {}
 
 
-def outside_the_caller(function: Callable[[], Result]) -> Result:
+def on_fresh_thread(function: Callable[[], Result]) -> Result:
     """A new thread is outside the caller's autocast, inference mode and transforms."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()
@@ -80,13 +80,10 @@ def _agrees(variant: Variant) -> bool:
 
 def _fault(variant: Variant) -> Exception | None:
     try:
-        return (
-            None
-            if _agrees(variant)
-            else ValueError("its results differ from the portable kernel's")
-        )
+        agrees = _agrees(variant)
     except Exception as error:  # compilers and drivers fail in many ways
         return error
+    return None if agrees else ValueError("its results differ from the portable kernel's")
 
 
 def _remedy(fault: Exception) -> str:
@@ -152,7 +149,7 @@ def passes(device: torch.device, dim: int, means: bool, rooted: bool, forced: bo
     if variant not in _faults:
         if is_capturing(device):  # the check would wait for the device
             return False
-        _faults[variant] = outside_the_caller(lambda: _fault(variant))
+        _faults[variant] = on_fresh_thread(lambda: _fault(variant))
     if (fault := _faults[variant]) is not None:
         if forced:
             raise RuntimeError(_report(device, fault))

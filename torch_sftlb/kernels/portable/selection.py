@@ -24,7 +24,8 @@ def mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
 
 
 def first_above(cumulative: Tensor, levels: Tensor) -> Tensor:
-    levels = levels.expand(*cumulative.shape[:2], -1).contiguous()
+    # Unlike expand, the sum also takes on the batch axis of vmap, and so stays contiguous there.
+    levels = (levels + torch.zeros_like(cumulative[..., :1])).contiguous()
     places = torch.searchsorted(cumulative.detach().contiguous(), levels, right=True)
     return places.clamp(max=cumulative.shape[2] - 1)
 

@@ -1,7 +1,11 @@
-"""Plans for fused Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
+"""Plans for with_features Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
 
-``outlines`` holds what the search needs of one space, ``starts`` makes starts from two outlines,
-``steps`` follows them, and ``search`` decides which and how far. All take batches of pairs.
+``outlines`` precomputes what the search needs of one space: its profiles, and a sketch of at most
+64 points or cells with its principal axes. ``starts`` makes initial couplings from two outlines,
+``steps`` takes Frank-Wolfe steps from them, and ``search`` decides which starts get how many steps.
+``batches`` is the entry point, and ``careful`` the longer search of ``match``.
+
+A plan is a coupling, and an arc is one of its entries.
 """
 
 from .batches import refine, solve

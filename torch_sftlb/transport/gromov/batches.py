@@ -1,4 +1,4 @@
-"""Sort a batch's pairs by what they need, with one transfer to the host for all batches.
+"""Group a batch's pairs by the search that they need, in one transfer to the host for all.
 
 A pair with NaN needs no search, nor does a pair of copies. Points without weight are taken out.
 """
@@ -18,8 +18,8 @@ from ...support.types import Array
 from . import copies
 from .costs import Network, Plans, Settings
 from .outlines import Outlined, Sketch, Statistics, outlined
-from .search import QUICK, THOROUGH, Pairs, best_plans, counted, follow
-from .steps import TO_THE_END
+from .search import QUICK, THOROUGH, Pairs, as_plans, best_plans, follow
+from .steps import TO_CONVERGENCE
 
 ROUNDING = 30  # of an entry, in units of the last place
 
@@ -28,7 +28,7 @@ Part: TypeAlias = tuple[Array, Plans | Pairs]
 Search: TypeAlias = Callable[[list[Pairs]], list[Plans]]
 
 
-def _noise(side: Outlined) -> float:
+def _rounding_error(side: Outlined) -> float:
     return ROUNDING * torch.finfo(side.network.matrix.dtype).eps
 
 
@@ -59,7 +59,7 @@ def _as_copies(x: Network, y: Network, alpha: float, noise: float) -> Tensor | N
     return torch.zeros_like(x.matrix).scatter_(2, index, mass)
 
 
-def _gathered(parts: list[tuple[Array, Plans]]) -> Plans:
+def _in_order(parts: list[tuple[Array, Plans]]) -> Plans:
     if len(parts) == 1:
         return parts[0][1]
     order = np.concatenate([members for members, _ in parts]).argsort()
@@ -67,8 +67,8 @@ def _gathered(parts: list[tuple[Array, Plans]]) -> Plans:
     return Plans(members_at(torch.cat(dense), order), np.concatenate(n_entries)[order])
 
 
-def _with_equal(side: Outlined, sketch: Sketch, is_equal: bool) -> Sketch:
-    """Equal weights are no weights, also if they were given."""
+def _without_equal_weights(side: Outlined, sketch: Sketch, is_equal: bool) -> Sketch:
+    """Replace equal weights by None, which the search takes as the sign for them."""
     is_plain = is_equal and side.cells is None
     return sketch._replace(network=sketch.network._replace(weights=None)) if is_plain else sketch
 
@@ -86,7 +86,7 @@ def _solve_present(
     return Plans(dense.view(-1, n, m), plans.n_entries)
 
 
-def _sorted_out(
+def _grouped(
     x: Outlined,
     y: Outlined,
     hosted: list[Hosted],
@@ -100,40 +100,37 @@ def _sorted_out(
     if not has_values(x.profiles):
         return [(np.arange(count), Pairs(x, y, (sketches[0], sketches[1]), True))]
     table = np.stack(np.broadcast_arrays(*(torch.stack(own).numpy() for own, _ in hosted)), 2)
-    is_left, parts = np.isfinite(table).all((0, 2)), list[Part]()
-    if not is_left.all():
-        faulty = np.flatnonzero(~is_left)
+    is_unsolved, parts = np.isfinite(table).all((0, 2)), list[Part]()
+    if not is_unsolved.all():
+        faulty = np.flatnonzero(~is_unsolved)
         nan = x.network.matrix.new_full((len(faulty), *shape), torch.nan)
         parts.append((faulty, Plans(nan, np.full(len(faulty), shape[0] * shape[1]))))
-    (n_present, weight_range, asymmetry, *moments), noise = np.nan_to_num(table), _noise(x)
+    (n_present, weight_range, asymmetry, *moments), noise = np.nan_to_num(table), _rounding_error(x)
 
     if find_copies and shape[0] == shape[1] and settings.epsilon is None:
         alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
-        for k in np.flatnonzero(alike & is_left & (n_present == shape).all(1)).tolist():
+        for k in np.flatnonzero(alike & is_unsolved & (n_present == shape).all(1)).tolist():
             pair = members_at(x.network, [k]), members_at(y.network, [k])
             if (plan := _as_copies(*pair, settings.alpha, noise)) is not None:
                 parts.append((np.array([k]), Plans(plan, np.array(shape[:1]))))
-                is_left[k] = False
+                is_unsolved[k] = False
 
-    skewed = asymmetry.max(1) > noise * moments[0].max(1) ** 0.5
-    keys, groups = (
-        np.c_[n_present, weight_range == 0, skewed].astype(int).tolist(),
-        defaultdict(list),
-    )
-    for k in np.flatnonzero(is_left).tolist():
+    asymmetric = asymmetry.max(1) > noise * moments[0].max(1) ** 0.5
+    keys = np.c_[n_present, weight_range == 0, asymmetric].astype(int).tolist()
+    groups = defaultdict(list)
+    for k in np.flatnonzero(is_unsolved).tolist():
         groups[tuple(keys[k])].append(k)
-    for (*sizes, x_equal, y_equal, is_skewed), members in groups.items():
+    for (*sizes, x_equal, y_equal, is_asymmetric), members in groups.items():
         u, v, *own = (
             s if len(members) == count else members_at(s, members) for s in (x, y, *sketches)
         )
-        plain = _with_equal(u, own[0], x_equal), _with_equal(v, own[1], y_equal)
-        pairs = Pairs(u, v, plain, bool(is_skewed))
-        parts.append(
-            (
-                np.array(members),
-                pairs if sizes == shape else _solve_present(u, v, sizes, settings, search),
-            )
+        plain = (
+            _without_equal_weights(u, own[0], x_equal),
+            _without_equal_weights(v, own[1], y_equal),
         )
+        pairs = Pairs(u, v, plain, bool(is_asymmetric))
+        part = pairs if sizes == shape else _solve_present(u, v, sizes, settings, search)
+        parts.append((np.array(members), part))
     return parts
 
 
@@ -154,13 +151,13 @@ def solve_with(
         statistics = on_host(statistics)
     hosted = list(zip(statistics, sketches, strict=True))
     batches = [
-        _sorted_out(x, y, hosted[2 * k : 2 * k + 2], settings, search, find_copies)
+        _grouped(x, y, hosted[2 * k : 2 * k + 2], settings, search, find_copies)
         for k, (x, y) in enumerate(pairs)
     ]
     waiting = [part for parts in batches for _, part in parts if isinstance(part, Pairs)]
     found = iter(search(waiting) if waiting else [])
     return [
-        _gathered([(members, next(found) if isinstance(p, Pairs) else p) for members, p in parts])
+        _in_order([(members, next(found) if isinstance(p, Pairs) else p) for members, p in parts])
         for parts in batches
     ]
 
@@ -177,5 +174,5 @@ def solve(
 @torch.no_grad()
 def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Plans:
     """The plans after one more step, between networks without weightless points."""
-    found = follow(x, y, True, plans[:, None], settings, TO_THE_END._replace(n_steps=1))
-    return counted(found.plans[:, 0], plans)
+    found = follow(x, y, True, plans[:, None], settings, TO_CONVERGENCE._replace(n_steps=1))
+    return as_plans(found.plans[:, 0], plans)

@@ -15,19 +15,21 @@ from .batches import solve, solve_with
 from .costs import Objective, Plans, Settings, cost_of, objective_of
 from .linear_steps import DensePlans
 from .outlines import Outlined
-from .search import MAX_COMPILED_SIZE, QUICK, THOROUGH, Pairs, counted, follow, on_sketches
-from .steps import NOISE, Patience, best
+from .search import MAX_COMPILED_SIZE, QUICK, THOROUGH, Pairs, as_plans, follow, on_sketches
+from .steps import NOISE, StoppingRule, best
 
-N_SOFT_STEPS, N_SINKHORN_ROUNDS = 60, 5
-SOFT_STEP = 0.3  # over the gradient's deviation. A step of 1 fails on networks with hubs.
+N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 60, 5  # more withstand more noise, and take longer
+MIRROR_STEP = 0.3  # over the gradient's deviation. A step of 1 fails on networks with hubs.
 LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do not matter
-N_ROUNDS = 4  # of starts from anchors, each drawn from the best plan so far
-ANCHORED_ARCS = 64 * 90**2  # in one round
-MAX_ANCHORED, ANCHORS = 64, range(2, 8)
-SCREENING, FINISH = Patience(30, 3e-3, 5), Patience(60, 1e-4)
+# Anchors are a few pairs of points that are taken to correspond. Each round draws them from the
+# best plan so far.
+N_ROUNDS = 4
+ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
+MAX_ANCHORED, ANCHOR_SET_SIZES = 64, range(2, 8)  # starts in a round; pairs in each
+SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
 ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
 
-N_STAGES = N_SOFT_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
+N_STAGES = N_MIRROR_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
 
 
 class Hints(NamedTuple):
@@ -37,8 +39,8 @@ class Hints(NamedTuple):
     pairs: Tensor | None = None  # (k, 2)
 
 
-def _soft_steps(objective: Objective) -> Iterator[Tensor]:
-    """Mirror descent from the product plan, which commits to no partner before it must."""
+def _mirror_descent(objective: Objective) -> Iterator[Tensor]:
+    """Mirror descent from the product plan, whose plans stay dense and sharpen slowly."""
     scale = objective.left.abs().amax().clamp(min=1e-150)
     linear = None if objective.linear is None else objective.linear / scale / scale
     scaled = objective._replace(
@@ -48,11 +50,11 @@ def _soft_steps(objective: Objective) -> Iterator[Tensor]:
     a, b = objective.a[..., None], objective.b[:, None]
     plan = a * b
     logits = plan.log()
-    for _ in range(N_SOFT_STEPS):
+    for _ in range(N_MIRROR_STEPS):
         gradient = objective.gradient(DensePlans(plan))
         gradient -= matmul(gradient, b.mT)
         gradient -= matmul(a.mT, gradient)
-        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-SOFT_STEP)
+        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-MIRROR_STEP)
         logits -= logits.amax(2, keepdim=True)
         plan, columns = logits.clamp(min=LEAST_LOGIT).exp_(), torch.ones_like(b)
         for _ in range(N_SINKHORN_ROUNDS):
@@ -64,7 +66,7 @@ def _soft_steps(objective: Objective) -> Iterator[Tensor]:
 
 def _drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
     """Sets (S, k) of pairs, drawn by their mass. If much of the plan is right, some sets are."""
-    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHORS, count)
+    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHOR_SET_SIZES, count)
     levels = (
         upload(rng.rand(np.sum(sizes == k), k), torch.float64, plan.device)
         for k in np.unique(sizes)
@@ -84,25 +86,23 @@ def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
     return plan[None]
 
 
-class _Champion:
-    """The best plan so far. Within rounding the earlier one stays, so hints settle a symmetry."""
+class _BestPlan:
+    """The best plan so far. On a tie the earlier one stays, so hints decide between symmetries."""
 
     def __init__(self, pairs: Pairs, settings: Settings) -> None:
         x, y = pairs.x.network, pairs.y.network
         epsilon = torch.finfo(x.matrix.dtype).eps
-        if (
-            settings.epsilon is None
-            and max(x.matrix.shape[1], y.matrix.shape[1]) <= MAX_COMPILED_SIZE
-        ):
+        size = max(x.matrix.shape[1], y.matrix.shape[1])
+        if settings.epsilon is None and size <= MAX_COMPILED_SIZE:
             x, y = on_host([map_tensors(Tensor.double, side) for side in (x, y)])
-        self.x, self.y, self.skewed, self.settings = x, y, pairs.skewed, settings
-        self.objective = objective_of(x, y, settings.alpha, pairs.skewed, settings.is_partial())
+        self.x, self.y, self.asymmetric, self.settings = x, y, pairs.asymmetric, settings
+        self.objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
         self.noise = NOISE * epsilon * float(self.objective.size)
         self.plan, self.cost = x.matrix[:0], np.inf
 
-    def from_plans(self, plans: Tensor, patience: Patience = SCREENING) -> None:
+    def from_plans(self, plans: Tensor, rule: StoppingRule = SCREENING) -> None:
         found = best(
-            [follow(self.x, self.y, self.skewed, plans.to(self.x.matrix), self.settings, patience)]
+            [follow(self.x, self.y, self.asymmetric, plans.to(self.x.matrix), self.settings, rule)]
         )
         if float(found.costs) < self.cost - self.noise:
             self.plan, self.cost = found.plans, float(found.costs)
@@ -114,41 +114,42 @@ class _Champion:
         """Each (S, k) holds places in the flattened plan."""
         m = self.y.matrix.shape[1]
         costs = [starts.anchor_costs(self.x, self.y, k[None] // m, k[None] % m) for k in sets]
-        self.from_costs(starts.fused(torch.cat(costs, 1), self.objective, self.settings.alpha))
+        self.from_costs(
+            starts.with_features(torch.cat(costs, 1), self.objective, self.settings.alpha)
+        )
 
 
 def _search(
     pairs: Pairs, settings: Settings, quick: Plans, hints: Hints, advance: Callable[[], object]
 ) -> Plans:
-    champion, (_, n, m) = _Champion(pairs, settings), quick.dense.shape
-    objective, device = champion.objective, champion.objective.a.device
+    leader, (_, n, m) = _BestPlan(pairs, settings), quick.dense.shape
+    objective, device = leader.objective, leader.objective.a.device
     if hints.plan is not None:
-        champion.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
+        leader.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
     if hints.pairs is not None and len(hints.pairs):
-        champion.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
-    champion.from_plans(quick.dense[None])
+        leader.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
+    leader.from_plans(quick.dense[None])
     (coarse,) = on_sketches([pairs], settings, ON_SKETCHES)
     if pairs.is_small():
-        champion.from_plans(coarse.plans)
+        leader.from_plans(coarse.plans)
     else:
-        champion.from_costs(starts.gradients_from_cells(coarse.plans, pairs.x, pairs.y, objective))
+        leader.from_costs(starts.gradients_from_cells(coarse.plans, pairs.x, pairs.y, objective))
     advance()
     if not settings.is_partial():
-        for step, plan in enumerate(_soft_steps(objective), 1):
+        for step, plan in enumerate(_mirror_descent(objective), 1):
             if step % 10 == 0:
                 advance()
-            if step == N_SOFT_STEPS:
-                champion.from_costs(
-                    objective.gradient(DensePlans(plan.to(objective.left.dtype)))[None]
-                )
+            if step == N_MIRROR_STEPS:
+                gradient = objective.gradient(DensePlans(plan.to(objective.left.dtype)))
+                leader.from_costs(gradient[None])
     rng, count = np.random.RandomState(0), min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
-    # A large partial pair has had its anchors on the cells, where they cost far less.
+    # A large partial pair has already tried anchors on its cells, which is far cheaper.
     for _ in range(N_ROUNDS if count and (pairs.is_small() or not settings.is_partial()) else 0):
-        champion.from_anchors(_drawn_anchors(champion.plan, count, rng))
+        leader.from_anchors(_drawn_anchors(leader.plan, count, rng))
         advance()
-    champion.from_plans(champion.plan, FINISH)
+    leader.from_plans(leader.plan, FINISH)
     advance()
-    return counted(champion.plan[:, 0], quick.dense)
+    return as_plans(leader.plan[:, 0], quick.dense)
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ from ...kernels.cpu.transport import gromov
 from ..line import NEGLIGIBLE_MASS
 from .costs import Network, Settings
 from .outlines import N_QUANTILES, Sketch
-from .steps import TO_THE_END, Found, Patience
+from .steps import TO_CONVERGENCE, Found, StoppingRule
 
 
 def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
@@ -18,14 +18,18 @@ def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
 
 
 def _run(
-    jobs: list[gromov.Job], settings: Settings, n_turns: int, screening: Patience, finish: Patience
+    jobs: list[gromov.Job],
+    settings: Settings,
+    n_flips: int,
+    screening: StoppingRule,
+    finish: StoppingRule,
 ) -> list[Found]:
     options = gromov.Options(
         alpha=float(settings.alpha),
         overlap=settings.overlap,
         negligible=NEGLIGIBLE_MASS,
         n_quantiles=N_QUANTILES + 1,
-        n_turns=n_turns,
+        n_flips=n_flips,
         screening=(screening.n_steps, screening.tolerance),
         finish=(finish.n_steps, finish.tolerance),
     )
@@ -34,22 +38,22 @@ def _run(
 
 
 def follow(
-    x: Network, y: Network, skewed: bool, plans: Tensor, settings: Settings, patience: Patience
+    x: Network, y: Network, asymmetric: bool, plans: Tensor, settings: Settings, rule: StoppingRule
 ) -> Found:
     """As ``search.follow``."""
-    job = gromov.Job(_arrays(x), _arrays(y), skewed, plans.numpy().copy())
-    return _run([job], settings, -1, patience, patience)[0]
+    job = gromov.Job(_arrays(x), _arrays(y), asymmetric, plans.numpy().copy())
+    return _run([job], settings, -1, rule, rule)[0]
 
 
 def from_basic_starts(
     batches: Sequence[tuple[Sketch, Sketch, bool]],
     settings: Settings,
-    n_turns: int,
-    screening: Patience,
+    n_flips: int,
+    screening: StoppingRule,
 ) -> list[Found]:
     """As ``search.from_basic_starts``, for all batches in one call."""
     jobs = []
-    for x, y, skewed in batches:
+    for x, y, asymmetric in batches:
         plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
-        jobs.append(gromov.Job(_arrays(*x), _arrays(*y), skewed, plans))
-    return _run(jobs, settings, n_turns, screening, TO_THE_END)
+        jobs.append(gromov.Job(_arrays(*x), _arrays(*y), asymmetric, plans))
+    return _run(jobs, settings, n_flips, screening, TO_CONVERGENCE)

@@ -1,8 +1,8 @@
 """Find the relabelling between two copies of one space, however symmetric it is.
 
-Local steps cannot tell apart points that look alike. So this is a search for an isomorphism: give
-each point a colour, refine the colours by those that it sees, and where points still share one,
-pair two of them and refine again.
+Frank-Wolfe steps cannot tell apart points that look alike. So this searches for an isomorphism:
+run colour refinement, and where points still share a colour, pair two of them, refine again, and
+backtrack on failure.
 """
 
 from collections.abc import Iterator
@@ -12,8 +12,8 @@ import numpy as np
 from ...support.types import Array
 
 CODE_BITS = 19  # so that sums of products of two codes are exact in float64
-MAX_TRIALS_PER_POINT = 20
-MAX_TRIALS_AT_ONCE = 64
+MAX_TRIALS_PER_POINT = 20  # more find copies of more symmetric graphs, but give up later
+MAX_TRIALS_AT_ONCE = 64  # more take fewer NumPy calls, but waste work after a success
 
 
 def _hashed(values: Array) -> Array:
@@ -72,10 +72,8 @@ class _Search:
         partners, count = np.flatnonzero(v == u[point]), 1
         while len(partners) and self.trials_left > 0:
             some, partners = partners[:count], partners[count:]
-            self.trials_left, count = (
-                self.trials_left - len(some),
-                min(4 * count, MAX_TRIALS_AT_ONCE),
-            )
+            self.trials_left -= len(some)
+            count = min(4 * count, MAX_TRIALS_AT_ONCE)
             marked = np.where(some[:, None] == np.arange(len(v)), _hashed(v), v)
             yield from _stable(np.where(point, _hashed(u), u), marked, self.edges)
 
@@ -101,10 +99,9 @@ def relabelling(x: list[Array], y: list[Array], noise: float) -> Array | None:
         if colours is None:
             stack.pop()
             continue
-        # Pairing like colours in any order is right once only twins share one.
-        partners = np.argsort(colours[1], kind="stable")[
-            np.argsort(np.argsort(colours[0], kind="stable"))
-        ]
+        # Try pairing equal colours in any order: that works once such points are interchangeable.
+        x_order, y_order = (np.argsort(side, kind="stable") for side in colours)
+        partners = y_order[np.argsort(x_order)]
         moved = (values[np.ix_(*[partners] * values.ndim)] for values in y)
         if all(
             (np.abs(u - v) <= _tolerance(u, noise)).all() for u, v in zip(x, moved, strict=True)

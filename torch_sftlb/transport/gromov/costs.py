@@ -14,7 +14,7 @@ from ...support.tiles import map_rows
 from ...support.trees import members_at
 from ...support.types import Array, Backend
 
-MAX_SUPPORT_PER_POINT = 2  # with more, products are faster than differences
+MAX_SUPPORT_PER_POINT = 2  # entries of a plan; with more, products beat differences
 
 
 class Settings(NamedTuple):
@@ -30,7 +30,7 @@ class Settings(NamedTuple):
 
 
 class Network(NamedTuple):
-    """B spaces: (B, n, n), (B, n, d), and float64 weights that sum to 1, or None for equal ones."""
+    """B measure networks: (B, n, n), (B, n, d), and float64 weights that sum to 1, or None."""
 
     matrix: Tensor
     features: Tensor | None
@@ -81,7 +81,7 @@ class Objective(NamedTuple):
 
     For marginals p and q, its gradient is ``linear + left P right + x_squares p + y_squares q``.
     The product is summed over the matrices' symmetric and, if one has such, antisymmetric parts.
-    With fixed marginals the last two terms move no mass, and only their ``constant`` cost is kept.
+    With fixed marginals the last two terms cost the same for all plans: that is ``constant``.
     """
 
     left: Tensor  # (B, parts, n, n)
@@ -94,15 +94,14 @@ class Objective(NamedTuple):
     a: Tensor
     b: Tensor
 
-    def _completed(
+    def _with_linear_terms(
         self, products: list[Tensor], marginals: Callable[[], Sequence[Tensor]]
     ) -> Tensor:
         total = products[0] if len(products) == 1 else products[0].add_(products[1])
         if self.x_squares is not None and self.y_squares is not None:
             p, q = marginals()
-            total.add_(_times(self.x_squares, p)[..., None]).add_(
-                _times(self.y_squares, q)[:, None]
-            )
+            total.add_(_times(self.x_squares, p)[..., None])
+            total.add_(_times(self.y_squares, q)[:, None])
         return total if self.linear is None else total.add_(self.linear)
 
     def gradient(self, plans: Operator) -> Tensor:
@@ -112,7 +111,7 @@ class Objective(NamedTuple):
             matmul(left.expand(len(half), -1, -1), half)
             for left, half in zip(self.left.unbind(1), halves, strict=True)
         ]
-        return self._completed(products, plans.marginals)
+        return self._with_linear_terms(products, plans.marginals)
 
     def gradient_of_factors(self, u: Tensor, v: Tensor) -> Tensor:
         """At the plans ``u @ v.mT``."""
@@ -121,16 +120,16 @@ class Objective(NamedTuple):
             matmul(matmul(left, u), matmul(v.mT, right))
             for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True)
         ]
-        return self._completed(products, lambda: (_times(u, v.sum(1)), _times(v, u.sum(1))))
+        return self._with_linear_terms(products, lambda: (_times(u, v.sum(1)), _times(v, u.sum(1))))
 
 
 def objective_of(
-    x: Network, y: Network, alpha: float, skewed: bool, free_marginals: bool
+    x: Network, y: Network, alpha: float, asymmetric: bool, free_marginals: bool
 ) -> Objective:
     a, b = x.full_weights(), y.full_weights()
     level = _mean_entry(x.matrix, a)
     g, h = x.matrix - level, y.matrix - level
-    if skewed:
+    if asymmetric:
         left = torch.stack([g + g.mT, g - g.mT], 1)
         right = torch.stack([h + h.mT, h.mT - h], 1).mul_(alpha - 1)
     else:
@@ -149,12 +148,11 @@ def _rows_at(values: Tensor, index: Tensor) -> Tensor:
 
 
 def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor | None]:
-    """A perfect match costs exactly 0 this way, and a close one keeps its digits."""
+    """For a sparse plan. Nothing cancels, so a perfect match costs exactly 0."""
     count, m = int(plans.n_entries.max()), plans.dense.shape[2]
     mass, places = plans.dense.flatten(1).topk(count, sorted=False)
-    places = torch.where(
-        mass > 0, places, places.gather(1, mass.argmax(1, True))
-    )  # never weightless
+    # Spare slots repeat the heaviest entry, so that no weightless point is read.
+    places = torch.where(mass > 0, places, places.gather(1, mass.argmax(1, True)))
     i, j = places // m, places % m
 
     def per_entry(some_i: Tensor, some_j: Tensor, *shared: Tensor) -> Tensor:
@@ -176,7 +174,7 @@ def _by_products(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor |
     p, q = plan.sum(2), plan.sum(1)
     level = _mean_entry(x.matrix, p)
     g, h = x.matrix - level, y.matrix - level
-    # The weights multiply first: a weightless point may be so far off that its square overflows.
+    # Multiply by the weights before squaring: a far-off weightless point could overflow.
     own = sum((w[..., None] * s * w[:, None] * s).sum((1, 2)) for w, s in ((p, g), (q, h)))
     structure = (own - 2 * (matmul(g, plan) * matmul(plan, h)).sum((1, 2))).clamp(min=0)
     linear = feature_costs(x, y, 1.0)
@@ -189,17 +187,11 @@ def cost_of(x: Network, y: Network, plans: Plans, alpha: float) -> Tensor:
     is_sparse = plans.n_entries <= MAX_SUPPORT_PER_POINT * (n + m)
     if is_sparse.any() and not is_sparse.all():
         parts = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
-        costs = [
-            cost_of(
-                members_at(x, k),
-                members_at(y, k),
-                Plans(members_at(plans.dense, k), plans.n_entries[k]),
-                alpha,
-            )
-            for k in parts
-        ]
-        return torch.cat(costs)[
-            upload(np.concatenate(parts).argsort(), torch.int64, x.matrix.device)
-        ]
+        costs = []
+        for members in parts:
+            some = Plans(members_at(plans.dense, members), plans.n_entries[members])
+            costs.append(cost_of(members_at(x, members), members_at(y, members), some, alpha))
+        order = upload(np.concatenate(parts).argsort(), torch.int64, x.matrix.device)
+        return torch.cat(costs)[order]
     structure, features = (_by_differences if is_sparse.all() else _by_products)(x, y, plans)
     return structure if features is None else (1 - alpha) * structure + alpha * features

@@ -14,7 +14,7 @@ from .. import entropic, exact
 from .costs import Network, Objective, Settings, objective_of
 
 ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
-POTENTIALS_TOLERANCE = 1e-6
+POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
 
 
 class DensePlans(NamedTuple):
@@ -35,27 +35,24 @@ class DensePlans(NamedTuple):
         """``plans @ matrices``, for one matrix or R."""
         return matmul(self.plans, matrices)
 
-    def attract(self, others: Tensor, shares: Tensor) -> None:
+    def move_others(self, others: Tensor, shares: Tensor) -> None:
         """Move other plans in place, each by its share (R, 1, 1) of the way to these."""
         others.lerp_(self.plans, shares)
 
 
 class SparsePlans(NamedTuple):
-    """The same for vertices, whose entries (R, K) are sorted by row."""
+    """The same for vertices of the transport polytope, whose entries (R, K) are sorted by row."""
 
     shape: tuple[int, int, int]
     mass: Tensor
     places: Tensor  # in the flattened plan
-    columns: Tensor  # flat, counted through the whole batch
+    columns: Tensor  # flat, as_plans through the whole batch
     row_starts: Tensor
 
     def dense(self) -> Tensor:
         count, n, m = self.shape
-        return (
-            self.mass.new_zeros(count, n * m)
-            .scatter_add_(1, self.places, self.mass)
-            .view(self.shape)
-        )
+        plans = self.mass.new_zeros(count, n * m)
+        return plans.scatter_add_(1, self.places, self.mass).view(self.shape)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         return DensePlans(self.dense()).marginals()
@@ -70,7 +67,7 @@ class SparsePlans(NamedTuple):
         sums = embedding_bag(index, table, self.row_starts, mode="sum", per_sample_weights=mass)
         return sums.view(self.shape)
 
-    def attract(self, others: Tensor, shares: Tensor) -> None:
+    def move_others(self, others: Tensor, shares: Tensor) -> None:
         others.mul_(1 - shares).view(len(others), -1).scatter_add_(
             1, self.places, shares[:, 0] * self.mass
         )
@@ -79,9 +76,8 @@ class SparsePlans(NamedTuple):
 def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
     """The simplex's flows between real points, scaled to a total of 1."""
     (count, n, m), member = like.shape, np.arange(len(like))[:, None]
-    rows, columns, mass, _ = answer[member, :, answer[:, 0].argsort(1, kind="stable")].transpose(
-        2, 0, 1
-    )
+    by_row = answer[member, :, answer[:, 0].argsort(1, kind="stable")]
+    rows, columns, mass, _ = by_row.transpose(2, 0, 1)
     if answer.shape[2] > n + m:
         mass = mass * ((rows < n) & (columns < m))
         mass /= mass.sum(1, keepdims=True)
@@ -98,7 +94,7 @@ def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
     )
 
 
-def _with_spare_nodes(a: Tensor, b: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+def _with_dummy_nodes(a: Tensor, b: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
     """The marginals of the linear step. A last row and column take what a partial plan leaves."""
     if not settings.is_partial():
         return a, b
@@ -107,8 +103,8 @@ def _with_spare_nodes(a: Tensor, b: Tensor, settings: Settings) -> tuple[Tensor,
     return pad(a / s, (0, 1), value=1 / t - 1) / total, pad(b / t, (0, 1), value=1 / s - 1) / total
 
 
-def _with_spare_arcs(costs: Tensor, settings: Settings) -> Tensor:
-    """Leaving a point out is free. The arc between the spare nodes is too dear to use."""
+def _with_dummy_arcs(costs: Tensor, settings: Settings) -> Tensor:
+    """Leaving a point out is free. The arc between the dummy nodes is too costly to use."""
     if not settings.is_partial():
         return costs
     largest, padded = costs.abs().amax((1, 2)), pad(costs, (0, 1, 0, 1))
@@ -122,7 +118,7 @@ def marginals_for(
     """The weights and bases that exact steps keep for each start."""
     if settings.epsilon is not None:
         return None
-    a, b = download(_with_spare_nodes(objective.a, objective.b, settings))
+    a, b = download(_with_dummy_nodes(objective.a, objective.b, settings))
     return exact.marginals(a.repeat(n_starts, 0), b.repeat(n_starts, 0), settings.backend)
 
 
@@ -132,16 +128,20 @@ def linear_step(
     """The best plans for linear costs (R, n, m)."""
     count, n, m = costs.shape
     if marginals is not None:
-        (answer,) = exact.solve_hosted(download([_with_spare_arcs(costs, settings)]), [marginals])
+        (answer,) = exact.solve_hosted(download([_with_dummy_arcs(costs, settings)]), [marginals])
         return _sparse_plans(answer, costs)
     assert settings.epsilon is not None
-    a, b = (w.expand(count, -1) for w in _with_spare_nodes(objective.a, objective.b, settings))
-    # Sinkhorn's stages start from the size of the costs, so take out what moves no mass.
+    a, b = (w.expand(count, -1) for w in _with_dummy_nodes(objective.a, objective.b, settings))
+    # Sinkhorn's stages start from the size of the costs, so subtract offsets that change no plan.
     reduced = costs - costs.amin((1, 2) if settings.is_partial() else 2, keepdim=True)
     reduced = reduced if settings.is_partial() else reduced - reduced.amin(1, keepdim=True)
     options = settings.epsilon, ENTROPIC_TOLERANCE
     soft = entropic.solve(
-        _with_spare_arcs(reduced, settings), a, b, *options, narrow=costs.dtype == torch.float32
+        _with_dummy_arcs(reduced, settings),
+        a,
+        b,
+        *options,
+        allow_float32=costs.dtype == torch.float32,
     )
     plans = entropic.rounded(soft.plan, a, b).to(costs.dtype)[:, :n, :m]
     return DensePlans(plans / plans.sum((1, 2), keepdim=True) if settings.is_partial() else plans)
@@ -151,8 +151,8 @@ def linear_step(
 def potentials(x: Network, y: Network, plans: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
     """The gradients in both sides' weights: the duals of the cost, linearised at the plans."""
     objective = objective_of(x, y, settings.alpha, True, True)
-    cost = _with_spare_arcs(objective.gradient(DensePlans(plans)).clamp(min=0), settings)
-    a, b = _with_spare_nodes(objective.a, objective.b, settings)
+    cost = _with_dummy_arcs(objective.gradient(DensePlans(plans)).clamp(min=0), settings)
+    a, b = _with_dummy_nodes(objective.a, objective.b, settings)
     if settings.epsilon is None:
         f, g = exact.solve([exact.Problem(cost.double(), a, b)], settings.backend)[0][3:]
     else:

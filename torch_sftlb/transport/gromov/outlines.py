@@ -1,4 +1,4 @@
-"""What the search needs of one space, whichever other it meets: profiles, cells and axes."""
+"""What the search needs of each space alone, computed once: profiles, cells and axes."""
 
 from typing import NamedTuple
 
@@ -14,10 +14,10 @@ from ...support.types import Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
 from .costs import Network, Settings
 
-MAX_SKETCH = 64  # points; a larger space is sketched by cells
-# Up to this size, a step on the points costs so little that half as many cells serve.
+MAX_SKETCH = 64  # points or cells: more give a better start, in cubic time
+# Up to this size, half as many cells save a sixth of the time, and full-size steps are cheap.
 MAX_ROUGHLY_SKETCHED = 400
-N_QUANTILES = 64
+N_QUANTILES = 64  # of a profile: more tell more points apart, but slow its product
 TIE_BREAK = 0.05  # of the spread of the rows' means
 N_AXES = 3
 MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
@@ -31,7 +31,7 @@ class Statistics(NamedTuple):
     weight_range: Tensor  # among those
     asymmetry: Tensor
     size: Tensor  # the mean square entry
-    kurtosis: Tensor  # the root mean square of the rows' mean squares
+    fourth_moment: Tensor  # the root mean square of the rows' mean squares
 
 
 class Sketch(NamedTuple):
@@ -43,7 +43,7 @@ class Sketch(NamedTuple):
 
 
 class Outlined(NamedTuple):
-    """A batch of spaces, ready to meet others. Only ``network`` has gradients."""
+    """A batch of spaces with all that the search precomputes. Only ``network`` has gradients."""
 
     network: Network
     statistics: Statistics
@@ -65,7 +65,7 @@ def on_grid(values: Tensor) -> Tensor:
 
 
 def _eccentricities(side: Network) -> Tensor:
-    """The rows' mean squares. The weights multiply first, in case a weightless point is far off."""
+    """The rows' mean squares. Weighting before squaring keeps far-off weightless points finite."""
     weights = side.full_weights().to(side.matrix.dtype)[:, None]
     return (side.matrix * weights).mul_(side.matrix).sum(2).double()
 
@@ -107,16 +107,15 @@ def _principal_coordinates(side: Network) -> Tensor:
     gram = -(side.matrix + side.matrix.mT).square() / 8
     means = (gram * weights).sum(2)[:, None]
     gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * weights.sqrt()
-    # Whole cache lines, because LAPACK's rounding depends on where a matrix stands in its batch.
+    # Pad to whole cache lines, or LAPACK's rounding would depend on the place in the batch.
     n, extra = gram.shape[1], -gram.shape[1] % 8
     values, vectors = torch.linalg.eigh(
         pad((weights.sqrt().mT * gram).nan_to_num(), (0, extra) * 2)
     )
     values, vectors = values[:, None, -N_AXES:].flip(2), vectors[:, :n, -N_AXES:].flip(2)
     is_axis = values > MIN_AXIS_SHARE * values[..., :1].abs()
-    return on_grid(
-        vectors / weights.sqrt().mT.clamp(min=1e-150) * (values * is_axis).sqrt()
-    ).mT.contiguous()
+    coordinates = vectors / weights.sqrt().mT.clamp(min=1e-150) * (values * is_axis).sqrt()
+    return on_grid(coordinates).mT.contiguous()
 
 
 def _cells(side: Network, eccentricities: Tensor, is_partial: bool) -> tuple[Tensor, int]:
@@ -124,7 +123,7 @@ def _cells(side: Network, eccentricities: Tensor, is_partial: bool) -> tuple[Ten
     mass, n = side.full_weights(), side.matrix.shape[1]
     if is_partial:  # a part is found by its cells alone, so they must be fine and even
         return around_landmarks(side.matrix, mass, MAX_SKETCH), MAX_SKETCH
-    # Landmarks from the centre to the rim serve as well as farthest points, and take one step.
+    # Landmarks spaced by eccentricity do as well as farthest points, and need no loop.
     count = MAX_SKETCH // (2 if n <= MAX_ROUGHLY_SKETCHED else 1)
     ranks = torch.arange(n, 2 * n * count, 2 * n, device=mass.device) // (2 * count)
     landmarks = eccentricities.argsort(dim=1, stable=True)[:, ranks]

@@ -12,26 +12,40 @@ from .. import exact
 from . import starts
 from .costs import Network, Objective, Plans, Settings, objective_of
 from .outlines import Outlined, Sketch
-from .steps import TO_THE_END, Found, Patience, best, chosen, descend, lowest
+from .steps import TO_CONVERGENCE, Found, StoppingRule, best, chosen, descend, lowest
 
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
-MAX_START_ARCS = 2**22  # held at once
+MAX_START_ARCS = 2**22  # held at once: more take fewer calls, but more memory
 
 
 class Effort(NamedTuple):
     """How many starts a pair gets, and how far they are followed."""
 
-    n_turns: int  # of the principal axes, out of 8
-    screening: Patience  # of every start on the sketches
-    on_points: Patience
+    n_flips: int  # choices of the principal axes' signs, out of 8
+    screening: StoppingRule  # of every start on the sketches
+    on_points: StoppingRule
     n_anchors: int  # for a partial plan: cells of one side that are each tried on all of the other
     n_carried: int  # and the partial plans on cells that go on to the points
 
 
-QUICK = Effort(4, Patience(30, 1e-3), Patience(30, 1e-2, 3), 4, 2)
-THOROUGH = Effort(8, Patience(60, 1e-4), Patience(60, 1e-4, 30), 8, 3)
-ANCHOR_SCREENING, N_ANCHORED = Patience(1, 0.0), 16  # and so many of those starts go on
+# More effort finds a better plan more often. A loss needs speed, and ``fgw_bounds`` a tight value.
+QUICK = Effort(
+    n_flips=4,
+    screening=StoppingRule(30, 1e-3),
+    on_points=StoppingRule(30, 1e-2, 3),
+    n_anchors=4,
+    n_carried=2,
+)
+THOROUGH = Effort(
+    n_flips=8,
+    screening=StoppingRule(60, 1e-4),
+    on_points=StoppingRule(60, 1e-4, 30),
+    n_anchors=8,
+    n_carried=3,
+)
+ANCHOR_SCREENING = StoppingRule(1, 0.0)
+N_ANCHORED = 16  # starts from anchors that go on after that one step
 
 
 class Pairs(NamedTuple):
@@ -40,7 +54,7 @@ class Pairs(NamedTuple):
     x: Outlined
     y: Outlined
     sketches: tuple[Sketch, Sketch]  # on the host, unless the steps are entropic
-    skewed: bool
+    asymmetric: bool
 
     def is_small(self) -> bool:
         return self.x.cells is None and self.y.cells is None
@@ -54,48 +68,48 @@ def _is_compiled(x: Network, y: Network, settings: Settings) -> bool:
 
 
 def follow(
-    x: Network, y: Network, skewed: bool, plans: Tensor, settings: Settings, patience: Patience
+    x: Network, y: Network, asymmetric: bool, plans: Tensor, settings: Settings, rule: StoppingRule
 ) -> Found:
     """Frank-Wolfe steps from plans (B, S, n, m)."""
     if not _is_compiled(x, y, settings):
-        objective = objective_of(x, y, settings.alpha, skewed, settings.is_partial())
-        return descend(objective, plans, settings, patience, are_plans=True)
+        objective = objective_of(x, y, settings.alpha, asymmetric, settings.is_partial())
+        return descend(objective, plans, settings, rule, are_plans=True)
     from . import compiled
 
-    return compiled.follow(x, y, skewed, plans, settings, patience)
+    return compiled.follow(x, y, asymmetric, plans, settings, rule)
 
 
 def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
     """The best plan between sketches from their profiles, their product, and their axes."""
     (x, y), alpha = pairs.sketches, settings.alpha
-    objective = objective_of(x.network, y.network, alpha, pairs.skewed, settings.is_partial())
-    profiles = starts.fused(starts.profile_costs(x.profiles, y.profiles), objective, alpha)
-    turns = starts.fused(starts.axis_costs(x.axes, y.axes), objective, alpha)
-    turns = chosen(turns, lowest(starts.nearest_costs(turns, objective), effort.n_turns))
+    objective = objective_of(x.network, y.network, alpha, pairs.asymmetric, settings.is_partial())
+    profiles = starts.with_features(starts.profile_costs(x.profiles, y.profiles), objective, alpha)
+    flips = starts.with_features(starts.axis_costs(x.axes, y.axes), objective, alpha)
+    flips = chosen(flips, lowest(starts.nearest_costs(flips, objective), effort.n_flips))
     found = [
         descend(objective, start, settings, effort.screening, are_plans=are_plans)
         for start, are_plans in (
-            (torch.cat([profiles, turns], 1), False),
+            (torch.cat([profiles, flips], 1), False),
             (starts.product_plan(objective), True),
         )
     ]
-    return descend(objective, best(found).plans, settings, TO_THE_END, are_plans=True)
+    return descend(objective, best(found).plans, settings, TO_CONVERGENCE, are_plans=True)
 
 
 def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
-    """Profiles and axes change when a part is missing. The distances to a matched pair do not."""
+    """Starts from one matched pair: unlike profiles and axes, distances to it survive a cut."""
     x, y = (sketch.network for sketch in pairs.sketches)
-    objective = objective_of(x, y, settings.alpha, pairs.skewed, settings.is_partial())
+    objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
     anchors, found = starts.anchor_pairs(x, y, settings.overlap, effort.n_anchors), []
     n_arcs = objective.a.numel() * objective.b.shape[1]
     for some in anchors.split(max(1, MAX_START_ARCS // n_arcs), 1):
         costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:])
-        costs = starts.fused(costs, objective, settings.alpha)
+        costs = starts.with_features(costs, objective, settings.alpha)
         plans = starts.optimal_plans(costs, objective, settings)
         found.append(
-            best([follow(x, y, pairs.skewed, plans, settings, ANCHOR_SCREENING)], N_ANCHORED)
+            best([follow(x, y, pairs.asymmetric, plans, settings, ANCHOR_SCREENING)], N_ANCHORED)
         )
-    return follow(x, y, pairs.skewed, best(found, N_ANCHORED).plans, settings, effort.screening)
+    return follow(x, y, pairs.asymmetric, best(found, N_ANCHORED).plans, settings, effort.screening)
 
 
 def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Found]:
@@ -104,37 +118,40 @@ def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) ->
     if _is_compiled(first.network, second.network, settings):
         from . import compiled
 
-        sketches = [(*pairs.sketches, pairs.skewed) for pairs in batches]
-        found = compiled.from_basic_starts(sketches, settings, effort.n_turns, effort.screening)
+        sketches = [(*pairs.sketches, pairs.asymmetric) for pairs in batches]
+        found = compiled.from_basic_starts(sketches, settings, effort.n_flips, effort.screening)
     else:
         found = [from_basic_starts(pairs, settings, effort) for pairs in batches]
     for k, pairs in enumerate(batches):
         x, y = (sketch.network for sketch in pairs.sketches)
         if x.matrix.shape[1] == y.matrix.shape[1] <= MAX_SWAPPED and x.weights is y.weights is None:
             orders = starts.swapped_orders(x, y, settings.alpha)
-            found[k] = best([found[k], follow(x, y, pairs.skewed, orders, settings, TO_THE_END)])
+            found[k] = best(
+                [found[k], follow(x, y, pairs.asymmetric, orders, settings, TO_CONVERGENCE)]
+            )
         if settings.is_partial():
             found[k] = best([found[k], _from_anchors(pairs, settings, effort)], effort.n_carried)
     return found
 
 
 def on_points(
-    pairs: Pairs, coarse: Tensor, objective: Objective, settings: Settings, patience: Patience
+    pairs: Pairs, coarse: Tensor, objective: Objective, settings: Settings, rule: StoppingRule
 ) -> Found:
-    """Cells stand for a space only if it has few dimensions, so theirs is one start of several."""
+    """Steps at full size. The cells' plan is a poor start in many dimensions, so we add others."""
     x, y = pairs.x, pairs.y
     costs = [
         starts.gradients_from_cells(coarse, x, y, objective),
-        starts.fused(starts.profile_costs(x.profiles, y.profiles), objective, settings.alpha),
+        starts.with_features(
+            starts.profile_costs(x.profiles, y.profiles), objective, settings.alpha
+        ),
     ]
     if objective.linear is not None:  # features can settle a symmetry that cells blur
-        costs.append(
-            objective.gradient_of_factors(objective.a[..., None], objective.b[..., None])[:, None]
-        )
-    return descend(objective, torch.cat(costs, 1), settings, patience, are_plans=False)
+        product = objective.a[..., None], objective.b[..., None]
+        costs.append(objective.gradient_of_factors(*product)[:, None])
+    return descend(objective, torch.cat(costs, 1), settings, rule, are_plans=False)
 
 
-def counted(plans: Tensor, like: Tensor) -> Plans:
+def as_plans(plans: Tensor, like: Tensor) -> Plans:
     """Plans with the type and device of ``like``."""
     n_entries = np.full(len(plans), plans.shape[1] * plans.shape[2])
     if has_values(plans):
@@ -146,13 +163,8 @@ def best_plans(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> 
     results = []
     for pairs, found in zip(batches, on_sketches(batches, settings, effort), strict=True):
         if not pairs.is_small():
-            objective = objective_of(
-                pairs.x.network,
-                pairs.y.network,
-                settings.alpha,
-                pairs.skewed,
-                settings.is_partial(),
-            )
+            x, y = pairs.x.network, pairs.y.network
+            objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
             found = best([on_points(pairs, found.plans, objective, settings, effort.on_points)])
-        results.append(counted(found.plans[:, 0], pairs.x.network.matrix))
+        results.append(as_plans(found.plans[:, 0], pairs.x.network.matrix))
     return results

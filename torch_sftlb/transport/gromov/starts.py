@@ -13,7 +13,7 @@ from .costs import Network, Objective, Settings, feature_costs
 from .linear_steps import linear_step, marginals_for
 from .outlines import N_AXES, Outlined, on_grid
 
-N_ORDERS = 12
+N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
 
 
 def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
@@ -21,12 +21,12 @@ def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
     return norms.baddbmm_(u, v.mT, alpha=-2)
 
 
-def fused(costs: Tensor, objective: Objective, alpha: float) -> Tensor:
+def with_features(costs: Tensor, objective: Objective, alpha: float) -> Tensor:
     """Costs (B, S, n, m) of the structure, joined with those of the features."""
     costs = costs.to(objective.left.dtype)
-    return (
-        costs if objective.linear is None else costs.mul_(1 - alpha).add_(objective.linear[:, None])
-    )
+    if objective.linear is None:
+        return costs
+    return costs.mul_(1 - alpha).add_(objective.linear[:, None])
 
 
 def product_plan(objective: Objective) -> Tensor:
@@ -49,10 +49,9 @@ def axis_costs(u: Tensor, v: Tensor) -> Tensor:
 
 
 def nearest_costs(costs: Tensor, objective: Objective) -> Tensor:
-    """The mean cost (B, S) to the nearest partner, both ways: a cheap guess at how a start ends."""
-    return (costs.amin(3) * objective.a[:, None]).sum(2) + (
-        costs.amin(2) * objective.b[:, None]
-    ).sum(2)
+    """The mean cost (B, S) to the nearest partner, both ways: a cheap score for a start."""
+    from_x = (costs.amin(3) * objective.a[:, None]).sum(2)
+    return from_x + (costs.amin(2) * objective.b[:, None]).sum(2)
 
 
 def optimal_plans(costs: Tensor, objective: Objective, settings: Settings) -> Tensor:
@@ -65,14 +64,14 @@ def optimal_plans(costs: Tensor, objective: Objective, settings: Settings) -> Te
     return linear_step(costs.flatten(0, 1), each, settings, marginals).dense().reshape(costs.shape)
 
 
-def _centre_to_rim(side: Network) -> Tensor:
+def _by_eccentricity(side: Network) -> Tensor:
     """An order (B, n) of the points that does not depend on how they are numbered."""
     return side.matrix.square().sum(2).argsort(dim=1, stable=True)
 
 
 def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: int) -> Tensor:
     """(B, S, 2): some points of the side that takes part more fully, each with all of the other."""
-    orders, pairs = (_centre_to_rim(x), _centre_to_rim(y)), []
+    orders, pairs = (_by_eccentricity(x), _by_eccentricity(y)), []
     full = [k for k in (0, 1) if overlap[k] == max(overlap)]
     for k in full:
         ranks = [torch.arange(order.shape[1], device=order.device) for order in orders]
@@ -84,7 +83,7 @@ def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: in
 
 
 def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor) -> Tensor:
-    """How differently two points see some matched points, for sets (B, S, k) of such anchors."""
+    """Compare two points by their distances to anchors: sets (B, S, k) of matched pairs."""
     member = torch.arange(len(i), device=i.device)[:, None, None]
     u, v = (
         torch.cat([side.matrix[member, index], side.matrix.mT[member, index]], 2).mT.flatten(0, 1)
@@ -105,21 +104,21 @@ def _orders(device: torch.device, n: int) -> Tensor:
 def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
     """Random one-to-one plans, each improved by the best swap of two partners until none gains."""
     count, n, _ = x.matrix.shape
-    order = _centre_to_rim(y)[:, constant(_orders, x.matrix.device, n)]
-    order = order.take_along_dim(_centre_to_rim(x).argsort(1)[:, None], 2)
+    order = _by_eccentricity(y)[:, constant(_orders, x.matrix.device, n)]
+    order = order.take_along_dim(_by_eccentricity(x).argsort(1)[:, None], 2)
     member = torch.arange(count, device=order.device)[:, None, None, None]
 
-    def crossed(matrix: Tensor) -> Tensor:
+    def swap_change(matrix: Tensor) -> Tensor:
         diagonal = matrix.diagonal(dim1=2, dim2=3)
         return matrix + matrix.mT - diagonal[..., None] - diagonal[..., None, :]
 
     g, least = x.matrix[:, None], 1e-12 * x.matrix.square().sum((1, 2))[:, None]
-    g_crossed, linear = crossed(g), feature_costs(x, y, alpha)
+    g_change, linear = swap_change(g), feature_costs(x, y, alpha)
     for _ in range(2 * n):
         h = y.matrix[member, order[..., None], order[..., None, :]]
-        gains = (crossed(g @ h.mT + g.mT @ h) + g_crossed * crossed(h)) * (2 - 2 * alpha)
+        gains = (swap_change(g @ h.mT + g.mT @ h) + g_change * swap_change(h)) * (2 - 2 * alpha)
         if linear is not None:
-            gains -= n * crossed(linear[:, None].take_along_dim(order[:, :, None], 3))
+            gains -= n * swap_change(linear[:, None].take_along_dim(order[:, :, None], 3))
         gain, place = gains.flatten(2).max(2)
         pair = torch.stack([place // n, place % n], 2) * (gain > least)[..., None]
         if has_values(pair) and not pair.any():

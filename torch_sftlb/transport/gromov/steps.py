@@ -1,4 +1,4 @@
-"""Frank-Wolfe steps: solve the linearised problem, and go to the best plan on the way there."""
+"""Frank-Wolfe steps: solve the linearised problem, then search the line towards its solution."""
 
 from typing import NamedTuple
 
@@ -14,19 +14,19 @@ from ...support.types import Array
 from .costs import Objective, Settings
 from .linear_steps import DensePlans, SparsePlans, linear_step, marginals_for
 
-ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # they only approach a fixed point, and each is dear
+ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # such steps are costly, and never quite converge
 NOISE = 8  # of a cost, in units of the last place of its terms
 
 
-class Patience(NamedTuple):
-    """How far a start is followed. The next gain is expected to shrink as the last one did."""
+class StoppingRule(NamedTuple):
+    """When a start stops. Its next gain is predicted by the ratio of its last two."""
 
     n_steps: int
     tolerance: float  # it stops when that gain is under this share of the cost
     reach: float = np.inf  # or when this many such gains would not catch up with the best start
 
 
-TO_THE_END = Patience(100, 1e-6)
+TO_CONVERGENCE = StoppingRule(100, 1e-6)
 
 
 class Found(NamedTuple):
@@ -36,23 +36,21 @@ class Found(NamedTuple):
     costs: Tensor
 
 
-def _measured(
+def _linearised(
     objective: Objective, plans: DensePlans | SparsePlans, *others: Tensor
 ) -> tuple[Tensor, Array]:
     """The gradient at the plans. On the host, their products with it, ``linear`` and ``others``."""
     gradients = objective.gradient(plans)
-    dots = [plans.dot(matrices) for matrices in (gradients, *others)]
-    dots.insert(
-        1, torch.zeros_like(dots[0]) if objective.linear is None else plans.dot(objective.linear)
-    )
-    return gradients, _read(torch.stack(dots))
+    inner = plans.dot(gradients)
+    linear = torch.zeros_like(inner) if objective.linear is None else plans.dot(objective.linear)
+    return gradients, _read(torch.stack([inner, linear, *map(plans.dot, others)]))
 
 
 def _read(values: Tensor) -> Array:
     """NaN while tracing, which ends a descent after one step."""
-    return (
-        download([values])[0].astype(float) if has_values(values) else np.full(values.shape, np.nan)
-    )
+    if not has_values(values):
+        return np.full(values.shape, np.nan)
+    return download([values])[0].astype(float)
 
 
 def _line_search(slope: Array, gain: Array, noise: Array) -> tuple[Array, Array]:
@@ -65,54 +63,70 @@ def _line_search(slope: Array, gain: Array, noise: Array) -> tuple[Array, Array]
     return share, -share * (slope + share * curvature)
 
 
+class _Progress:
+    """On the host: the cost of each of B * S starts, and whether it should go on."""
+
+    def __init__(self, costs: Array, noise: Array, n_starts: int, rule: StoppingRule) -> None:
+        self.costs, self.noise, self.n_starts, self.rule = costs, noise, n_starts, rule
+        self.last_gains = np.full(len(costs), np.nan)
+
+    def record(self, active: Array, gains: Array) -> Array:
+        """Subtract the active starts' gains, and tell which of them are worth another step."""
+        self.costs[active] -= gains
+        costs, least = self.costs[active], self.costs.reshape(-1, self.n_starts).min(1)
+        gains = (gains - self.noise[active]).clip(0)
+        expected = gains * np.fmin(gains / self.last_gains[active], 1)
+        self.last_gains[active] = gains
+        can_catch_up = (costs - least[active // self.n_starts]) / self.rule.reach < expected
+        return (expected > self.rule.tolerance * abs(costs)) & can_catch_up
+
+
+def _for_entropic_steps(rule: StoppingRule) -> StoppingRule:
+    n_steps, tolerance = min(rule.n_steps, ENTROPIC_STEPS), max(rule.tolerance, ENTROPIC_GAIN)
+    return StoppingRule(n_steps, tolerance, rule.reach)
+
+
 def descend(
-    objective: Objective, starts: Tensor, settings: Settings, patience: Patience, *, are_plans: bool
+    objective: Objective, starts: Tensor, settings: Settings, rule: StoppingRule, *, are_plans: bool
 ) -> Found:
     """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises.
 
     All starts step together, with their products on the inputs' device. Each keeps its basis.
     """
-    if settings.epsilon is not None:
-        n_steps, tolerance = (
-            min(patience.n_steps, ENTROPIC_STEPS),
-            max(patience.tolerance, ENTROPIC_GAIN),
-        )
-        patience = Patience(n_steps, tolerance, patience.reach)
+    rule = rule if settings.epsilon is None else _for_entropic_steps(rule)
     shape, (count, n_starts) = starts.shape, starts.shape[:2]
     active = np.arange(count * n_starts)
     own = objective if count == 1 or n_starts == 1 else members_at(objective, active // n_starts)
     marginals = marginals_for(objective, settings, n_starts)
-    ends: DensePlans | SparsePlans
+    vertices: DensePlans | SparsePlans
     if are_plans:
-        ends = DensePlans(starts.flatten(0, 1).clone())
+        vertices = DensePlans(starts.flatten(0, 1).clone())
     else:
-        ends = linear_step(starts.flatten(0, 1), own, settings, marginals)
+        vertices = linear_step(starts.flatten(0, 1), own, settings, marginals)
     del starts
-    every_plan = plans = ends.dense().contiguous()
-    gradients, (inner, linear) = _measured(own, ends)
+    every_plan = plans = vertices.dense().contiguous()
+    gradients, (inner, linear) = _linearised(own, vertices)
     constant, size = _read(torch.stack([objective.constant, objective.size])).repeat(n_starts, 1)
     costs = constant + (inner + linear) / 2
     noise = NOISE * torch.finfo(plans.dtype).eps * (abs(costs) + size)
-    last_gains = np.full(len(costs), np.nan)
-    for step in range(patience.n_steps):
-        ends = linear_step(gradients, own, settings, marginals)
-        far_gradients, (far_inner, far_linear, promised) = _measured(own, ends, gradients)
-        now = costs[active] - constant[active]
-        slope, gains = promised - (2 * now - linear), now - (far_inner + far_linear) / 2
-        share, gains = _line_search(slope, gains, noise[active])
-        shares = upload(share[:, None, None], plans.dtype, plans.device)
-        ends.attract(plans, shares)
-        gradients = far_gradients if share.min() == 1 else gradients.lerp_(far_gradients, shares)
-        del ends, far_gradients
-        costs[active], linear = costs[active] - gains, linear + share * (far_linear - linear)
+    progress = _Progress(costs, noise, n_starts, rule)
 
-        lag = costs[active] - costs.reshape(count, n_starts).min(1)[active // n_starts]
-        gains, earlier = (gains - noise[active]).clip(0), last_gains[active]
-        last_gains[active], hope = gains, gains * np.fmin(gains / earlier, 1)
-        going = (hope > patience.tolerance * abs(costs[active])) & (lag / patience.reach < hope)
-        going &= step < patience.n_steps - 1
+    for step in range(rule.n_steps):
+        vertices = linear_step(gradients, own, settings, marginals)
+        end_gradients, (end_inner, end_linear, towards) = _linearised(own, vertices, gradients)
+        now = progress.costs[active] - constant[active]
+        slope, full_gain = towards - (2 * now - linear), now - (end_inner + end_linear) / 2
+        share, gains = _line_search(slope, full_gain, noise[active])
+        shares = upload(share[:, None, None], plans.dtype, plans.device)
+        vertices.move_others(plans, shares)
+        gradients = end_gradients if share.min() == 1 else gradients.lerp_(end_gradients, shares)
+        del vertices, end_gradients
+        linear = linear + share * (end_linear - linear)
+
+        going = progress.record(active, gains) & (step < rule.n_steps - 1)
         if going.all():
             continue
+        # Save the plans, and drop the starts that have stopped from the batch.
         if plans is not every_plan:
             every_plan[upload(active, torch.int64, plans.device)] = plans
         if not going.any():
@@ -121,13 +135,12 @@ def descend(
         plans, gradients = members_at(plans, kept), members_at(gradients, kept)
         own = own if count == 1 else members_at(own, kept)
         marginals = marginals and marginals.at(kept)
-    return Found(
-        every_plan.view(shape), upload(costs.reshape(count, n_starts), torch.float64, plans.device)
-    )
+    final_costs = upload(progress.costs.reshape(count, n_starts), torch.float64, plans.device)
+    return Found(every_plan.view(shape), final_costs)
 
 
 def lowest(scores: Tensor, count: int) -> Tensor:
-    """The places (B, count) of the least scores. Repeats are alike, and come last."""
+    """The places (B, count) of the least scores. Repeated scores come last."""
     if count == 1:
         return scores.argmin(1, keepdim=True)
     scores, order = scores.sort(dim=1, stable=True)

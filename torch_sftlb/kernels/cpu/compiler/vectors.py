@@ -15,10 +15,10 @@ from numba.extending import intrinsic
 from .jit import Compiled, Pointer, inner_sum
 from .pointers import Intrinsic, Values
 
-VALUE_LANES = 16
-KEY_LANES = 64
-SUM_LANES = 16
-BLOCK_ROWS = 4
+VALUE_LANES = 16  # entries of a row that one instruction takes
+KEY_LANES = 64  # bucket numbers, likewise: one bit of a mask each
+SUM_LANES = 16  # float64 terms, likewise
+BLOCK_ROWS = 4  # of a matrix product: more reuse each load, but run out of registers
 GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)

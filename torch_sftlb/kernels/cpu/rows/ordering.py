@@ -149,8 +149,8 @@ def _sort_small_buckets(
 def sort(work: Scratch, n: int) -> None:
     """Write n ``work.columns`` to ``work.order`` by increasing ``work.values``, which are finite.
 
-    Runs wait on a stack. All before a run is smaller and all after it larger, so comparisons that
-    reach past its ends do no harm.
+    Runs wait on a stack. Entries before a run are smaller and those after it larger, so
+    comparisons that reach past its ends do no harm.
     """
     for j in range(VALUE_LANES):
         work.values[n + j] = np.inf
@@ -161,11 +161,8 @@ def sort(work: Scratch, n: int) -> None:
     while depth:
         depth -= 2
         start, size = stack[depth], np.int64(stack[depth + 1])
-        values, columns, order = (
-            at(work.values, start),
-            at(work.columns, start),
-            at(work.order, start),
-        )
+        values, columns = at(work.values, start), at(work.columns, start)
+        order = at(work.order, start)
         if size <= LEAF:  # an entry's place is the count of smaller ones
             for block in range(0, size, KEY_LANES):
                 count_smaller(at(ends, block), at(values, block), values, size)
@@ -205,7 +202,7 @@ def sort(work: Scratch, n: int) -> None:
 
 @inner
 def load_row(row: Pointer, n: int, work: Scratch) -> bool:
-    """Ready a whole row for ``sort``. True if it is finite."""
+    """Load a whole row for ``sort``. True if it is finite."""
     finite = True
     for j in range(n):
         finite &= abs(row[j]) < np.inf
@@ -215,7 +212,7 @@ def load_row(row: Pointer, n: int, work: Scratch) -> bool:
 
 @inner
 def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
-    """Ready for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``. Count them."""
+    """Load for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``. Count them."""
     masks, n_masks, size = work.masks, 0, 0
     for block in range(0, n, KEY_LANES):
         members = lanes_among(at(work.row_keys, block), work.wanted)

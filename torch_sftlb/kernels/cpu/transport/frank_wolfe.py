@@ -36,7 +36,7 @@ class Work(NamedTuple):
     block: Pointer
     marginals: Pointer
     gradient: Pointer
-    far_gradient: Pointer
+    vertex_gradient: Pointer
     padded: Pointer  # a cost with the dummy row and column of a partial plan
     weights: Pointer  # of the linear step
     negligible: float
@@ -146,12 +146,12 @@ def descend(
     work: Work,
     basis: Basis,
     count: int,
-    patience: tuple[int, float],
+    rule: tuple[int, float],
     plan: Pointer,
 ) -> float:
     """From the plan in ``work.entries``, write a better one to ``plan``, and return its cost."""
-    n, m, entries, (n_steps, tolerance) = objective.n, objective.m, work.entries, patience
-    gradient, far_gradient = work.gradient, work.far_gradient
+    n, m, entries, (n_steps, tolerance) = objective.n, objective.m, work.entries, rule
+    gradient, vertex_gradient = work.gradient, work.vertex_gradient
     _move_plan(plan, n, m, entries, count, 1.0)
     _compute_gradient(objective, work, count, gradient)
     linear = _sparse_dot(objective.linear, m, entries, count)
@@ -163,19 +163,19 @@ def descend(
         if _is_at(plan, m, entries, count):
             break
         slope = _sparse_dot(gradient, m, entries, count) - (2 * cost - linear)
-        _compute_gradient(objective, work, count, far_gradient)
-        far_linear = _sparse_dot(objective.linear, m, entries, count)
-        gain = cost - (_sparse_dot(far_gradient, m, entries, count) + far_linear) / 2
+        _compute_gradient(objective, work, count, vertex_gradient)
+        vertex_linear = _sparse_dot(objective.linear, m, entries, count)
+        gain = cost - (_sparse_dot(vertex_gradient, m, entries, count) + vertex_linear) / 2
         share, curvature = 1.0, -gain - slope
         if 0 < -slope < 2 * curvature and slope**2 / (4 * curvature) > max(gain, 0.0) + noise:
             share, gain = -slope / (2 * curvature), slope**2 / (4 * curvature)
             for k in range(n * m):
-                far_gradient[k] = gradient[k] + share * (far_gradient[k] - gradient[k])
+                vertex_gradient[k] = gradient[k] + share * (vertex_gradient[k] - gradient[k])
         if not gain > -noise:
             break
         _move_plan(plan, n, m, entries, count, share)
-        gradient, far_gradient = far_gradient, gradient
-        cost, linear = cost - gain, linear + share * (far_linear - linear)
+        gradient, vertex_gradient = vertex_gradient, gradient
+        cost, linear = cost - gain, linear + share * (vertex_linear - linear)
         gain -= noise
         expected_gain = gain * (gain / last_gain if gain < last_gain else 1)
         if gain <= 0 or expected_gain <= tolerance * abs(cost):

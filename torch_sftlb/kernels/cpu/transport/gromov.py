@@ -18,7 +18,7 @@ from .frank_wolfe import Objective, Work, clear, descend, find_vertex, list_entr
 from .linear import WORK_PER_ARC
 
 N_BUFFERS = 20  # of a thread's work space, each as large as a plan: 7 for Objective, 11 for Work
-N_TURNS = 8  # ways to choose the signs of three axes
+N_FLIPS = 8  # ways to choose the signs of three axes
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
@@ -39,7 +39,7 @@ class Options(NamedTuple):
     overlap: tuple[float, float]
     negligible: float
     n_quantiles: int
-    n_turns: int  # starts from axes; -1 to improve the given plan instead of any start
+    n_flips: int  # starts from axes; -1 to improve the given plan instead of any start
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
 
@@ -119,7 +119,7 @@ def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array
         block=at(memory, 13 * size),
         marginals=at(memory, 14 * size),
         gradient=at(memory, 16 * size),
-        far_gradient=at(memory, 17 * size),
+        vertex_gradient=at(memory, 17 * size),
         padded=at(memory, 15 * size),
         weights=weights,
         negligible=options.negligible,
@@ -128,16 +128,16 @@ def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array
 
 @inner
 def _axis_costs(
-    x: Side, y: Side, objective: Objective, turn: int, alpha: float, work: Work
+    x: Side, y: Side, objective: Objective, flip: int, alpha: float, work: Work
 ) -> float:
-    """Write a turn's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
+    """Write a flip's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
     n, m, v, total = x.n, y.n, y.axes, 0.0
     nearest = work.marginals
     for j in range(m):
         nearest[j] = np.inf
     for i in range(n):
-        first = x.axes[i] * (1 - (turn >> 1 & 2))
-        second, third = x.axes[n + i] * (1 - (turn & 2)), x.axes[2 * n + i] * (1 - (turn << 1 & 2))
+        first = x.axes[i] * (1 - (flip >> 1 & 2))
+        second, third = x.axes[n + i] * (1 - (flip & 2)), x.axes[2 * n + i] * (1 - (flip << 1 & 2))
         row, linear, least = at(work.gradient, i * m), at(objective.linear, i * m), np.inf
         for j in range(m):
             squares = (first - v[j]) ** 2 + (second - v[m + j]) ** 2 + (third - v[2 * m + j]) ** 2
@@ -151,13 +151,13 @@ def _axis_costs(
 
 @inner
 def _take_best(scores: Pointer) -> int:
-    """The turn of the least score, or -1. It and those that repeat it are used up."""
+    """The flip with the least score, or -1. It, and those of equal score, are struck off."""
     best = 0
-    for turn in range(N_TURNS):
-        best = turn if scores[turn] < scores[best] else best
+    for flip in range(N_FLIPS):
+        best = flip if scores[flip] < scores[best] else best
     least = scores[best]
-    for turn in range(N_TURNS):
-        scores[turn] = np.inf if scores[turn] <= least * (1 + 1e-9) else scores[turn]
+    for flip in range(N_FLIPS):
+        scores[flip] = np.inf if scores[flip] <= least * (1 + 1e-9) else scores[flip]
     return best if least < np.inf else -1
 
 
@@ -168,7 +168,7 @@ def search_loop(
     """A task is one row of the table. ``memory`` has ``N_BUFFERS`` rows."""
     size, n_dummies = memory.shape[1], as_index(options.overlap[0] * options.overlap[1] < 1)
     plan, scores = at(memory, 18 * size), at(memory, 19 * size)
-    address = memory.ctypes.data + 8 * (19 * size + N_TURNS)
+    address = memory.ctypes.data + 8 * (19 * size + N_FLIPS)
     for task in range(start, stop):
         row = at(table, task * table.shape[1])
         x, y = _as_side(at(row, X_SIDE)), _as_side(at(row, Y_SIDE))
@@ -177,10 +177,10 @@ def search_loop(
         objective = _make_objective(x, y, row[N_FEATURES], row[N_PARTS], alpha, memory)
         work = _make_work(x, y, n_dummies, options, memory)
         basis, least = as_basis(n + n_dummies, m + n_dummies, as_index(address)), np.inf
-        for turn in range(N_TURNS if options.n_turns > 0 else 0):
-            scores[turn] = _axis_costs(x, y, objective, turn, alpha, work)
+        for flip in range(N_FLIPS if options.n_flips > 0 else 0):
+            scores[flip] = _axis_costs(x, y, objective, flip, alpha, work)
         basis.state[0] = 0  # no basis yet
-        for k in range(options.n_turns + 2 if options.n_turns >= 0 else 0):
+        for k in range(options.n_flips + 2 if options.n_flips >= 0 else 0):
             basis.state[0] = 0
             if k == 0:  # the plan of the third lower bound
                 move(work.gradient, objective.linear, n * m)
@@ -194,10 +194,10 @@ def search_loop(
                         plan[i * m + j] = x.weights[i] * y.weights[j]
                 count = list_entries(plan, n, m, work.entries)
             else:  # the principal axes, under the most promising signs that are left
-                turn = _take_best(scores)
-                if turn < 0:
+                flip = _take_best(scores)
+                if flip < 0:
                     break
-                _axis_costs(x, y, objective, turn, alpha, work)
+                _axis_costs(x, y, objective, flip, alpha, work)
                 count = find_vertex(objective, work, basis, work.gradient)
             cost = descend(objective, work, basis, count, options.screening, plan)
             if k == 0 or cost < least:
@@ -212,7 +212,7 @@ class Job(NamedTuple):
 
     x: Sequence[Tensor | None]
     y: Sequence[Tensor | None]
-    skewed: bool
+    asymmetric: bool
     plans: Array  # (B, S, n, m), written in place
 
 
@@ -226,7 +226,7 @@ def _table(job: Job, kept_alive: list[Array]) -> Array:
                 kept_alive.append(as_array(tensor))
                 table[..., column] = addresses(kept_alive[-1])[:, None]
     table[..., N_FEATURES] = 0 if job.x[2] is None else job.x[2].shape[2]
-    table[..., N_PARTS] = 1 + job.skewed
+    table[..., N_PARTS] = 1 + job.asymmetric
     table[..., PLAN] = addresses(job.plans.reshape(-1, *sizes)).reshape(count, n_starts)
     return table.reshape(-1, TABLE_WIDTH)
 
