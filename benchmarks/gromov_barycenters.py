@@ -1,4 +1,4 @@
-"""Barycenters judged by GW itself, with a solver that is not ours; and barycenters of graphs."""
+"""Barycenters judged by GW itself, with costs from POT; and barycenters of graphs."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -16,9 +16,12 @@ from torch_sftlb import GW, TLB, Space, barycenter
 
 
 def judged(x: Space, y: Space) -> float:
-    """GW²: the best of POT started cold, from the TLB plan, and from each match of the axes."""
+    """GW²: POT's best from its own start, the plans of TLB and ``match``, and the axes' signs.
+
+    Any plan gives an upper bound, so more starts make the judge more exact, for the inputs too.
+    """
     x, y = (space.to("cpu", torch.float64) for space in (x, y))
-    starts = [None, TLB().plan(x, y).numpy()]
+    starts = [None, TLB().plan(x, y).numpy(), GW().match(x, y).plan.to_dense().numpy()]
     if x.points is not None and y.points is not None:
         u, v = ((p - p.mean(0)).numpy() for p in (x.points, y.points))
         u, v = (p @ np.linalg.eigh(p.T @ p)[1] for p in (u, v))

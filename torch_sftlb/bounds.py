@@ -48,7 +48,8 @@ class Encoded:
 
     @cached_property
     def outlined(self) -> gromov.Outlined:
-        return gromov.outlined(self.network, gromov.Settings(0.0))
+        # Without cells, every start is followed on the points themselves.
+        return gromov.outlined(self.network, gromov.Settings(0.0), gromov.MAX_COMPILED_SIZE)
 
 
 class Bounder:
@@ -72,7 +73,7 @@ class Bounder:
         if not lower < torch.inf:
             raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
         settings = gromov.Settings(self.loss.alpha)
-        (plans,) = gromov.solve([(x.outlined, y.outlined)], settings, thorough=True)
+        plans = gromov.search_thoroughly(x.outlined, y.outlined, settings)
         cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))
         # Where the bounds meet, rounding must not cross them.
         return max(cost**0.5, lower), plans.dense[0]
@@ -83,7 +84,7 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """Two distances between which the true fused Gromov-Wasserstein distance lies.
 
     ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` come from the solver of :class:`FGW`,
-    which here goes on for longer on large spaces. ``alpha`` weighs the features; without features
+    with more starts and more steps. ``alpha`` weighs the features; without features
     on either side, this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing
     has a gradient.
 

@@ -1,7 +1,6 @@
 """From a space to its rows' quantiles, and to its cloud in R^(r+d)."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -15,7 +14,7 @@ from .quadrature import Cells, Knots, Rule, fixed_rule
 from .space import Batch, Record, Space, record_of
 from .space.face import Face
 from .space.reading import LIFT_REFUSAL, read_collection
-from .space.record import with_width
+from .space.record import replace, with_width
 from .support import formats
 from .support.memory import COARSEN, constant, require_memory
 from .support.types import Backend

@@ -67,6 +67,18 @@ def test_compiled_lists_and_fresh_directions(fresh_compiler):
 
 
 @pytest.mark.slow
+def test_a_compiled_step_against_a_held_lift(fresh_compiler):
+    loss = STLB(seed=0)
+    held = loss.lift([space(n, n) for n in (7, 9)])
+
+    def function(points):
+        return loss(points, held)
+
+    compiled = torch.compile(function, fullgraph=True, backend="aot_eager")
+    assert_same(compiled, function, leaves(8, 0)[:1])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [TLB(), GW()], ids=["TLB", "GW"])
 def test_an_exact_loss_inside_a_compiled_model(loss, fresh_compiler):
     tensors = [leaves(n, n)[0] for n in (7, 5)]

@@ -1,7 +1,6 @@
 """``barycenter``: read its arguments, choose a method, and follow it step by step."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Literal
 
@@ -15,7 +14,7 @@ from ..readers import arrays, labels, validation
 from ..space import Record, Space, SpaceLike, Spaces, record_of, sides
 from ..space.grouping import singles
 from ..space.reading import read_one
-from ..space.record import without_weightless
+from ..space.record import replace, without_weightless
 from ..space.stacking import with_columns_of
 from ..support import checks
 from ..support.memory import COARSEN, require_memory

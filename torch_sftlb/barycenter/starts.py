@@ -1,6 +1,5 @@
 """Starts for a barycenter: random ones, and ones made from an input."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..space import Space, as_batch, record_of
-from ..space.record import without_weightless
+from ..space.record import replace, without_weightless
 from ..support.types import Metric
 from .supports import Points, Support
 

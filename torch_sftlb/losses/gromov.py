@@ -100,15 +100,18 @@ class GromovLoss(CoupledLoss):
         return lambda space: eager(gromov.outlined)(self.network(space), self.settings())
 
     def compare(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
-        found = eager(gromov.solve)(pairs, self.settings())
+        return eager(self._solved_costs)(pairs)
+
+    def _solved_costs(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
+        found = gromov.solve(pairs, self.settings())
         return [self._cost(x.network, y.network, p) for (x, y), p in zip(pairs, found, strict=True)]
 
     def _cost(self, x: Network, y: Network, plans: gromov.Plans) -> Tensor:
         x, y = (expanded(side, len(plans.dense)) for side in (x, y))
-        cost = eager(gromov.cost_of)(x, y, plans, self.alpha)
+        cost = gromov.cost_of(x, y, plans, self.alpha)
         if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
             return cost
-        duals = eager(gromov.potentials)(x, y, plans.dense, self.settings())
+        duals = gromov.potentials(x, y, plans.dense, self.settings())
         return with_weight_gradients(cost, (x.weights, y.weights), duals)
 
     def _plans(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:

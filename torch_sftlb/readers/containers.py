@@ -11,6 +11,8 @@ from ..support.types import Foreign
 
 def is_instance(value: object, library: str, *names: str) -> bool:
     """Whether one of a library's classes with these names is among the value's bases."""
+    if value is None or isinstance(value, (Tensor, np.ndarray, list, tuple)):
+        return False  # torch 2.6 cannot trace the search below
     return any(
         kind.__name__ in names and kind.__module__.partition(".")[0] == library
         for kind in type(value).__mro__

@@ -1,6 +1,5 @@
 """A space as the losses compute with it: batched, in one floating type, with scaled weights."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,7 @@ from ..support.memory import COARSEN, require_memory
 from ..support.precision import wide_type
 from ..support.tracing import needs_grad
 from ..support.types import Backend, Metric
-from .record import Record, indexed, with_width
+from .record import Record, indexed, replace, with_width
 
 
 class Batch(NamedTuple):

@@ -1,7 +1,5 @@
 """Approximate a large space by a few cells, and the root mean square distances between them."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -12,7 +10,7 @@ from ..support.tracing import eager, has_values
 from ..transport.cells import around_landmarks, at_cells, cell_sums, pooled, shares_of
 from . import stacking
 from .batch import rows_of
-from .record import Record, Shape, indexed, shapes
+from .record import Record, Shape, indexed, replace, shapes
 from .splitting import split
 
 BYTES_PER_COARSE_ENTRY = 48

@@ -65,7 +65,8 @@ def read_collection(values: Foreign, name: str, keep_features: bool = True) -> A
     items = containers.items_of(values, name)
     members = [read_one(item, f"{name}[{k}]") for k, item in enumerate(items)]
     devices = [_own_device(item, member) for item, member in zip(items, members, strict=True)]
-    device = next((own for own in devices if own is not None), None)
+    known = [own for own in devices if own is not None]
+    device = known[0] if known else None
     for k, member in enumerate(members):
         if member.is_batch:
             raise ValueError(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,6 +70,17 @@ class Record:
     @property
     def device(self) -> torch.device:
         return self.data.device
+
+
+FIELD_NAMES = tuple(field.name for field in fields(Record))
+
+if TYPE_CHECKING:
+    from dataclasses import replace as replace
+else:
+
+    def replace(space: Record, **changes: object) -> Record:
+        """As ``dataclasses.replace``, which torch 2.6 cannot trace."""
+        return Record(**{**{name: getattr(space, name) for name in FIELD_NAMES}, **changes})
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], space: Record) -> Record:

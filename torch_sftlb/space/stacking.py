@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import SupportsIndex, TypeAlias
 
 import torch
@@ -14,7 +13,7 @@ from ..support.memory import upload
 from ..support.precision import floating_type
 from ..support.types import Array
 from .batch import matrix_of
-from .record import Record, Shape, distinct_shapes, indexed
+from .record import Record, Shape, distinct_shapes, indexed, replace
 
 Index: TypeAlias = SupportsIndex | slice | list[int] | list[bool] | Tensor | Array
 

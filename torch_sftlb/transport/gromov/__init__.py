@@ -3,18 +3,20 @@
 ``outlines`` precomputes what the search needs of one space: its profiles, and a sketch of at most
 64 points or cells with its principal axes. ``starts`` makes initial couplings from two outlines,
 ``steps`` takes Frank-Wolfe steps from them, and ``search`` decides which starts get how many steps.
-``batches`` is the entry point, and ``careful`` the longer search of ``match``.
+``batches`` is the entry point, and ``careful`` has the longer searches for one pair.
 
 A plan is a coupling, and an arc is one of its entries.
 """
 
 from .batches import refine, solve
-from .careful import N_STAGES, Hints, search_carefully
+from .careful import N_STAGES, Hints, search_carefully, search_thoroughly
 from .costs import Network, Plans, Settings, cost_of
 from .linear_steps import potentials
 from .outlines import Outlined, outlined
+from .search import MAX_COMPILED_SIZE
 
 __all__ = [
+    "MAX_COMPILED_SIZE",
     "N_STAGES",
     "Hints",
     "Network",
@@ -26,5 +28,6 @@ __all__ = [
     "potentials",
     "refine",
     "search_carefully",
+    "search_thoroughly",
     "solve",
 ]

@@ -18,7 +18,7 @@ from ...support.types import Array
 from . import copies
 from .costs import Network, Plans, Settings
 from .outlines import Outlined, Sketch, Statistics, outlined
-from .search import QUICK, THOROUGH, Pairs, as_plans, best_plans, follow
+from .search import QUICK, Pairs, as_plans, best_plans, follow
 from .steps import TO_CONVERGENCE
 
 ROUNDING = 30  # of an entry, in units of the last place
@@ -163,12 +163,9 @@ def solve_with(
 
 
 @torch.no_grad()
-def solve(
-    pairs: Sequence[tuple[Outlined, Outlined]], settings: Settings, *, thorough: bool = False
-) -> list[Plans]:
-    """The best plans found for each pair of batches. ``thorough`` follows more starts further."""
-    effort = THOROUGH if thorough else QUICK
-    return solve_with(lambda some: best_plans(some, settings, effort), pairs, settings)
+def solve(pairs: Sequence[tuple[Outlined, Outlined]], settings: Settings) -> list[Plans]:
+    """The best plans found for each pair of batches."""
+    return solve_with(lambda some: best_plans(some, settings, QUICK), pairs, settings)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""The careful search for one pair, for those who want the correspondence and not just its cost."""
+"""Longer searches for one pair: for a tight upper bound, and for the correspondence itself."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -15,7 +15,16 @@ from .batches import solve, solve_with
 from .costs import Objective, Plans, Settings, cost_of, objective_of
 from .linear_steps import DensePlans
 from .outlines import Outlined
-from .search import MAX_COMPILED_SIZE, QUICK, THOROUGH, Pairs, as_plans, follow, on_sketches
+from .search import (
+    MAX_COMPILED_SIZE,
+    QUICK,
+    THOROUGH,
+    Pairs,
+    as_plans,
+    best_plans,
+    follow,
+    on_sketches,
+)
 from .steps import NOISE, StoppingRule, best
 
 N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 60, 5  # more withstand more noise, and take longer
@@ -26,6 +35,7 @@ LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do n
 N_ROUNDS = 4
 ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
 MAX_ANCHORED, ANCHOR_SET_SIZES = 64, range(2, 8)  # starts in a round; pairs in each
+BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
 SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
 ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
 
@@ -168,3 +178,21 @@ def search_carefully(
 
     (careful,) = solve_with(search, [(x, y)], settings, find_copies=False)
     return careful, torch.minimum(cost, cost_of(x.network, y.network, careful, settings.alpha))
+
+
+@torch.no_grad()
+def search_thoroughly(x: Outlined, y: Outlined, settings: Settings) -> Plans:
+    """For one pair: more starts than ``solve`` takes, followed further, and a round of anchors."""
+
+    def search(batches: list[Pairs]) -> list[Plans]:
+        (plans,), (pairs,) = best_plans(batches, settings, THOROUGH), batches
+        count = min(ANCHORED_ARCS // plans.dense.numel(), BOUND_ANCHORED)
+        if count == 0:
+            return [plans]
+        leader = _BestPlan(pairs, settings)
+        leader.from_plans(plans.dense[None])
+        leader.from_anchors(_drawn_anchors(leader.plan, count, np.random.RandomState(0)))
+        leader.from_plans(leader.plan, FINISH)
+        return [as_plans(leader.plan[:, 0], plans.dense)]
+
+    return solve_with(search, [(x, y)], settings)[0]

@@ -35,7 +35,7 @@ class Statistics(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """A space of at most ``MAX_SKETCH`` points or cells, in float64, with what its starts need."""
+    """A small space, or a large one's cells, in float64, with what its starts need."""
 
     network: Network
     profiles: Tensor  # (B, K, quantiles)
@@ -142,11 +142,12 @@ def _on_cells(side: Network, cells: Tensor, n_cells: int) -> tuple[Network, Tens
     return Network(matrix, features, totals), cells, shares
 
 
-def outlined(network: Network, settings: Settings) -> Outlined:
+def outlined(network: Network, settings: Settings, max_whole: int | None = None) -> Outlined:
+    """A space of up to ``max_whole`` points, by default ``MAX_SKETCH``, is its own sketch."""
     with torch.no_grad():
         side = map_tensors(Tensor.detach, network)
         coarse, cells, shares, rows = side, None, None, _eccentricities(side)
-        if side.matrix.shape[1] > MAX_SKETCH:
+        if side.matrix.shape[1] > (max_whole or MAX_SKETCH):
             coarse, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
         coarse, backend = map_tensors(Tensor.double, coarse), settings.backend
         sketch = Sketch(coarse, _profiles(coarse, backend), _principal_coordinates(coarse))
