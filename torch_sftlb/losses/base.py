@@ -113,15 +113,20 @@ class Loss(nn.Module):
         """A side as :meth:`encoder` takes it."""
         return [Space(record) for record in side]
 
+    def _encode_pair(
+        self, encode: Encoder, x: Record, y: Record, dtype: torch.dtype
+    ) -> tuple[Encoding, Encoding]:
+        return encode(as_batch(x, dtype)), encode(as_batch(y, dtype))
+
     def _encoded_pairs(
         self, x: Record, y: Record, dtype: torch.dtype
     ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
         """Pairs of encoded batches and, if there are several, where their members stand."""
         encode = self.encoder(self._public([x]), self._public([y]), dtype)
         if x.padded is None and y.padded is None:
-            return [(encode(as_batch(x, dtype)), encode(as_batch(y, dtype)))], None
+            return [self._encode_pair(encode, x, y, dtype)], None
         groups = like_pairs(x, y)
-        pairs = [(encode(as_batch(u, dtype)), encode(as_batch(v, dtype))) for _, u, v in groups]
+        pairs = [self._encode_pair(encode, u, v, dtype) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]
 
     @staticmethod
