@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import reference
 from helpers import close, example, space
-from torch_sftlb import FTLB, SFTLB, STLB, TLB, Space, fgw_bounds, maybe_isomorphic, nearest
+from torch_sftlb import FTLB, GW, SFTLB, STLB, TLB, Space, fgw_bounds, maybe_isomorphic, nearest
 
 examples = st.builds(
     example,
@@ -101,3 +101,10 @@ def test_differences_are_proved():
     assert not maybe_isomorphic(plain, marked)
     assert maybe_isomorphic(x, marked)
     assert not maybe_isomorphic(x, 1.01 * x) and maybe_isomorphic(x, 1.01 * x, rtol=0.05)
+
+
+def test_the_upper_bound_is_tighter_than_the_loss_on_small_graphs():
+    graphs = [nx.connected_watts_strogatz_graph(18 + k, 4, 0.3, seed=k) for k in range(9)]
+    xs = [Space.from_graph(graph).to(torch.float64) for graph in graphs]
+    upper, quick = fgw_bounds(xs[:-1], xs[1:]).upper, GW(reduction="none")(xs[:-1], xs[1:])
+    assert (upper < 1.01 * quick).all() and upper.mean() < 0.999 * quick.mean()

@@ -25,7 +25,7 @@ BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
 
 
 def _mass_levels(space: Batch, mass: Tensor, knots: Tensor) -> Tensor:
-    """Knots as amounts of mass, nudged up so that rounding does not decide a knot on a jump."""
+    """Knots as amounts of mass, raised so that one on a jump always takes the upper value."""
     mass = mass.detach()
     least = slack(mass.dtype)
     nudge: Tensor | float = least
@@ -81,11 +81,10 @@ def _scales(
 
 def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
     """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``: scale it, or its directions."""
+    args = vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
     if isinstance(rule, Cells) and rule.n != rule.m:  # too many such rules to cache them all
-        return vectors * _scales(vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1])
-    return vectors * constant(
-        _scales, vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
-    )
+        return vectors * _scales(*args)
+    return vectors * constant(_scales, *args)
 
 
 def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
@@ -108,7 +107,7 @@ def _sorted_rows(space: Batch, backend: Backend) -> line.Sorted:
 
 
 def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
-    """Each row as a measure on the line, (B, n, atoms): exactly, or as the rule sees it.
+    """Each row as a measure on the line, (B, n, atoms): exactly, or reduced by the rule.
 
     A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.
     """

@@ -20,7 +20,7 @@ def clouds(device="cpu"):
     return [space(n, n, dim=2).points.float().to(device) for n in (12, 15, 20)]
 
 
-@pytest.mark.parametrize("n_points", [None, 8])
+@pytest.mark.parametrize("n_points", [slow(None), 8])
 def test_two_circles_meet_in_the_middle(n_points, device):
     points = barycenter(
         [circle(20, 1).to(device), circle(21, 3).to(device)], n_points, restarts=0
@@ -43,6 +43,7 @@ def test_one_input_is_recovered():
         assert TLB()(result.space, xs[0]) < 1e-5
 
 
+@pytest.mark.slow
 def test_it_beats_every_input():
     xs, loss = clouds(), TLB(squared=True)
     result = barycenter(xs, seed=0)

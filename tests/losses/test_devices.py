@@ -85,6 +85,7 @@ def test_nothing_leaves_the_device(loss, dim):
         assert watched(loss, x, on_meta((6,), dim)).n_downloads == 0
 
 
+@pytest.mark.slow
 def test_nor_in_tiles_matrices_or_vectors(monkeypatch):
     monkeypatch.setattr(tiles, "GPU_TILE", 40)
     x, y = on_meta((2, 8), 3), on_meta((2, 6), None)

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
-from helpers import KNOTS, LOSSES, close, every_loss, leaves
+from helpers import KNOTS, LOSSES, close, every_loss, leaves, slow
 from torch_sftlb import FTLB, SFTLB, SLB, STLB, TLB, Space
 
 
@@ -19,7 +19,7 @@ def test_gradcheck_on_both_sides(make_loss, weighted, device):
     assert gradcheck(value, x[:k] + y[:k], atol=1e-6, nondet_tol=1e-12, fast_mode=True)
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine"])
+@pytest.mark.parametrize("metric", ["euclidean", slow("sqeuclidean"), slow("cosine")])
 @pytest.mark.parametrize("rule", [("midpoint", 4), ("mean", 4), (KNOTS, 3), ("midpoint", None)])
 def test_first_and_second_derivatives_of_every_rule(rule, metric, backend):
     quadrature, r = rule

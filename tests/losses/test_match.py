@@ -21,7 +21,7 @@ def moved_copy(n, dim=3, mirrored=False):
     return x, (x @ turn + 5)[order], order.argsort(), turn
 
 
-@pytest.mark.parametrize("sizes", [(9, 12), (70, 30), (150, 140)])
+@pytest.mark.parametrize("sizes", [(9, 12), (70, 30), slow((150, 140))])
 @pytest.mark.parametrize(
     "options", [{}, slow({"epsilon": 0.2}), {"backend": "torch", "squared": True}]
 )

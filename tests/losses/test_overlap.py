@@ -18,7 +18,7 @@ def curve(n):
     return torch.stack([t * (9 * t).cos(), t * (9 * t).sin(), 2 * t**2], 1)
 
 
-@pytest.mark.parametrize("overlap", [0.7, (1, 0.4), (0.5, 1), (0.9, 0.2)])
+@pytest.mark.parametrize("overlap", [0.7, (1, 0.4), slow((0.5, 1)), slow((0.9, 0.2))])
 @pytest.mark.parametrize(
     ("options", "n", "kind"),
     [

@@ -55,10 +55,8 @@ class Task(NamedTuple):
         support, like = self.sampler.support, self.sampler.like
         example = support.space(*stacked([self.sampler.collapsed()]))
         encode = loss.encoder([example], self.spaces, like.dtype)
-        chunks, lambdas = (
-            loss.encode_all(self.spaces, encode, like.dtype),
-            like.new_tensor(self.shares),
-        )
+        chunks = loss.encode_all(self.spaces, encode, like.dtype)
+        lambdas = like.new_tensor(self.shares)
 
         def objective(*parameters: Tensor) -> Tensor:
             batch = support.space(*parameters)

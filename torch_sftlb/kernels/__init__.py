@@ -31,7 +31,7 @@ def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     return backend == "auto" and tensor.is_cpu and cpu.available()
 
 
-def is_fused(tensor: Tensor, backend: Backend) -> bool:
+def has_compiled_gradient(tensor: Tensor, backend: Backend) -> bool:
     """Whether a compiled loop with its own gradient may replace torch's operations here."""
     return is_plain() and is_compiled(tensor, backend)
 
@@ -72,7 +72,7 @@ def select(
 
 def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
     """The entries at ``columns`` (B, rows, r), differentiably."""
-    if rows.points and is_fused(rows.data, backend):
+    if rows.points and has_compiled_gradient(rows.data, backend):
         from .cpu.rows.distances import Distances
 
         return Distances.apply(rows.data, rows.squared, columns)

@@ -17,9 +17,9 @@ from .blocks import Block, Chunk, Entries, Tile
 def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip: bool) -> Entries:
     costs, doubtful = ragged.costs(x.encoding.values, others, centre)
     rows = x.positions[:, None]
-    return (
-        Entries(columns, rows, costs, doubtful) if flip else Entries(rows, columns, costs, doubtful)
-    )
+    if flip:
+        rows, columns = columns, rows
+    return Entries(rows, columns, costs, doubtful)
 
 
 def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iterator[Block]:

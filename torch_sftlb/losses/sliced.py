@@ -161,7 +161,7 @@ class SlicedLoss(LineLoss):
         per_projection = 5 * itemsize + 2 + 24 * (x.size != y.size)
         if any(own is not None for own in weights):
             per_projection = 100 + 4 * itemsize
-        if sliced.is_fusable(axes, (x.count, y.count), weights, self.backend):
+        if sliced.takes_compiled_loop(axes, (x.count, y.count), weights, self.backend):
             per_projection = 0
         n_points = max(x.count, y.count) * (x.size + y.size)
         per_point = (12 + itemsize) * rule.size() + per_projection * len(axes)

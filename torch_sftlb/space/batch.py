@@ -52,9 +52,7 @@ def as_rows(data: Tensor, metric: Metric | None) -> Rows:
 def _floating(space: Record, dtype: torch.dtype) -> Tensor:
     data = space.data
     if data.dtype in (torch.int32, torch.int64) and space.metric in ("euclidean", "sqeuclidean"):
-        data = (
-            data - data[..., :1, :]
-        )  # a large offset would round the differences away in the cast
+        data = data - data[..., :1, :]  # or the cast could round the differences away
     return data if data.dtype == dtype else data.to(dtype)
 
 

@@ -124,7 +124,7 @@ def plan_cost(
         second = map_tensors(partial(chosen_rows, columns), Sorted(v, y.cdf))
         return (mass * cost(first, second, p, backend)).sum(1)
 
-    if p != 2 or not kernels.is_fused(mass, backend) or needs_grad(x.cdf, y.cdf):
+    if p != 2 or not kernels.has_compiled_gradient(mass, backend) or needs_grad(x.cdf, y.cdf):
         return in_torch(x.values, y.values)
     from ..kernels.cpu.lines.matched import MatchedCost
 

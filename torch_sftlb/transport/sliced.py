@@ -16,7 +16,7 @@ from ..support.tracing import is_capturing, is_tracing, is_watched, needs_grad
 from ..support.types import Backend
 from . import line
 
-MAX_FUSED_DIM = 48  # above this, a matrix product projects faster
+MAX_COMPILED_DIM = 48  # above this, a matrix product projects faster
 
 _captured: dict[int, Tensor] = {}
 
@@ -123,13 +123,13 @@ def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
     return line.sort(project(cloud.points, axes), cloud.mass, backend)
 
 
-def is_fusable(
+def takes_compiled_loop(
     axes: Tensor, counts: tuple[int, int], masses: Sequence[Tensor | None], backend: Backend
 ) -> bool:
     """Whether one compiled loop can give the cost and its gradient, storing no projection."""
-    if not kernels.is_fused(axes, backend) or needs_grad(axes, *masses):
+    if not kernels.has_compiled_gradient(axes, backend) or needs_grad(axes, *masses):
         return False
-    return counts[0] == counts[1] and axes.shape[1] <= MAX_FUSED_DIM
+    return counts[0] == counts[1] and axes.shape[1] <= MAX_COMPILED_DIM
 
 
 def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
@@ -139,7 +139,7 @@ def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
         first = sorted_lines(Cloud(u, x.mass), axes, backend)
         return line.cost(first, sorted_lines(Cloud(v, y.mass), axes, backend), 2, backend).mean(1)
 
-    if is_fusable(axes, (len(x.points), len(y.points)), (x.mass, y.mass), backend):
+    if takes_compiled_loop(axes, (len(x.points), len(y.points)), (x.mass, y.mass), backend):
         from ..kernels.cpu.lines.slices import SlicedCost
 
         return SlicedCost.apply(

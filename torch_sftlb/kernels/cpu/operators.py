@@ -52,10 +52,8 @@ def _means(
 ) -> tuple[Tensor, Tensor]:
     from .rows import means
 
-    rows, (out, columns) = (
-        Rows(data, points, squared),
-        _empty_means(data, points, squared, mass, edges),
-    )
+    rows = Rows(data, points, squared)
+    out, columns = _empty_means(data, points, squared, mass, edges)
     means.means_into(out, means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges)))
     return out, columns
 

@@ -37,12 +37,8 @@ def _spread(
 ) -> None:
     starts, neighbours = at(graph.starts, 0), at(graph.neighbours, 0)
     lengths = at(graph.lengths, 0)
-    buckets, counts, queued, n = (
-        at(memory[0], 0),
-        at(memory[1], 0),
-        at(memory[2], 0),
-        len(memory[2]),
-    )
+    buckets, counts, queued = at(memory[0], 0), at(memory[1], 0), at(memory[2], 0)
+    n = len(memory[2])
     fresh = 1 << RING  # it has improved since its edges were last followed
     distance[source], buckets[0], counts[0], queued[source] = 0.0, source, 1, fresh | 1
     now, n_waiting, scale = 0, 1, 1 / graph.bucket_width

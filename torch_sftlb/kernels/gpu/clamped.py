@@ -47,18 +47,8 @@ def clamped_kernel(
 def clamped_means(rows: Rows, lengths: Tensor, ranges: Tensor) -> Tensor:
     """The mean of ``clamp(entry, low, high) - origin``, for (B, rows, r, 3) such triples."""
     count, per_member, r, _ = ranges.shape
-    means, grid = (
-        rows.data.new_empty(count, per_member, r),
-        (count * per_member, triton.cdiv(r, CELLS.value)),
-    )
-    launch(
-        clamped_kernel,
-        grid,
-        rows,
-        lengths,
-        r,
-        ranges.contiguous(),
-        means,
-        ROOT=rows.points and not rows.squared,
-    )
+    means = rows.data.new_empty(count, per_member, r)
+    grid = count * per_member, triton.cdiv(r, CELLS.value)
+    root = rows.points and not rows.squared
+    launch(clamped_kernel, grid, rows, lengths, r, ranges.contiguous(), means, ROOT=root)
     return means

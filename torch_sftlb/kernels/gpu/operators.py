@@ -96,11 +96,10 @@ def _means_backward(
         if not points:
             data_grad[:, span] = entry_grads
             continue
-        entry_grads = (
-            2 * entry_grads
-            if squared
-            else entry_grads / tile.sqrt().masked_fill(tile == 0, torch.inf)
-        )
+        if squared:
+            entry_grads = 2 * entry_grads
+        else:
+            entry_grads = entry_grads / tile.sqrt().masked_fill(tile == 0, torch.inf)
         for axis in range(data.shape[2]):
             terms = entry_grads * (data[:, span, axis, None] - data[:, None, :, axis])
             data_grad[:, span, axis] += terms.sum(2)

@@ -211,10 +211,8 @@ def select_kernel(
             fits = is_left & (end - passed <= SORTED)
             is_sorted = tl.max(fits.to(tl.int32)) > 0
             is_next = tl.where(is_sorted, fits, is_left & (end - size == passed))
-            lowest, highest = (
-                tl.min(tl.where(is_next, bucket, N_BUCKETS)),
-                tl.max(tl.where(is_next, bucket, 0)),
-            )
+            lowest = tl.min(tl.where(is_next, bucket, N_BUCKETS))
+            highest = tl.max(tl.where(is_next, bucket, 0))
             least = tl.full((SORTED // 32, 32), LAST_KEY, tl.int32)
             most, taken = -least, n * 0
             for start in range(0, count, SORTED):

@@ -111,9 +111,8 @@ class _BestPlan:
         self.plan, self.cost = x.matrix[:0], np.inf
 
     def from_plans(self, plans: Tensor, rule: StoppingRule = SCREENING) -> None:
-        found = best(
-            [follow(self.x, self.y, self.asymmetric, plans.to(self.x.matrix), self.settings, rule)]
-        )
+        plans = plans.to(self.x.matrix)
+        found = best([follow(self.x, self.y, self.asymmetric, plans, self.settings, rule)])
         if float(found.costs) < self.cost - self.noise:
             self.plan, self.cost = found.plans, float(found.costs)
 

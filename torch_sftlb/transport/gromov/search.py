@@ -97,7 +97,7 @@ def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found
 
 
 def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
-    """Starts from one matched pair: unlike profiles and axes, distances to it survive a cut."""
+    """Starts from one matched pair, whose distances do not change when a part is missing."""
     x, y = (sketch.network for sketch in pairs.sketches)
     objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
     anchors, found = starts.anchor_pairs(x, y, settings.overlap, effort.n_anchors), []
@@ -106,9 +106,8 @@ def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
         costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:])
         costs = starts.with_features(costs, objective, settings.alpha)
         plans = starts.optimal_plans(costs, objective, settings)
-        found.append(
-            best([follow(x, y, pairs.asymmetric, plans, settings, ANCHOR_SCREENING)], N_ANCHORED)
-        )
+        screened = follow(x, y, pairs.asymmetric, plans, settings, ANCHOR_SCREENING)
+        found.append(best([screened], N_ANCHORED))
     return follow(x, y, pairs.asymmetric, best(found, N_ANCHORED).plans, settings, effort.screening)
 
 
@@ -126,9 +125,8 @@ def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) ->
         x, y = (sketch.network for sketch in pairs.sketches)
         if x.matrix.shape[1] == y.matrix.shape[1] <= MAX_SWAPPED and x.weights is y.weights is None:
             orders = starts.swapped_orders(x, y, settings.alpha)
-            found[k] = best(
-                [found[k], follow(x, y, pairs.asymmetric, orders, settings, TO_CONVERGENCE)]
-            )
+            swapped = follow(x, y, pairs.asymmetric, orders, settings, TO_CONVERGENCE)
+            found[k] = best([found[k], swapped])
         if settings.is_partial():
             found[k] = best([found[k], _from_anchors(pairs, settings, effort)], effort.n_carried)
     return found

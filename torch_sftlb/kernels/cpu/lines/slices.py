@@ -49,14 +49,12 @@ def _sorted_projection(
 
 
 @inner_sum
-def _one_to_one(
-    u: Pointer, v: Pointer, n: int, u_line_grad: Pointer, v_line_grad: Pointer
-) -> float:
+def _one_to_one(u: Pointer, v: Pointer, n: int, u_grad: Pointer, v_grad: Pointer) -> float:
     total = 0.0
     for j in range(n):
         gap = u[j] - v[j]
-        u_line_grad[j] = gap * (2 / n)
-        v_line_grad[j] = -u_line_grad[j]
+        u_grad[j] = gap * (2 / n)
+        v_grad[j] = -u_grad[j]
         total += np.float64(gap) * gap
     return total / n
 
@@ -72,7 +70,7 @@ def _cumulate(mass: Array, b: int, order: Pointer, n: int, cdf: Pointer) -> None
 
 
 @inner
-def _add_cloud_gradient(
+def _add_gradient(
     line_grad: Pointer, order: Pointer, n: int, dim: int, axis: Pointer, row: Pointer, out: Pointer
 ) -> None:
     for j in range(n):
@@ -98,40 +96,30 @@ def sliced_costs(
     work, (n_lines, dim), n_shares = as_scratch(memory), axes.shape, costs.shape[1]
     n, m = x.shape[2], y.shape[2]
     reals, orders, cdfs = np.empty((2, n + m), x.dtype), np.empty(n + m, np.uint32), np.empty(n + m)
-    u, v, u_line_grad, v_line_grad = (
-        at(reals, 0),
-        at(reals, n),
-        at(reals, n + m),
-        at(reals, 2 * n + m),
-    )
+    u, v, u_grad, v_grad = at(reals, 0), at(reals, n), at(reals, n + m), at(reals, 2 * n + m)
     u_order, v_order, u_cdf, v_cdf = at(orders, 0), at(orders, n), at(cdfs, 0), at(cdfs, n)
     for task in range(start, stop):
         b, share, total = task // n_shares, task % n_shares, 0.0
         for line in range(share * n_lines // n_shares, (share + 1) * n_lines // n_shares):
             axis = at(axes, line * dim)
-            finite = _sorted_projection(at(x, b * dim * n), n, dim, axis, work, u, u_order)
-            if not (
-                finite and _sorted_projection(at(y, b * dim * m), m, dim, axis, work, v, v_order)
-            ):
+            x_finite = _sorted_projection(at(x, b * dim * n), n, dim, axis, work, u, u_order)
+            y_finite = _sorted_projection(at(y, b * dim * m), m, dim, axis, work, v, v_order)
+            if not (x_finite and y_finite):
                 total = np.nan
                 break
             if n == m and x_mass.size + y_mass.size == 0:
-                total += _one_to_one(u, v, n, u_line_grad, v_line_grad)
+                total += _one_to_one(u, v, n, u_grad, v_grad)
             else:
                 _cumulate(x_mass, b, u_order, n, u_cdf)
                 _cumulate(y_mass, b, v_order, m, v_cdf)
                 for k in range(n + m):
-                    u_line_grad[k] = 0  # and v_line_grad, which follow
+                    u_grad[k] = 0  # and v_grad, which follows
                 first, second = (u, u_cdf, n), (v, v_cdf, m)
-                total += merged_squares(first, second, negligible, 1.0, (u_line_grad, v_line_grad))
+                total += merged_squares(first, second, negligible, 1.0, (u_grad, v_grad))
             if x_grad.size:
-                _add_cloud_gradient(
-                    u_line_grad, u_order, n, dim, axis, work.row, at(x_grad, task * dim * n)
-                )
+                _add_gradient(u_grad, u_order, n, dim, axis, work.row, at(x_grad, task * dim * n))
             if y_grad.size:
-                _add_cloud_gradient(
-                    v_line_grad, v_order, m, dim, axis, work.row, at(y_grad, task * dim * m)
-                )
+                _add_gradient(v_grad, v_order, m, dim, axis, work.row, at(y_grad, task * dim * m))
         at(costs, 0)[task] = total
     # Numba frees an array after its last use, and does not count pointers into it as uses.
     reals[0, 0] = orders[0] = cdfs[0] = 0

@@ -140,10 +140,8 @@ def few_cells_backward(
         weights, mass_gradient = at(mass, b * n), at(mass_gradients, task * n)
         for i in range(share * n_rows // n_shares, (share + 1) * n_rows // n_shares):
             row, values = _rows(source, b, i, work)
-            density, columns = (
-                at(densities, (b * n_rows + i) * r),
-                at(source.columns, (b * n_rows + i) * r),
-            )
+            density = at(densities, (b * n_rows + i) * r)
+            columns = at(source.columns, (b * n_rows + i) * r)
             row_grad = work.unsorted_values if points else at(matrix_gradient, (b * n_rows + i) * n)
             for j in range(n):
                 row_grad[j] = density[r - 1]

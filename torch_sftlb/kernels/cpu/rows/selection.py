@@ -150,7 +150,7 @@ def select_loop(
 def argsort(values: Tensor) -> Tensor:
     out = values.new_empty(values.shape, dtype=torch.int64)
     rows = as_array(values).reshape(-1, values.shape[-1])
-    over_rows(argsort_loop, len(rows), len(rows), rows, rows, out.numpy())
+    over_rows(argsort_loop, len(rows), len(rows), rows, rows, out.numpy().reshape(rows.shape))
     return out
 
 

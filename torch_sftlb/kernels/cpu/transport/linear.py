@@ -81,9 +81,8 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
         out = pointer(row[6], np.float64)
         if row[0] == NEW:
             budget -= n * m
-            if not (
-                _are_finite(cost, n * m) and _has_mass(weights, n) & _has_mass(at(weights, n), m)
-            ):
+            has_mass = _has_mass(weights, n) and _has_mass(at(weights, n), m)
+            if not (has_mass and _are_finite(cost, n * m)):
                 row[0], out[2 * (n + m)] = SOLVED, np.nan
                 continue
             restart(basis, cost, weights)
