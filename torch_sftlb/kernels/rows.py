@@ -16,9 +16,9 @@ MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by
 
 
 def direct_distances(x: Tensor, y: Tensor) -> Tensor:
-    squares = (x[:, :, 0, None] - y[:, None, :, 0]).square()
+    squares = (x[:, :, 0, None] - y[:, None, :, 0]).pow_(2)
     for axis in range(1, x.shape[2]):
-        squares = squares + (x[:, :, axis, None] - y[:, None, :, axis]).square()
+        squares += (x[:, :, axis, None] - y[:, None, :, axis]).pow_(2)
     return squares
 
 

@@ -28,7 +28,7 @@ from .sizes import Job
 
 Overlap: TypeAlias = float | tuple[float, float]
 
-# Up to here, one thread loses a tenth on idle cores, and gains 3 times on busy ones.
+# Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 

@@ -95,9 +95,9 @@ def _grouped(
     find_copies: bool,
 ) -> list[Part]:
     """A batch's members in groups: with their plans, or as pairs that are still to be searched."""
-    count, shape = max(len(x.profiles), len(y.profiles)), [x.n_points(), y.n_points()]
+    count, shape = max(len(x.network.matrix), len(y.network.matrix)), [x.n_points(), y.n_points()]
     x, y, *sketches = (expanded(side, count) for side in (x, y, hosted[0][1], hosted[1][1]))
-    if not has_values(x.profiles):
+    if not has_values(x.sketch.axes):
         return [(np.arange(count), Pairs(x, y, (sketches[0], sketches[1]), True))]
     table = np.stack(np.broadcast_arrays(*(torch.stack(own).numpy() for own, _ in hosted)), 2)
     is_unsolved, parts = np.isfinite(table).all((0, 2)), list[Part]()
@@ -147,7 +147,7 @@ def solve_with(
     if settings.epsilon is None:
         both = on_host([*statistics, *sketches])
         statistics, sketches = both[: len(sides)], both[len(sides) :]
-    elif has_values(sides[0].profiles):
+    elif has_values(sides[0].sketch.axes):
         statistics = on_host(statistics)
     hosted = list(zip(statistics, sketches, strict=True))
     batches = [

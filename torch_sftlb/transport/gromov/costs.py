@@ -147,12 +147,20 @@ def _rows_at(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))
 
 
+def _support(plans: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The mass and places (B, count) of flat plans' entries that are not zero."""
+    ranks = torch.arange(count, device=plans.device, dtype=torch.int32).repeat(len(plans), 1)
+    places = torch.searchsorted((plans != 0).cumsum(1, dtype=torch.int32), ranks, right=True)
+    is_spare = places == plans.shape[1]
+    # Spare slots repeat the first entry, so that no weightless point is read.
+    places = torch.where(is_spare, places[:, :1], places)
+    return plans.gather(1, places).masked_fill(is_spare, 0), places
+
+
 def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor | None]:
     """For a sparse plan. Nothing cancels, so a perfect match costs exactly 0."""
     count, m = int(plans.n_entries.max()), plans.dense.shape[2]
-    mass, places = plans.dense.flatten(1).topk(count, sorted=False)
-    # Spare slots repeat the heaviest entry, so that no weightless point is read.
-    places = torch.where(mass > 0, places, places.gather(1, mass.argmax(1, True)))
+    mass, places = _support(plans.dense.flatten(1), count)
     i, j = places // m, places % m
 
     def per_entry(some_i: Tensor, some_j: Tensor, *shared: Tensor) -> Tensor:

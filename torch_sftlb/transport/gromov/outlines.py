@@ -48,12 +48,16 @@ class Outlined(NamedTuple):
     network: Network
     statistics: Statistics
     sketch: Sketch
-    profiles: Tensor
-    cells: Tensor | None  # (B, n), if the sketch has cells
+    # The rest is None unless the sketch has cells.
+    profiles: Tensor | None  # of the points
+    cells: Tensor | None  # (B, n)
     shares: Tensor | None  # of each point in its cell's weight
 
     def n_points(self) -> int:
-        return self.profiles.shape[1]
+        return self.network.matrix.shape[1]
+
+    def point_profiles(self) -> Tensor:
+        return self.sketch.profiles if self.profiles is None else self.profiles
 
 
 def on_grid(values: Tensor) -> Tensor:
@@ -151,5 +155,5 @@ def outlined(network: Network, settings: Settings, max_whole: int | None = None)
             coarse, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
         coarse, backend = map_tensors(Tensor.double, coarse), settings.backend
         sketch = Sketch(coarse, _profiles(coarse, backend), _principal_coordinates(coarse))
-        profiles = sketch.profiles if cells is None else _profiles(side, backend)
+        profiles = None if cells is None else _profiles(side, backend)
         return Outlined(network, _statistics(side, rows), sketch, profiles, cells, shares)

@@ -137,11 +137,10 @@ def on_points(
 ) -> Found:
     """Steps at full size. The cells' plan is a poor start in many dimensions, so we add others."""
     x, y = pairs.x, pairs.y
+    profiles = starts.profile_costs(x.point_profiles(), y.point_profiles())
     costs = [
         starts.gradients_from_cells(coarse, x, y, objective),
-        starts.with_features(
-            starts.profile_costs(x.profiles, y.profiles), objective, settings.alpha
-        ),
+        starts.with_features(profiles, objective, settings.alpha),
     ]
     if objective.linear is not None:  # features can settle a symmetry that cells blur
         product = objective.a[..., None], objective.b[..., None]
