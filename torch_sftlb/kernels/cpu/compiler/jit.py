@@ -16,7 +16,7 @@ Array: TypeAlias = Any
 Pointer: TypeAlias = Any
 Compiled: TypeAlias = Callable[..., Any]
 
-NOTICE = "torch_sftlb: compiling kernels for this CPU. This takes some seconds, and is cached."
+NOTICE = "torch_sftlb: compiling kernels for this CPU. It can take a minute, and is then cached."
 
 if numba.config.DISABLE_JIT:
     raise ImportError("NUMBA_DISABLE_JIT is set")
