@@ -84,9 +84,9 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """Two distances between which the true fused Gromov-Wasserstein distance lies.
 
     ``lower`` is exact :class:`FTLB`. ``upper`` and ``plan`` come from the solver of :class:`FGW`,
-    with more starts and more steps. ``alpha`` weighs the features; without features
-    on either side, this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing
-    has a gradient.
+    with more starts and more steps. ``alpha`` weighs the features; without features on either
+    side, this bounds plain Gromov-Wasserstein. Batches give one entry per pair. Nothing has a
+    gradient.
 
     Example:
         >>> bounds = fgw_bounds(torch.randn(20, 2), torch.randn(15, 3))

@@ -72,7 +72,7 @@ def _timed(variant: Variant, n: int, r: int) -> Timing:
 
 @constant_when_compiled
 def _without_timing(*fields: object) -> bool:
-    """Triton, unless it has lost a timing. Deterministic runs ignore those: they are noisy."""
+    """Triton, unless a timing found it slower. Deterministic runs ignore timings, which vary."""
     if torch.are_deterministic_algorithms_enabled():
         return True
     return all(t.triton <= t.portable for key, t in timings.items() if key[0] == fields)

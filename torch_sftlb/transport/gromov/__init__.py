@@ -1,4 +1,4 @@
-"""Plans for with_features Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
+"""Plans for fused Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
 
 ``outlines`` precomputes what the search needs of one space: its profiles, and a sketch of at most
 64 points or cells with its principal axes. ``starts`` makes initial couplings from two outlines,

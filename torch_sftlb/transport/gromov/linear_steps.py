@@ -46,7 +46,7 @@ class SparsePlans(NamedTuple):
     shape: tuple[int, int, int]
     mass: Tensor
     places: Tensor  # in the flattened plan
-    columns: Tensor  # flat, as_plans through the whole batch
+    columns: Tensor  # flat, counted through the whole batch
     row_starts: Tensor
 
     def dense(self) -> Tensor:

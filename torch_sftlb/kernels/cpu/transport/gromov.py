@@ -18,7 +18,7 @@ from .frank_wolfe import Objective, Work, clear, descend, find_vertex, list_entr
 from .linear import WORK_PER_ARC
 
 N_BUFFERS = 20  # of a thread's work space, each as large as a plan: 7 for Objective, 11 for Work
-N_FLIPS = 8  # ways to choose the signs of three axes
+N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
 # A row of the table has both sides, as their sizes and five addresses each, and then these.

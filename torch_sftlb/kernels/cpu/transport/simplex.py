@@ -145,7 +145,7 @@ def restart(basis: Basis, cost: Pointer, weights: Pointer) -> None:
 
 @inner
 def optimize(basis: Basis, cost: Pointer, budget: int) -> int:
-    """Enter each row's best arc in flip, until a sweep finds none or ``budget`` arcs are priced.
+    """Enter each row's best arc in turn, until a sweep finds none or ``budget`` arcs are priced.
 
     Return the budget that is left, or -1. A pause changes no pivot.
     """
