@@ -6,15 +6,18 @@ from torch import Tensor
 from torch_sftlb import GW, STLB
 
 WIDTH, HEIGHT = 31, 15
+N_STEPS = 200
 
 
 def train(points: Tensor, target: Tensor, loss: STLB | GW) -> Tensor:
     points = points.clone().requires_grad_()
     optimizer = torch.optim.Adam([points], lr=0.03)
-    for _ in range(120):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_STEPS)  # or Adam jitters
+    for _ in range(N_STEPS):
         optimizer.zero_grad()
         loss(points, target).backward()
         optimizer.step()
+        schedule.step()
     return points.detach()
 
 
