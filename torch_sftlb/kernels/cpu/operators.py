@@ -27,7 +27,8 @@ def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> 
     from .rows import selection
 
     out = wrappers.empty_selection(data, points, mass, levels)
-    selection.select_into(out, Rows(data, points), mass, levels.numpy(force=True))
+    rows = selection.row_data(Rows(data, points))
+    selection.select_into(out, rows, points, mass, levels.numpy(force=True))
     return out
 
 

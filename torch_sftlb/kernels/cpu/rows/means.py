@@ -269,7 +269,7 @@ def means_into(out: Tensor, job: Job) -> None:
         total = source.edges[-1]
         levels = np.minimum(source.edges[1:] + SLACK * total, total - SLACK * total)
         levels = np.tile(levels.astype(int) if job.mass is None else levels, (len(out), 1))
-        select_into(job.columns, job.rows, job.mass, levels)
+        select_into(job.columns, source.data, source.points, job.mass, levels)
     loop = few_cells if job.has_few_cells else many_cells
     over_rows(loop, n_rows, n_rows, source.data, source, optional_array(job.mass), out.numpy())
 

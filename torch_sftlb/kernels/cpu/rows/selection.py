@@ -159,13 +159,14 @@ def row_data(rows: Rows) -> Array:
     return transposed(rows.data) if rows.points else as_array(rows.data)
 
 
-def select_into(out: Tensor, rows: Rows, mass: Tensor | None, levels: Array) -> None:
-    data, levels = row_data(rows), np.ascontiguousarray(levels)
-    n_buckets, n_rows = min(rows.n_columns(), MAX_BUCKETS), out.shape[0] * out.shape[1]
+def select_into(out: Tensor, data: Array, points: bool, mass: Tensor | None, levels: Array) -> None:
+    """``data`` comes from ``row_data``."""
+    levels = np.ascontiguousarray(levels)
+    n_buckets, n_rows = min(data.shape[2], MAX_BUCKETS), out.shape[0] * out.shape[1]
 
     def loop(start: int, stop: int, memory: Array, *args: object) -> None:
         totals = np.empty(n_buckets, np.uint32 if mass is None else float)
         select_loop(start, stop, memory, totals, levels[0].copy(), *args)
 
-    args = data, rows.points, optional_array(mass), levels, out.numpy()
+    args = data, points, optional_array(mass), levels, out.numpy()
     over_rows(loop, n_rows, n_rows, data, *args)

@@ -101,9 +101,8 @@ def _compute_gradient(objective: Objective, work: Work, count: int, out: Pointer
 def find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) -> int:
     """Put the optimal plan for a linear cost in ``work.entries``, and count them."""
     n, m, entries = objective.n, objective.m, work.entries
-    if (
-        basis.n > n
-    ):  # leaving a point out is free, and the arc between the dummy nodes is too costly to use
+    # Leaving a point out is free, and the arc between the dummy nodes is too costly to use.
+    if basis.n > n:
         largest = 0.0
         clear(work.padded, (n + 1) * (m + 1))
         for i in range(n):
