@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..kernels.rows import Rows
 from ..support.precision import matmul, root
+from ..support.trees import rows_at
 
 TIE_BREAK = 1e-7  # of the largest gap
 
@@ -22,8 +23,7 @@ def at_cells(values: Tensor, cells: Tensor) -> Tensor:
 
 def _towards(matrix: Tensor, chosen: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The distances (B, m, n) from the chosen points, and to them."""
-    rows = matrix.gather(1, chosen[..., None].expand(-1, -1, matrix.shape[2]))
-    return rows.to(dtype), at_cells(matrix, chosen).mT.to(dtype)
+    return rows_at(matrix, chosen).to(dtype), at_cells(matrix, chosen).mT.to(dtype)
 
 
 def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:

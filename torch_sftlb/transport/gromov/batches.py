@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...support.memory import download, upload
 from ...support.tracing import has_values
-from ...support.trees import expanded, members_at, on_host
+from ...support.trees import expanded, members_at, on_host, rows_at
 from ...support.types import Array
 from . import copies
 from .costs import Network, Plans, Settings
@@ -38,8 +38,8 @@ def _without_weightless(side: Outlined, count: int, settings: Settings) -> tuple
     kept = (side.network.full_weights() == 0).byte().argsort(dim=1, stable=True)[:, :count]
     if count == matrix.shape[1]:
         return side, kept
-    matrix = matrix.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
-    features = None if features is None else features.take_along_dim(kept[..., None], 1)
+    matrix = rows_at(matrix, kept).take_along_dim(kept[:, None], 2)
+    features = None if features is None else rows_at(features, kept)
     weights = side.network.full_weights().gather(1, kept)
     return outlined(Network(matrix, features, weights), settings), kept
 

@@ -11,7 +11,7 @@ from ...kernels.products import product_distances
 from ...support.memory import upload
 from ...support.precision import matmul, vector_times
 from ...support.tiles import map_rows
-from ...support.trees import members_at
+from ...support.trees import members_at, rows_at
 from ...support.types import Array, Backend
 
 MAX_SUPPORT_PER_POINT = 2  # entries of a plan; with more, products beat differences
@@ -61,7 +61,7 @@ def feature_costs(x: Network, y: Network, alpha: float) -> Tensor | None:
 def _mean_entry(matrix: Tensor, weights: Tensor) -> Tensor:
     """(B, 1, 1). The cost ignores an offset that both matrices share, but rounding would not."""
     weights = weights.to(matrix.dtype)
-    return (_times(matrix.detach(), weights) * weights).sum(1)[:, None, None]
+    return (vector_times(weights, matrix.detach()) * weights).sum(1)[:, None, None]
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -143,14 +143,10 @@ def objective_of(
     return Objective(left, right, linear, x_squares, y_squares, torch.zeros_like(size), size, a, b)
 
 
-def _rows_at(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))
-
-
 def _support(plans: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The mass and places (B, count) of flat plans' entries that are not zero."""
     ranks = torch.arange(count, device=plans.device, dtype=torch.int32).repeat(len(plans), 1)
-    places = torch.searchsorted((plans != 0).cumsum(1, dtype=torch.int32), ranks, right=True)
+    places = torch.searchsorted(plans.bool().cumsum(1, dtype=torch.int32), ranks, right=True)
     is_spare = places == plans.shape[1]
     # Spare slots repeat the first entry, so that no weightless point is read.
     places = torch.where(is_spare, places[:, :1], places)
@@ -165,15 +161,15 @@ def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tenso
 
     def per_entry(some_i: Tensor, some_j: Tensor, *shared: Tensor) -> Tensor:
         g, h, i, j, mass = shared
-        first = _rows_at(g, some_i).gather(2, i[:, None].expand(-1, some_i.shape[1], -1))
-        second = _rows_at(h, some_j).gather(2, j[:, None].expand(-1, some_j.shape[1], -1))
+        first = rows_at(g, some_i).gather(2, i[:, None].expand(-1, some_i.shape[1], -1))
+        second = rows_at(h, some_j).gather(2, j[:, None].expand(-1, some_j.shape[1], -1))
         return _times((first - second).square(), mass)
 
     per_row = map_rows(per_entry, [i, j], [x.matrix, y.matrix, i, j, mass], count)
     structure = (per_row * mass).sum(1)
     if x.features is None or y.features is None:
         return structure, None
-    gaps = _rows_at(x.features, i) - _rows_at(y.features, j)
+    gaps = rows_at(x.features, i) - rows_at(y.features, j)
     return structure, (gaps.square().sum(2) * mass).sum(1)
 
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ...support.tracing import has_values
+from ...support.trees import rows_at
 from .. import exact
 from . import starts
 from .costs import Network, Objective, Plans, Settings, objective_of
 from .outlines import Outlined, Sketch
-from .steps import TO_CONVERGENCE, Found, StoppingRule, best, chosen, descend, lowest
+from .steps import TO_CONVERGENCE, Found, StoppingRule, best, descend, lowest
 
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
@@ -85,7 +86,7 @@ def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found
     objective = objective_of(x.network, y.network, alpha, pairs.asymmetric, settings.is_partial())
     profiles = starts.with_features(starts.profile_costs(x.profiles, y.profiles), objective, alpha)
     flips = starts.with_features(starts.axis_costs(x.axes, y.axes), objective, alpha)
-    flips = chosen(flips, lowest(starts.nearest_costs(flips, objective), effort.n_flips))
+    flips = rows_at(flips, lowest(starts.nearest_costs(flips, objective), effort.n_flips))
     found = [
         descend(objective, start, settings, effort.screening, are_plans=are_plans)
         for start, are_plans in (
@@ -152,7 +153,7 @@ def as_plans(plans: Tensor, like: Tensor) -> Plans:
     """Plans with the type and device of ``like``."""
     n_entries = np.full(len(plans), plans.shape[1] * plans.shape[2])
     if has_values(plans):
-        n_entries = plans.count_nonzero((1, 2)).cpu().numpy()
+        n_entries = plans.bool().sum((1, 2)).cpu().numpy()  # faster than count_nonzero
     return Plans(plans.to(like.device, like.dtype), n_entries)
 
 

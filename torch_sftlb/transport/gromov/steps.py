@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ...support.memory import download, upload
 from ...support.tracing import has_values
-from ...support.trees import members_at
+from ...support.trees import members_at, rows_at
 from ...support.types import Array
 from .costs import Objective, Settings
 from .linear_steps import DensePlans, SparsePlans, linear_step, marginals_for
@@ -148,14 +148,10 @@ def lowest(scores: Tensor, count: int) -> Tensor:
     return order.gather(1, repeats.byte().argsort(dim=1, stable=True)[:, :count])
 
 
-def chosen(values: Tensor, places: Tensor) -> Tensor:
-    return values[torch.arange(len(values), device=values.device)[:, None], places]
-
-
 def best(some: list[Found], count: int = 1) -> Found:
     """Each pair's cheapest plans among all of these."""
     plans, costs = (
         some[0] if len(some) == 1 else (torch.cat(part, 1) for part in zip(*some, strict=True))
     )
     places = lowest(costs, count)
-    return Found(chosen(plans, places), costs.gather(1, places))
+    return Found(rows_at(plans, places), costs.gather(1, places))
