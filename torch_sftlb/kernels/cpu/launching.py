@@ -29,7 +29,7 @@ def transposed(tensor: Tensor) -> Array:
 
 def addresses(batch: Array) -> Array:
     """Of each member of a batch. The caller keeps the array alive."""
-    assert batch[0].flags.c_contiguous and batch.itemsize == 8
+    assert batch[0].flags.c_contiguous
     return batch.ctypes.data + batch.strides[0] * np.arange(len(batch))
 
 

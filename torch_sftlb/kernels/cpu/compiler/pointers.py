@@ -61,8 +61,21 @@ def _pointer(_: Context, address: types.Type, entry: types.Type) -> Intrinsic:
     return kind(types.int64, entry), codegen
 
 
+def _recast(_: Context, pointer: types.Type, entry: types.Type) -> Intrinsic:
+    """The same address, as a pointer to entries of another type."""
+    kind = types.CPointer(entry.instance_type)
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
+        return builder.bitcast(args[0], context.get_value_type(kind))
+
+    return kind(pointer, entry), codegen
+
+
 at: Compiled = intrinsic(_at)
 like: Compiled = intrinsic(_like)
 move: Compiled = intrinsic(_move)
 pointer: Compiled = intrinsic(_pointer)
+recast: Compiled = intrinsic(_recast)
 as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer

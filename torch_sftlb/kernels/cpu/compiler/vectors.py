@@ -18,7 +18,8 @@ from .pointers import Intrinsic, Values
 VALUE_LANES = 16  # entries of a row that one instruction takes
 KEY_LANES = 64  # bucket numbers, likewise: one bit of a mask each
 SUM_LANES = 16  # float64 terms, likewise
-BLOCK_ROWS = 4  # of a matrix product: more reuse each load, but run out of registers
+# Of a matrix product. A larger block reuses each load more, but overflows the 16 registers of AVX2.
+BLOCK_ROWS, BLOCK_COLUMNS = 6, 8
 GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
@@ -141,21 +142,21 @@ def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -
 
 
 def _smallest_lanes(_: Context, x: types.Type, y: types.Type, n: types.Type) -> Intrinsic:
-    """The least ``x[j] + y[j]`` and its j, for float64 and ``n >= SUM_LANES``. NaN is skipped."""
+    """The least ``x[j] + y[j]`` in float64, and its j, for ``n >= SUM_LANES``. NaN is skipped."""
 
     def codegen(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
     ) -> ir.Value:
-        real, index = ir.DoubleType(), ir.IntType(64)
+        entry, real, index = context.get_value_type(x.dtype), ir.DoubleType(), ir.IntType(64)
         reals, indices = (ir.VectorType(kind, SUM_LANES) for kind in (real, index))
         least = cgutils.alloca_once_value(builder, reals([float("inf")] * SUM_LANES))
         blocks = cgutils.alloca_once_value(builder, indices(None))
         last = builder.sub(args[2], index(SUM_LANES))
         with cgutils.for_range_slice(builder, index(0), args[2], index(SUM_LANES)) as (start, _):
             start = builder.select(builder.icmp_signed("<", start, last), start, last)  # overlaps
-            sums = builder.fadd(
-                *(_load(builder, builder.gep(arg, [start]), real, SUM_LANES) for arg in args[:2])
-            )
+            u = _load(builder, builder.gep(args[0], [start]), entry, SUM_LANES)
+            v = _load(builder, builder.gep(args[1], [start]), real, SUM_LANES)
+            sums = builder.fadd(u if entry == real else builder.fpext(u, reals), v)
             lower = builder.fcmp_ordered("<", sums, builder.load(least))
             builder.store(builder.select(lower, sums, builder.load(least)), least)
             own = _spread(builder, start, SUM_LANES)
@@ -205,7 +206,7 @@ def _multiply_block(
     depth: types.Type,
     stride: types.Type,
 ) -> Intrinsic:
-    """``BLOCK_ROWS`` by ``SUM_LANES`` entries of a float64 matrix product, summed in registers.
+    """``BLOCK_ROWS`` by ``BLOCK_COLUMNS`` entries of a float64 product, summed in registers.
 
     The rows of ``left`` have ``depth`` entries; ``right`` and ``out`` have a ``stride``.
     """
@@ -215,11 +216,10 @@ def _multiply_block(
             return builder.gep(pointer, [builder.mul(index, step)])
 
         real, rows = ir.DoubleType(), [args[3].type(k) for k in range(BLOCK_ROWS)]
-        totals = [
-            cgutils.alloca_once_value(builder, ir.VectorType(real, SUM_LANES)(None)) for _ in rows
-        ]
+        zeros = ir.VectorType(real, BLOCK_COLUMNS)(None)
+        totals = [cgutils.alloca_once_value(builder, zeros) for _ in rows]
         with cgutils.for_range(builder, args[3]) as loop:
-            values = _load(builder, row(args[2], loop.index, args[4]), real, SUM_LANES)
+            values = _load(builder, row(args[2], loop.index, args[4]), real, BLOCK_COLUMNS)
             for k, total in zip(rows, totals, strict=True):
                 factor = builder.load(builder.gep(row(args[1], k, args[3]), [loop.index]))
                 builder.store(_multiply_add(builder, builder.load(total), values, factor), total)

@@ -5,6 +5,7 @@ import numpy as np
 from ..compiler.jit import Pointer, inner
 from ..compiler.pointers import as_index, at
 from .basis import TOTAL_FLOW, Basis
+from .costs import Costs, cost_at
 
 MIN_BISECTED = 12  # nodes on each side; halving fewer saves no pivots
 
@@ -51,7 +52,7 @@ def _sort_by_key(nodes: Pointer, n: int, keys: Pointer) -> None:
 
 @inner
 def _sort_along_main_axis(
-    basis: Basis, cost: Pointer, rows: Pointer, n_rows: int, columns: Pointer, n_columns: int
+    basis: Basis, cost: Costs, rows: Pointer, n_rows: int, columns: Pointer, n_columns: int
 ) -> None:
     """Key each side by how much it prefers the first of the other side to the last."""
     n, m, keys = basis.n, basis.m, basis.potential
@@ -60,13 +61,13 @@ def _sort_along_main_axis(
         left = right = as_index(columns[0])
         for k in range(n_columns):
             node = as_index(columns[k])
-            keys[node] = cost[first * m + node - n] - cost[last * m + node - n]
+            keys[node] = cost_at(cost, first * m + node - n) - cost_at(cost, last * m + node - n)
             left = node if keys[node] < keys[left] else left
             right = node if keys[node] > keys[right] else right
         first = last = as_index(rows[0])
         for k in range(n_rows):
             node = as_index(rows[k])
-            keys[node] = cost[node * m + left - n] - cost[node * m + right - n]
+            keys[node] = cost_at(cost, node * m + left - n) - cost_at(cost, node * m + right - n)
             first = node if keys[node] < keys[first] else first
             last = node if keys[node] > keys[last] else last
     _sort_by_key(rows, n_rows, keys)
@@ -74,7 +75,7 @@ def _sort_along_main_axis(
 
 
 @inner
-def _order_by_bisection(basis: Basis, cost: Pointer, n_rows: int, count: int) -> None:
+def _order_by_bisection(basis: Basis, cost: Costs, n_rows: int, count: int) -> None:
     """Order the rows and the columns in ``basis.spare`` so that the diagonal is cheap.
 
     Sort both along their main axis, halve them at equal mass, and do the same in each half.
@@ -104,7 +105,7 @@ def _order_by_bisection(basis: Basis, cost: Pointer, n_rows: int, count: int) ->
 
 
 @inner
-def north_west_corner(basis: Basis, cost: Pointer, weights: Pointer) -> int:
+def north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
     """Make a first basis for the rows' and then the columns' weights. Return its total flow."""
     n, m, flow = basis.n, basis.m, basis.flow
     total = _equal_count(weights, n) * _equal_count(at(weights, n), m) or TOTAL_FLOW

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..compiler.jit import Pointer, inner
 from ..compiler.pointers import as_index, at, move
-from ..compiler.vectors import BLOCK_ROWS, SUM_LANES, add_scaled, dot, multiply_block
+from ..compiler.vectors import BLOCK_COLUMNS, BLOCK_ROWS, SUM_LANES, add_scaled, dot, multiply_block
 from .basis import Basis, arc_of, n_nodes
+from .costs import Costs
 from .simplex import optimize, restart
 
 MAX_PRICED = 2**30  # arcs in one step: far more than a small problem needs
@@ -87,7 +88,7 @@ def _compute_gradient(objective: Objective, work: Work, count: int, out: Pointer
         own[j] = dot(at(objective.y_squares, j * m), at(marginals, n), m)
     for top in range(0, n, BLOCK_ROWS):
         left = at(objective.left, top * depth)
-        for j in range(0, m, SUM_LANES):
+        for j in range(0, m, BLOCK_COLUMNS):
             multiply_block(at(work.block, j), left, at(work.products, j), depth, stride)
         for i in range(top, min(top + BLOCK_ROWS, n)):
             offset = dot(at(objective.x_squares, i * n), marginals, n)
@@ -109,8 +110,8 @@ def find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) -
             move(at(work.padded, i * (m + 1)), at(cost, i * m), m)
             largest = max(largest, dot(at(cost, i * m), at(cost, i * m), m))
         cost, work.padded[n * (m + 1) + m] = work.padded, 2 * np.sqrt(largest) + (largest == 0)
-    restart(basis, cost, work.weights)
-    optimize(basis, cost, as_index(MAX_PRICED))
+    restart(basis, Costs(cost, False), work.weights)
+    optimize(basis, Costs(cost, False), as_index(MAX_PRICED))
     count = total = 0
     for place in range(1, n_nodes(basis)):
         node = as_index(basis.preorder[place])

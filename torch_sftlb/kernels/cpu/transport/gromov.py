@@ -224,6 +224,7 @@ def _table(job: Job, kept_alive: list[Array]) -> Array:
         for column, tensor in enumerate(side, first + 1):
             if tensor is not None:
                 kept_alive.append(as_array(tensor))
+                assert kept_alive[-1].dtype == np.float64
                 table[..., column] = addresses(kept_alive[-1])[:, None]
     table[..., N_FEATURES] = 0 if job.x[2] is None else job.x[2].shape[2]
     table[..., N_PARTS] = 1 + job.asymmetric

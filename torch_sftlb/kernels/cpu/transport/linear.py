@@ -8,6 +8,7 @@ from ..compiler.jit import Array, Pointer, entry_point, inner
 from ..compiler.pointers import at, pointer
 from ..launching import addresses, in_chunks
 from .basis import Basis, arc_of, as_basis, basis_length, n_nodes
+from .costs import Costs, are_finite, cost_at
 from .simplex import optimize, restart
 
 # Arcs that one call may price, in about 50 ms. Between calls, Python can see Ctrl-C.
@@ -15,14 +16,6 @@ BUDGET = 2**25
 WORK_PER_ARC = 8  # of a whole solve, in the units of ``in_chunks``
 
 NEW, PAUSED, SOLVED = 0, 1, 2
-
-
-@inner
-def _are_finite(values: Pointer, n: int) -> bool:
-    finite = True
-    for k in range(n):
-        finite &= abs(values[k]) < np.inf
-    return finite
 
 
 @inner
@@ -47,7 +40,7 @@ def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
 
 
 @inner
-def _write_potentials(basis: Basis, cost: Pointer, weights: Pointer, out: Pointer) -> None:
+def _write_potentials(basis: Basis, cost: Costs, weights: Pointer, out: Pointer) -> None:
     """The heaviest row's is 0. A node without weight gets the c-transform of the other side's."""
     n, m, potential, heaviest = basis.n, basis.m, basis.potential, 0
     for i in range(n):
@@ -56,33 +49,33 @@ def _write_potentials(basis: Basis, cost: Pointer, weights: Pointer, out: Pointe
         own = potential[node]
         if basis.size[node] == 0 and node < n:
             for j in range(m):
-                own = min(own, cost[node * m + j] + potential[n + j])
+                own = min(own, cost_at(cost, node * m + j) + potential[n + j])
         elif basis.size[node] == 0:
             own = -np.inf
             for i in range(n):
                 if basis.size[i]:
-                    own = max(own, potential[i] - cost[i * m + node - n])
+                    own = max(own, potential[i] - cost_at(cost, i * m + node - n))
         out[node] = own - potential[heaviest] if node < n else potential[heaviest] - own
 
 
 @entry_point
 def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: int) -> None:
-    """A row of the table has the status, n, m, and the addresses of four arrays.
+    """A row of the table has the status, n, m, the cost's item size, and four arrays' addresses.
 
     They are the cost, the weights, the basis, and an output of zeros (4, n + m) for the plan's
     rows, columns and mass, and the potentials. Unusable input gives NaN as mass.
     """
     for task in range(start, stop):
-        row = at(table, 7 * task)
+        row = at(table, 8 * task)
         if row[0] == SOLVED:
             continue
-        n, m, basis = row[1], row[2], as_basis(row[1], row[2], row[5])
-        cost, weights = pointer(row[3], np.float64), pointer(row[4], np.float64)
-        out = pointer(row[6], np.float64)
+        n, m, basis = row[1], row[2], as_basis(row[1], row[2], row[6])
+        cost = Costs(pointer(row[4], np.float64), row[3] == 4)
+        weights, out = pointer(row[5], np.float64), pointer(row[7], np.float64)
         if row[0] == NEW:
             budget -= n * m
             has_mass = _has_mass(weights, n) and _has_mass(at(weights, n), m)
-            if not (has_mass and _are_finite(cost, n * m)):
+            if not (has_mass and are_finite(cost, n * m)):
                 row[0], out[2 * (n + m)] = SOLVED, np.nan
                 continue
             restart(basis, cost, weights)
@@ -92,7 +85,7 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
             return
         _write_plan(basis, negligible, out)
         _write_potentials(basis, cost, weights, at(out, 3 * (n + m)))
-        if not _are_finite(at(out, 3 * (n + m)), n + m):  # the costs' sums overflowed
+        if not are_finite(Costs(at(out, 3 * (n + m)), False), n + m):  # the sums overflowed
             out[2 * (n + m)] = np.nan
         row[0] = SOLVED
 
@@ -104,12 +97,13 @@ def empty_bases(count: int, n_nodes: int) -> Array:
 
 def solve(problems: Sequence[Sequence[Array]], negligible: float) -> None:
     """Each problem is costs (B, n, m), weights (B, n + m), bases, and the output (B, 4, n + m)."""
-    problems = [(np.asarray(costs, np.float64), *rest) for costs, *rest in problems]
     tables = []
     for arrays in problems:
         count, n, m = arrays[0].shape
-        tables.append(np.empty((count, 7), np.int64))
-        tables[-1][:, :3], tables[-1].T[3:] = (NEW, n, m), [*map(addresses, arrays)]
+        assert arrays[0].dtype in (np.float32, np.float64)
+        tables.append(np.empty((count, 8), np.int64))
+        tables[-1][:, :4] = NEW, n, m, arrays[0].itemsize
+        tables[-1].T[4:] = [*map(addresses, arrays)]
     table = np.concatenate(tables)
     while len(table):
         work = WORK_PER_ARC * int(table[:, 1] @ table[:, 2])

@@ -1,25 +1,25 @@
 """The pivots of the network simplex, which can pause, and resume from the last basis."""
 
-import numpy as np
 
 from ..compiler.jit import Pointer, inner
 from ..compiler.pointers import as_index, at, move
-from ..compiler.vectors import SUM_LANES, lanes_equal, lowest_bit, smallest_lanes
+from ..compiler.vectors import SUM_LANES, lanes_equal, lowest_bit
 from .basis import TOTAL_FLOW, Basis, arc_of, n_nodes
+from .costs import Costs, cost_at, price_row
 from .first_basis import north_west_corner
 
 TOLERANCE = 2.0**-45  # of the largest potential; a smaller reduced cost is rounding
 
 
 @inner
-def _compute_potentials(basis: Basis, cost: Pointer) -> float:
+def _compute_potentials(basis: Basis, cost: Costs) -> float:
     """From the root down, which clears the rounding errors of updates. Return the largest."""
     potential, largest = basis.potential, 0.0
     potential[basis.preorder[0]] = 0.0
     for place in range(1, n_nodes(basis)):
         node = as_index(basis.preorder[place])
         i, j = arc_of(basis, node)
-        step = cost[i * basis.m + j]
+        step = cost_at(cost, i * basis.m + j)
         potential[node] = potential[basis.parent[node]] + (step if node < basis.n else -step)
         largest = largest if largest > abs(potential[node]) else abs(potential[node])
     return largest
@@ -125,18 +125,7 @@ def _pivot(basis: Basis, row: int, column: int, reduced_cost: float) -> None:
 
 
 @inner
-def _price_row(cost: Pointer, potential: Pointer, m: int) -> tuple[float, int]:
-    if m >= SUM_LANES:
-        return smallest_lanes(cost, potential, m)
-    least, best = np.inf, 0
-    for j in range(m):
-        if cost[j] + potential[j] < least:
-            least, best = cost[j] + potential[j], j
-    return least, best
-
-
-@inner
-def restart(basis: Basis, cost: Pointer, weights: Pointer) -> None:
+def restart(basis: Basis, cost: Costs, weights: Pointer) -> None:
     """Take a new cost. The last basis, if there is one, is still feasible."""
     if basis.state[0] == 0:
         basis.state[0] = north_west_corner(basis, cost, weights)
@@ -144,7 +133,7 @@ def restart(basis: Basis, cost: Pointer, weights: Pointer) -> None:
 
 
 @inner
-def optimize(basis: Basis, cost: Pointer, budget: int) -> int:
+def optimize(basis: Basis, cost: Costs, budget: int) -> int:
     """Enter each row's best arc in turn, until a sweep finds none or ``budget`` arcs are priced.
 
     Return the budget that is left, or -1. A pause changes no pivot.
@@ -155,7 +144,7 @@ def optimize(basis: Basis, cost: Pointer, budget: int) -> int:
         if row == 0:
             scale, n_pivots = _compute_potentials(basis, cost), 0
         if basis.size[row]:
-            least, j = _price_row(at(cost, row * m), at(potential, n), m)
+            least, j = price_row(cost, row, at(potential, n), m)
             gain, budget = potential[row] - least, budget - m - 16
             # The tolerance grows, so that rounding cannot cycle for ever. NaN never enters.
             if gain > TOLERANCE * (1 + n_sweeps // 64) * scale:
