@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from ..support.precision import root
 from ..support.tiles import map_rows
@@ -16,9 +17,16 @@ MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by
 
 
 def direct_distances(x: Tensor, y: Tensor) -> Tensor:
-    squares = (x[:, :, 0, None] - y[:, None, :, 0]).pow_(2)
+    """Squared distances (B, n, m), one axis at a time. ``mse_loss`` fuses difference and square."""
+    columns = y.mT.contiguous()
+
+    def along(axis: int) -> Tensor:
+        u, v = torch.broadcast_tensors(x[:, :, axis, None], columns[:, None, axis])
+        return mse_loss(u, v, reduction="none")
+
+    squares = along(0)
     for axis in range(1, x.shape[2]):
-        squares += (x[:, :, axis, None] - y[:, None, :, axis]).pow_(2)
+        squares += along(axis)
     return squares
 
 

@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from .tracing import constant_when_compiled, needs_grad
 
@@ -88,8 +89,8 @@ def root(value: Tensor, degree: float = 2) -> Tensor:
         return value
     if not needs_grad(value):
         return value.pow(1 / degree)
-    zero = value == 0
-    return value.masked_fill(zero, 1).pow(1 / degree).masked_fill(zero, 0)
+    is_positive = value.detach().ceil().clamp(max=1)  # 0 or 1; on a CPU, masks are much slower
+    return threshold(value, 0, 1).pow(1 / degree) * is_positive
 
 
 def power(value: Tensor, p: float) -> Tensor:
