@@ -1,6 +1,7 @@
 """What torch is doing around us: compiling, transforming, or recording gradients."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import torch
@@ -62,6 +63,14 @@ def is_watched() -> bool:
 def is_plain() -> bool:
     """True in an ordinary eager call, where a compiled loop may replace torch's operations."""
     return not (is_tracing() or is_transformed() or is_watched())
+
+
+def without_autograd() -> AbstractContextManager[object]:
+    """Inference mode where it is allowed, since it makes each short operation cheaper.
+
+    Autograd cannot save a tensor that was made inside, only a copy of it.
+    """
+    return torch.inference_mode() if is_plain() else torch.no_grad()
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -26,7 +26,7 @@ def tensors_of(tree: Tree) -> list[Tensor]:
 
 def expanded(tree: Tree, count: int) -> Tree:
     """Broadcast a batch of one to ``count`` members."""
-    return map_tensors(lambda t: t if len(t) == count else t.expand(count, *t.shape[1:]), tree)
+    return map_tensors(lambda t: t if t.shape[0] == count else t.expand(count, *t.shape[1:]), tree)
 
 
 def members_at(tree: Tree, members: Sequence[int] | Array) -> Tree:

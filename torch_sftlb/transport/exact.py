@@ -105,8 +105,8 @@ def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
 def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
     """Solve batches of any sizes on all threads.
 
-    Each answer is (B, 4, n + m): the plans' rows, columns and mass, padded with zeros, and the
-    potentials. A problem with NaN or infinity gets NaN as mass.
+    Each answer is (B, 4, n + m): the plans' rows, columns and mass, sorted by row and padded with
+    zeros, and the potentials. A problem with NaN or infinity gets NaN as mass.
     """
     answers = [np.zeros((len(side.weights), 4, side.weights.shape[1])) for side in sides]
     problems = list(zip(costs, sides, answers, strict=True))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...support.memory import download, upload
-from ...support.tracing import has_values
+from ...support.tracing import has_values, without_autograd
 from ...support.trees import expanded, members_at, on_host, rows_at
 from ...support.types import Array
 from . import copies
@@ -116,7 +116,7 @@ def _grouped(
                 is_unsolved[k] = False
 
     asymmetric = asymmetry.max(1) > noise * moments[0].max(1) ** 0.5
-    keys = np.c_[n_present, weight_range == 0, asymmetric].astype(int).tolist()
+    keys = np.column_stack([n_present, weight_range == 0, asymmetric]).astype(int).tolist()
     groups = defaultdict(list)
     for k in np.flatnonzero(is_unsolved).tolist():
         groups[tuple(keys[k])].append(k)
@@ -162,10 +162,11 @@ def solve_with(
     ]
 
 
-@torch.no_grad()
 def solve(pairs: Sequence[tuple[Outlined, Outlined]], settings: Settings) -> list[Plans]:
     """The best plans found for each pair of batches."""
-    return solve_with(lambda some: best_plans(some, settings, QUICK), pairs, settings)
+    with without_autograd():
+        found = solve_with(lambda some: best_plans(some, settings, QUICK), pairs, settings)
+    return [Plans(plans.dense.clone(), plans.n_entries) for plans in found]
 
 
 @torch.no_grad()

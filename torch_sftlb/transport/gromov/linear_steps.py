@@ -75,20 +75,20 @@ class SparsePlans(NamedTuple):
 
 def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
     """The simplex's flows between real points, scaled to a total of 1."""
-    (count, n, m), member = like.shape, np.arange(len(like))[:, None]
-    by_row = answer[member, :, answer[:, 0].argsort(1, kind="stable")]
-    rows, columns, mass, _ = by_row.transpose(2, 0, 1)
+    (count, n, m), member = like.shape, np.arange(len(answer))[:, None]
+    rows = np.maximum.accumulate(answer[:, 0], 1).astype(int)  # the padding joins the last row
+    columns, mass = answer[:, 1].astype(int), answer[:, 2]
     if answer.shape[2] > n + m:
         mass = mass * ((rows < n) & (columns < m))
         mass /= mass.sum(1, keepdims=True)
-    rows, columns = rows.clip(max=n - 1).astype(int), columns.clip(max=m - 1).astype(int)
+        rows, columns = rows.clip(max=n - 1), columns.clip(max=m - 1)
     starts = (rows + n * member).ravel().searchsorted(np.arange(count * n))
     index = upload(
         np.concatenate([rows * m + columns, columns + m * member, starts], None),
         torch.int64,
         like.device,
     )
-    places, *bags = index.split([mass.size, mass.size, len(starts)])
+    places, *bags = index.split_with_sizes([mass.size, mass.size, len(starts)])
     return SparsePlans(
         (count, n, m), upload(mass, like.dtype, like.device), places.view(count, -1), *bags
     )

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ... import kernels
 from ...kernels.rows import Rows
 from ...support.precision import matmul
+from ...support.tracing import without_autograd
 from ...support.trees import map_tensors
 from ...support.types import Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
@@ -148,7 +149,7 @@ def _on_cells(side: Network, cells: Tensor, n_cells: int) -> tuple[Network, Tens
 
 def outlined(network: Network, settings: Settings, max_whole: int | None = None) -> Outlined:
     """A space of up to ``max_whole`` points, by default ``MAX_SKETCH``, is its own sketch."""
-    with torch.no_grad():
+    with without_autograd():
         side = map_tensors(Tensor.detach, network)
         coarse, cells, shares, rows = side, None, None, _eccentricities(side)
         if side.matrix.shape[1] > (max_whole or MAX_SKETCH):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..compiler.jit import Array, Pointer, entry_point, inner
-from ..compiler.pointers import at, pointer
+from ..compiler.pointers import as_index, at, pointer
 from ..launching import addresses, in_chunks
 from .basis import Basis, arc_of, as_basis, basis_length, n_nodes
 from .costs import Costs, are_finite, cost_at
@@ -30,13 +30,22 @@ def _has_mass(weights: Pointer, n: int) -> bool:
 
 @inner
 def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
-    count, used = basis.n + basis.m, 0
+    """Its rows, columns and mass, in the order of the rows: a counting sort."""
+    count, slots, least = basis.n + basis.m, basis.spare, negligible * basis.state[0]
+    for i in range(basis.n + 1):
+        slots[i] = 0
     for place in range(1, n_nodes(basis)):
-        node = np.int64(basis.preorder[place])
-        mass = basis.flow[node] / basis.state[0]
-        if mass > negligible:
-            out[used], out[count + used] = arc_of(basis, node)
-            out[2 * count + used], used = mass, used + 1
+        node = as_index(basis.preorder[place])
+        slots[arc_of(basis, node)[0] + 1] += basis.flow[node] > least
+    for i in range(basis.n):
+        slots[i + 1] += slots[i]
+    for place in range(1, n_nodes(basis)):
+        node = as_index(basis.preorder[place])
+        if basis.flow[node] > least:
+            i, j = arc_of(basis, node)
+            slot, slots[i] = slots[i], slots[i] + 1
+            out[slot], out[count + slot] = i, j
+            out[2 * count + slot] = basis.flow[node] / basis.state[0]
 
 
 @inner

@@ -1,6 +1,5 @@
 """The pivots of the network simplex, which can pause, and resume from the last basis."""
 
-
 from ..compiler.jit import Pointer, inner
 from ..compiler.pointers import as_index, at, move
 from ..compiler.vectors import SUM_LANES, lanes_equal, lowest_bit
