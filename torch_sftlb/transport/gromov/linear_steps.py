@@ -35,10 +35,6 @@ class DensePlans(NamedTuple):
         """``plans @ matrices``, for one matrix or R."""
         return matmul(self.plans, matrices)
 
-    def move_others(self, others: Tensor, shares: Tensor) -> None:
-        """Move other plans in place, each by its share (R, 1, 1) of the way to these."""
-        others.lerp_(self.plans, shares)
-
 
 class SparsePlans(NamedTuple):
     """The same for vertices of the transport polytope, whose entries (R, K) are sorted by row."""
@@ -66,11 +62,6 @@ class SparsePlans(NamedTuple):
         table, mass = matrices.flatten(0, 1), self.mass.flatten()
         sums = embedding_bag(index, table, self.row_starts, mode="sum", per_sample_weights=mass)
         return sums.view(self.shape)
-
-    def move_others(self, others: Tensor, shares: Tensor) -> None:
-        others.mul_(1 - shares).view(len(others), -1).scatter_add_(
-            1, self.places, shares[:, 0] * self.mass
-        )
 
 
 def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:

@@ -117,9 +117,12 @@ def descend(
         now = progress.costs[active] - constant[active]
         slope, full_gain = towards - (2 * now - linear), now - (end_inner + end_linear) / 2
         share, gains = _line_search(slope, full_gain, noise[active])
-        shares = upload(share[:, None, None], plans.dtype, plans.device)
-        vertices.move_others(plans, shares)
-        gradients = end_gradients if share.min() == 1 else gradients.lerp_(end_gradients, shares)
+        if share.min() == 1:
+            plans, gradients = vertices.dense(), end_gradients
+        else:
+            shares = upload(share[:, None, None], plans.dtype, plans.device)
+            plans.lerp_(vertices.dense(), shares)
+            gradients.lerp_(end_gradients, shares)
         del vertices, end_gradients
         linear = linear + share * (end_linear - linear)
 
