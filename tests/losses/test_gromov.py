@@ -92,6 +92,13 @@ def test_gradients_hold_the_plan_fixed(route):
             close(*pair)
 
 
+def test_plans_are_ordinary_tensors_that_autograd_can_use(route):
+    x, y = torch.randn(9, 2), torch.randn(12, 3, requires_grad=True)
+    for plan in (GW().plan(x, y), GW().match(x, y).plan.to_dense(), fgw_bounds(x, y).plan):
+        (gradient,) = torch.autograd.grad((plan.mul_(12) @ y).sum(), y)
+        close(gradient, torch.ones(12, 3), 1e-5)
+
+
 def test_nothing_is_random_and_float32_agrees(route):
     x, y, state = space(30, 0), space(25, 1), torch.get_rng_state()
     assert GW()(x, y) == GW()(x, y) and torch.equal(state, torch.get_rng_state())

@@ -93,6 +93,18 @@ def test_pot_gives_the_same_certificate():
     certify(solved(cost, a / a.sum(), b / b.sum(), "torch"), cost, a / a.sum(), b / b.sum())
 
 
+@pytest.mark.parametrize("costs", COSTS)
+@pytest.mark.parametrize("shape", [(9, 7), (40, 70)])
+def test_float32_costs_are_solved_in_float64_and_the_plan_is_sorted(costs, shape, backend):
+    rng = np.random.default_rng(0)
+    a, b = (w / w.sum() for w in (WEIGHTS["zeros"](rng, size) for size in shape))
+    cost = COSTS[costs](rng, *shape).astype(np.float32)
+    (answer,) = exact.solve_hosted([cost[None]], [exact.marginals(a[None], b[None], backend)])
+    solution = exact.as_solution(answer, len(a), torch.from_numpy(answer))
+    certify(solution, cost.astype(np.float64), a, b)
+    assert (solution.rows.diff() >= 0).all()
+
+
 def test_pauses_and_threads_change_no_pivot(monkeypatch, two_threads):
     problems = [exact.Problem(torch.randint(3, (5, n, 40)).double(), None, None) for n in (60, 9)]
     expected = exact.solve(problems)
