@@ -15,7 +15,7 @@ def main() -> None:
         lamp(n) + 0.015 * torch.randn(n, 3),
         turned(lamp(m, 1.05)) + 0.015 * torch.randn(m, 3),
     )
-    place = source[:, 2] + source[:, 0] / 2
+    place = (source[:, 2] + source[:, 0] / 2).numpy()
     colours = plt.get_cmap("turbo")((place - place.min()) / (place.max() - place.min()))
 
     match = GW().match(target, source)

@@ -39,6 +39,7 @@ def scatter(
     axes: Any, points: Tensor, title: str = "", colour: Any = "tab:blue", **style: Any
 ) -> None:
     flat = points.detach() @ VIEW if points.shape[1] == 3 else points.detach()
+    colour = colour.numpy(force=True) if isinstance(colour, Tensor) else colour
     axes.scatter(*flat.T, c=colour, linewidths=0, **{"s": 6, **style})
     axes.set_title(title, fontsize=9)
     axes.set_aspect("equal", "datalim")

@@ -14,7 +14,7 @@ def main() -> None:
     shape, clutter = lamp(n) + 0.01 * torch.randn(n, 3), 2.4 * torch.rand(n // 4, 3) - 1.2
     scene, other = torch.cat([shape, clutter]), lamp(n) + 0.01 * torch.randn(n, 3)
     piece = other[other[:, 2] > 0.2]
-    colours = plt.get_cmap("turbo")((piece[:, 0] - piece[:, 0].min()) / 1.8)
+    colours = plt.get_cmap("turbo")((piece[:, 0] - piece[:, 0].min()).numpy() / 1.8)
     piece = turned(piece)
 
     scatter(axes[0], piece, "a piece, in its own pose", colours)

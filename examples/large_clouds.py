@@ -15,7 +15,7 @@ def main() -> None:
     n, n_cells = (500, 20) if args.quick else (1_000_000, 1024)
     source, target = (spring(n, height) + 0.05 * torch.randn(n, 3) for height in (1, 1.15))
     target = turned(target)
-    colours = torch.tensor(plt.get_cmap("turbo")(source[:, 2] / 2 + 0.42)).float()
+    colours = torch.tensor(plt.get_cmap("turbo")(source[:, 2].numpy() / 2 + 0.42)).float()
 
     x, y = (Space.from_points(cloud).coarsened(n_cells) for cloud in (source, target))
     carried = GW().match(y, x).carry(colours).clamp(0, 1)

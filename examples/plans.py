@@ -38,7 +38,8 @@ def carried(plan: Tensor, colours: Any) -> Any:
 def main() -> None:
     args, axes = options(__doc__), panels(2, 3, 2.4)
     (x, t), (y, _) = spirals(150, 0), spirals(130, 1)
-    colours = np.vstack([plt.get_cmap(name)(0.25 + 0.75 * t) for name in ("Blues", "Oranges")])
+    shades = 0.25 + 0.75 * t.numpy()
+    colours = np.vstack([plt.get_cmap(name)(shades) for name in ("Blues", "Oranges")])
     scatter(axes[0, 0], x.points, "source", colours)
     scatter(axes[0, 1], y.points, "TLB plan", carried(TLB().plan(x, y), colours))
     scatter(axes[0, 2], y.points, "FTLB plan, alpha = 0.9", carried(FTLB(0.9).plan(x, y), colours))

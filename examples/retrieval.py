@@ -21,7 +21,7 @@ def main() -> None:
     figure = plt.figure(figsize=(9.6, 3.8), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[2, 3])
     axes = left.subplots()
-    axes.imshow(STLB(rescale=True, seed=0).pairwise(shapes))
+    axes.imshow(STLB(rescale=True, seed=0).pairwise(shapes).numpy())
     axes.set(title="STLB().pairwise(shapes)", xticks=[], yticks=[])
 
     queries = [goblet(120), star(120), horseshoe(120)]
