@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+PAUSE = 0.2  # seconds before a turn: OpenBLAS's threads spin for 0.1 s after the last one's work
+
 
 def options(
     description: str | None,
@@ -56,6 +58,7 @@ def race(functions: Sequence[Callable[[], Any]], args: Any, seconds: float = 1.0
     times: list[list[float]] = [[] for _ in functions]
     for _ in range(1 if args.quick else 3):
         for function, record in zip(functions, times, strict=True):
+            time.sleep(0 if args.quick else PAUSE)
             turn = [timed(function, args.device)[0]]
             while not args.quick and sum(turn) < seconds / 3:
                 turn.append(timed(function, args.device)[0])
