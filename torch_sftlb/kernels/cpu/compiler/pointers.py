@@ -50,32 +50,20 @@ def _move(_: Context, target: types.Type, source: types.Type, n: types.Type) -> 
 
 
 def _pointer(_: Context, address: types.Type, entry: types.Type) -> Intrinsic:
-    """A typed pointer to an address, so that one table can list arrays of many sizes."""
-    kind = types.CPointer(entry.instance_type)
+    """A typed pointer, from another or from an integer, as a table of many arrays lists them."""
+    kind, is_pointer = types.CPointer(entry.instance_type), isinstance(address, types.CPointer)
 
     def codegen(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
     ) -> ir.Value:
-        return builder.inttoptr(args[0], context.get_value_type(kind))
+        cast = builder.bitcast if is_pointer else builder.inttoptr
+        return cast(args[0], context.get_value_type(kind))
 
-    return kind(types.int64, entry), codegen
-
-
-def _recast(_: Context, pointer: types.Type, entry: types.Type) -> Intrinsic:
-    """The same address, as a pointer to entries of another type."""
-    kind = types.CPointer(entry.instance_type)
-
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        return builder.bitcast(args[0], context.get_value_type(kind))
-
-    return kind(pointer, entry), codegen
+    return kind(address if is_pointer else types.int64, entry), codegen
 
 
 at: Compiled = intrinsic(_at)
 like: Compiled = intrinsic(_like)
 move: Compiled = intrinsic(_move)
 pointer: Compiled = intrinsic(_pointer)
-recast: Compiled = intrinsic(_recast)
 as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler.jit import Pointer, inner
-from ..compiler.pointers import at, recast
+from ..compiler.pointers import at, pointer
 from ..compiler.vectors import SUM_LANES, smallest_lanes
 
 
@@ -20,7 +20,7 @@ class Costs(NamedTuple):
 @inner
 def cost_at(costs: Costs, k: int) -> float:
     if costs.is_float32:
-        return np.float64(recast(costs.entries, np.float32)[k])
+        return np.float64(pointer(costs.entries, np.float32)[k])
     return costs.entries[k]
 
 
@@ -36,7 +36,7 @@ def are_finite(costs: Costs, count: int) -> bool:
 def price_row(costs: Costs, row: int, potential: Pointer, m: int) -> tuple[float, int]:
     """The least of the row's costs plus the columns' potentials, and its column."""
     if m >= SUM_LANES and costs.is_float32:
-        return smallest_lanes(at(recast(costs.entries, np.float32), row * m), potential, m)
+        return smallest_lanes(at(pointer(costs.entries, np.float32), row * m), potential, m)
     if m >= SUM_LANES:
         return smallest_lanes(at(costs.entries, row * m), potential, m)
     least, best = np.inf, 0
