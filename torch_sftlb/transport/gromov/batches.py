@@ -166,6 +166,7 @@ def solve(pairs: Sequence[tuple[Outlined, Outlined]], settings: Settings) -> lis
     """The best plans found for each pair of batches."""
     with without_autograd():
         found = solve_with(lambda some: best_plans(some, settings, QUICK), pairs, settings)
+    # Copies, since autograd may save the plans and users may change them.
     return [Plans(plans.dense.clone(), plans.n_entries) for plans in found]
 
 

@@ -50,7 +50,7 @@ def _move(_: Context, target: types.Type, source: types.Type, n: types.Type) -> 
 
 
 def _pointer(_: Context, address: types.Type, entry: types.Type) -> Intrinsic:
-    """A typed pointer, from another or from an integer, as a table of many arrays lists them."""
+    """Cast a pointer, or an address from a table of arrays, to a pointer to such entries."""
     kind, is_pointer = types.CPointer(entry.instance_type), isinstance(address, types.CPointer)
 
     def codegen(
