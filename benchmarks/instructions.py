@@ -21,14 +21,10 @@ from scipy.spatial.distance import cdist
 from common import options, table
 
 R, N_ROWS, WARP = 10, 64, 32
-POINTERS = {
-    "data": "*fp32",
-    "ranges": "*fp32",
-    "means": "*fp32",
-    "groups": "*i64",
-    "columns": "*i64",
-}
-POINTERS |= dict.fromkeys(["lengths", "ranks", "work"], "*i32")
+POINTERS = dict.fromkeys(["data", "entries_out", "slopes", "limits", "sizes", "means"], "*fp32")
+POINTERS |= dict.fromkeys(["densities", "early", "out", "x", "y"], "*fp32")
+POINTERS |= dict.fromkeys(["ranks", "groups", "columns"], "*i64")
+POINTERS |= dict.fromkeys(["lengths", "work"], "*i32")
 # Each kernel's loops in the order of its code, with their depths.
 LOOPS = {
     "select": [
@@ -43,7 +39,7 @@ LOOPS = {
         ("bisection blocks", 4),
         ("tie blocks", 3),
     ],
-    "clamped": [("totals", 0)],
+    "means": [("totals", 0)],
 }
 
 
@@ -57,14 +53,21 @@ def compiled(name: str, constants: dict[str, Any], capability: int = 86) -> Any:
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torch_sftlb.kernels.gpu import clamped, launch, select
+    from torch_sftlb.kernels.gpu import differences, launch, means, select
 
-    kernel = {"select": select.select_kernel, "clamped": clamped.clamped_kernel}[name]
-    constants = constants | {"BLOCK": launch.BLOCK}
-    types = POINTERS | dict.fromkeys(constants, "constexpr")
+    kernel, fixed, own_types = {
+        "select": (select.select_kernel, {"BLOCK": launch.BLOCK}, {}),
+        "means": (means.means_kernel, {}, {}),
+        "gradient": (means.gradient_kernel, {}, {"columns": "*i32"}),
+        "differences": (differences.differences_kernel, {}, {}),
+    }[name]
+    constants, settings = constants | fixed, differences if name == "differences" else launch
+    types = POINTERS | own_types | dict.fromkeys(constants, "constexpr")
     signature = {argument: types.get(argument, "i32") for argument in kernel.arg_names}
+    if triton.__version__.startswith("3.2."):  # which takes the constants apart
+        signature = {key: kind for key, kind in signature.items() if key not in constants}
     source = triton.compiler.ASTSource(kernel, signature, constants)
-    return triton.compile(source, GPUTarget("cuda", capability, WARP), launch.OPTIONS)
+    return triton.compile(source, GPUTarget("cuda", capability, WARP), settings.OPTIONS)
 
 
 @cache
@@ -149,7 +152,7 @@ def counted(kind: str, rule: str, n: int) -> tuple[float, list[Code]]:
         [sum(codes[0].lengths[loop] * count for loop, count in own.items()) for own in trips]
     )
     if rule == "mean":
-        codes.append(code_of("clamped", DIM=dim, ROOT=bool(dim)))
+        codes.append(code_of("means", DIM=dim, ROOT=bool(dim)))
         total += codes[1].lengths["once"] + codes[1].lengths["totals"] * -(-n // WARP)
     return WARP * total / n, codes
 

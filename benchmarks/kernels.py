@@ -49,7 +49,7 @@ def choice_rows(args: Any) -> Iterator[list[str]]:
         x = torch.randn(n, 3, device=args.device)
         for space in (Space.from_points(x), Space.from_distances(torch.cdist(x, x))):
             STLB(quadrature=rule).lift(space)
-    for (variant, n, _), timing in choice.timings.items():
+    for (variant, n, *_), timing in choice.timings.items():
         case = (
             f"{'mean' if variant.means else 'midpoint'}, {'points' if variant.dim else 'matrices'}"
         )

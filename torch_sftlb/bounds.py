@@ -10,11 +10,10 @@ from torch.nn.functional import pad
 
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
-from .readers.containers import is_graph
+from .readers.containers import is_geometric
 from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, sides
 from .space.grouping import singles
-from .space.reading import read_one
-from .space.record import converted
+from .space.record import on_host
 from .support import checks, formats
 from .transport import gromov
 
@@ -62,7 +61,7 @@ class Bounder:
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
 
     def encode(self, member: Record) -> Encoded:
-        space = as_batch(converted(member, "cpu"), torch.float64)
+        space = as_batch(on_host([member])[0], torch.float64)
         return Encoded(space, self._encode(space))
 
     def lower(self, x: Encoded, y: Encoded) -> float:
@@ -129,6 +128,12 @@ def _relative_noise(*tensors: Tensor | None) -> float:
     return max(FLOAT32_RTOL, 2 * epsilon) if epsilon > 1e-10 else SOLVER_RTOL
 
 
+def _has_features(space: SpaceLike) -> bool:
+    if isinstance(space, Space):
+        return space.n_features > 0
+    return is_geometric(space) and getattr(space, "x", None) is not None
+
+
 def _largest(tensors: Sequence[Tensor]) -> float:
     return max(float(tensor.abs().max()) for tensor in tensors)
 
@@ -155,8 +160,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
         (True, False)
     """
     rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
-    x, y = (Space(read_one(s, name)) if is_graph(s) else s for s, name in ((x, "x"), (y, "y")))
-    fused = all(isinstance(s, Space) and s.n_features for s in (x, y))
+    fused = _has_features(x) and _has_features(y)
     pair = sides.read_pair(x, y, fused)
     if any(member.is_batch for member in pair):
         raise ValueError("x and y must be single spaces. For batches, use TLB().pairwise.")

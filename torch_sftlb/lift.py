@@ -10,13 +10,14 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from . import kernels
 from .kernels.portable import slack
 from .kernels.rows import MAX_DIRECT_DIM
-from .quadrature import Cells, Knots, Rule, fixed_rule
-from .space import Batch, Record, Space, record_of
+from .quadrature import Cells, Knots, Midpoint, Rule, fixed_rule
+from .space import Batch, Record, Space, as_batch, record_of
 from .space.face import Face
-from .space.reading import LIFT_REFUSAL, read_collection
+from .space.reading import LIFT_REFUSAL, read_stacked
 from .space.record import replace, with_width
 from .support import formats
 from .support.memory import COARSEN, constant, require_memory
+from .support.precision import WHOLE
 from .support.types import Backend
 from .transport import line
 from .transport.sliced import Cloud
@@ -24,25 +25,23 @@ from .transport.sliced import Cloud
 BYTES_PER_LIFTED_ENTRY = 24  # with its index, and the copies on the way
 
 
-def _mass_levels(space: Batch, mass: Tensor, knots: Tensor) -> Tensor:
+def _raised_knots(device: torch.device, rule: Midpoint | Knots, by: float, fixed: bool) -> Tensor:
+    knots = rule.levels(device)
+    least = slack(knots.dtype)
+    knots = (knots + (least + by)).clamp(max=1 - least)
+    return (knots * WHOLE).long() if fixed else knots
+
+
+def _mass_and_levels(space: Batch, mass: Tensor, rule: Midpoint | Knots) -> tuple[Tensor, Tensor]:
     """Knots as amounts of mass, raised so that one on a jump always takes the upper value."""
-    mass = mass.detach()
-    least = slack(mass.dtype)
-    nudge: Tensor | float = least
-    if space.rounded_weights:
-        unequal = ((mass != 0) & (mass != 1)).any(1, keepdim=True)
-        nudge = least + torch.finfo(torch.float32).eps * unequal.to(mass.dtype)
-    return (knots + nudge).clamp(max=1 - least) * mass.sum(1, keepdim=True)
-
-
-def require_room(n_points: int, rule: Rule, device: torch.device) -> None:
-    require_memory(
-        BYTES_PER_LIFTED_ENTRY * n_points * rule.size(),
-        device,
-        "Taking {} quantiles for each of {} points",
-        (rule.size(), n_points),
-        "Use STLB or SFTLB with a small n_quantiles, such as 10. " + COARSEN,
-    )
+    mass, fixed = mass.detach(), space.fixed_mass is not None
+    levels = constant(_raised_knots, mass.device, rule, 0.0, fixed)
+    if space.rounded_weights:  # unless they are equal, they may miss a jump by their rounding
+        higher = constant(_raised_knots, mass.device, rule, torch.finfo(torch.float32).eps, fixed)
+        levels = torch.where(mass.frac().any(1, keepdim=True), higher, levels)
+    if space.fixed_mass is not None:
+        return space.fixed_mass, levels.expand(mass.shape[0], -1)
+    return mass, levels * mass.sum(1, keepdim=True)
 
 
 def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
@@ -57,14 +56,14 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
         )
     else:
         if space.mass is None:
-            levels = rule.ranks(n, device).expand(count, -1)
+            mass, levels = None, rule.ranks(n, device).expand(count, -1)
         else:
-            levels = _mass_levels(space, space.mass, rule.levels(device))
-        columns = kernels.select(rows, space.mass, levels, backend, space.padded)
-        values = kernels.gather(rows, columns, backend)
+            mass, levels = _mass_and_levels(space, space.mass, rule)
+        values = kernels.quantiles(rows, mass, levels, backend, space.padded)
         if isinstance(rule, Knots):
             values = rule.in_given_order(values)
-    return values if space.present is None else values * space.present
+    # A weightless point has been moved onto another, but a weightless row could still overflow.
+    return values if space.present is None or rows.points else values * space.present
 
 
 def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
@@ -92,18 +91,18 @@ def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
     points = quantiles(space, rule, backend)
     if space.features is not None:
         points = torch.cat([points, space.features], 2)
-    return Cloud(points, space.mass)
+    return Cloud(points, None if space.mass is None else space.summable_mass())
 
 
 def _sorted_rows(space: Batch, backend: Backend) -> line.Sorted:
-    rows = space.rows
+    rows, mass = space.rows, space.summable_mass()
     if not rows.points or rows.data.shape[2] > MAX_DIRECT_DIM:
-        return line.sort(space.matrix(backend), space.mass, backend)
+        return line.sort(space.matrix(backend), mass, backend)
     # Gathering from the points spares autograd the matrix, its tiles and their gradients.
     count, n, _ = rows.data.shape
     ranks = torch.arange(n, device=rows.data.device).expand(count, -1)
     order = kernels.select(rows, None, ranks, "auto" if backend == "auto" else "torch")
-    return line.Sorted(kernels.gather(rows, order, backend), line.cdf_in_order(space.mass, order))
+    return line.Sorted(kernels.gather(rows, order, backend), line.cdf_in_order(mass, order))
 
 
 def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
@@ -137,8 +136,15 @@ class Recipe(NamedTuple):
         return f"quadrature={self.quadrature!r}, n_quantiles={self.n_quantiles} and {features}"
 
 
-def lifted(space: Record, values: Tensor) -> Record:
-    """A snapshot of a space, with (B, n, r) quantiles in place of its structure."""
+def lifted(space: Record, dtype: torch.dtype, rule: Rule, backend: Backend) -> Record:
+    """A snapshot of a space, with its quantiles in place of its structure."""
+    remedy = "Use STLB or SFTLB with a small n_quantiles, such as 10. " + COARSEN
+    r, n_points = rule.size(), space.count * space.size
+    job = "Taking {} quantiles for each of {} points"
+    require_memory(BYTES_PER_LIFTED_ENTRY * n_points * r, space.device, job, (r, n_points), remedy)
+    batch = as_batch(space, dtype)
+    values = quantiles(batch, rule, backend)
+    values = values if batch.present is None else values * batch.present
     features, weights = (t if t is None else t.clone() for t in (space.features, space.weights))
     space = with_width(space, values if space.is_batch else values[0])
     return replace(space, metric=None, lifted=True, features=features, weights=weights)
@@ -175,7 +181,7 @@ class Lift(Face):
         spaces = [quantiles_of(one, recipe, f"lifts[{k}]") for k, one in enumerate(lifts)]
         if recipe.n_quantiles is None and len({space.size for space in spaces}) > 1:
             raise ValueError("With n_quantiles=None, lifts must have one size. Fix n_quantiles.")
-        return cls(read_collection(spaces, "lifts").stacked(), recipe)
+        return cls(read_stacked(spaces, "lifts"), recipe)
 
     @property
     def points(self) -> Tensor:

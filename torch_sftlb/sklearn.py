@@ -20,11 +20,11 @@ except ImportError as error:
 from .lift import Lift
 from .losses import SFTLB, STLB, Loss
 from .losses.sliced import SlicedLoss
-from .readers.containers import items_of
 from .space import Space, Spaces, record_of
-from .space.reading import is_collection, read_one
+from .space.reading import is_collection, members_of, read_each, read_one
 from .space.record import map_tensors, without_origins
 from .support import checks
+from .support.memory import HOST
 from .support.types import Array
 
 __all__ = ["SpaceDistances", "SpaceKernel", "SpaceVectors"]
@@ -33,8 +33,13 @@ __all__ = ["SpaceDistances", "SpaceKernel", "SpaceVectors"]
 def _members(X: Spaces) -> list[Space | Lift]:
     """One entry per sample."""
     if is_collection(X):
-        items = enumerate(items_of(X, "X"))
-        return [x if isinstance(x, Lift) else Space(read_one(x, f"X[{k}]")) for k, x in items]
+        items = members_of(X, "X")
+        read = read_each({name: x for name, x in items.items() if not isinstance(x, Lift)})
+        members = [Space(read[name]) if name in read else x for name, x in items.items()]
+        # Arrays and graphs join the tensors beside them.
+        device = next((m.device for m in members if m.device != HOST), HOST)
+        is_placed = [isinstance(x, (Space, Lift, torch.Tensor)) for x in items.values()]
+        return [m if stays else m.to(device) for m, stays in zip(members, is_placed, strict=True)]
     batch = X if isinstance(X, Lift) else Space(read_one(X, "X"))
     if not record_of(batch).is_batch:
         raise ValueError(
@@ -42,6 +47,11 @@ def _members(X: Spaces) -> list[Space | Lift]:
             "Pass a list, such as [X], or an array of shape (N, n, k)."
         )
     return list(batch)
+
+
+def _queries(X: Spaces, fitted: Space | Lift) -> list[Space | Lift]:
+    """The samples where the fitted ones are. The result is an array, wherever they came from."""
+    return [m if m.device == fitted.device else m.to(fitted.device) for m in _members(X)]
 
 
 def _snapshot(space: Space) -> Space:
@@ -139,10 +149,11 @@ class SpaceDistances(_SpaceTransformer):
     @torch.no_grad()
     def transform(self, X: Spaces) -> Array:
         check_is_fitted(self)
+        queries = _queries(X, self.spaces_[0])
         if not self.loss_.is_symmetric():
-            return _as_array(self.loss_.pairwise(_members(X), self.spaces_))
+            return _as_array(self.loss_.pairwise(queries, self.spaces_))
         # The fitted side comes first, so that its order of named features holds.
-        return _as_array(self.loss_.pairwise(self.spaces_, _members(X)).T.contiguous())
+        return _as_array(self.loss_.pairwise(self.spaces_, queries).T.contiguous())
 
     @torch.no_grad()
     def fit_transform(self, X: Spaces, y: object = None) -> Array:
@@ -227,4 +238,4 @@ class SpaceVectors(_SpaceTransformer):
 
     def transform(self, X: Spaces) -> Array:
         check_is_fitted(self)
-        return self._embed(_members(X))
+        return self._embed(_queries(X, self.example_))

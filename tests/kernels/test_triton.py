@@ -44,8 +44,8 @@ def test_cpu_tensors_need_the_interpreter():
 def test_the_kernels_compile(capability):
     for name, constants in [
         ("select", {"DIM": {75: 0, 86: 3, 89: 8, 120: 1}[capability]}),
-        ("clamped", {"DIM": 0, "ROOT": False}),
-        ("clamped", {"DIM": 8, "ROOT": True}),
+        *((kind, {"DIM": k, "ROOT": k > 0}) for kind in ("means", "gradient") for k in (0, 8)),
+        ("differences", {}),
     ]:
         built = instructions.compiled(name, constants, capability)
         assert built.asm["cubin"] and built.metadata.shared <= SHARED_MEMORY
@@ -68,26 +68,25 @@ def race(monkeypatch):
     seconds, now = {"triton": 1.0, "portable": 2.0}, [0.0]
 
     def kernel(name):
-        def select(*_):
+        def quantiles(*_):
             now[0] += seconds[name]
 
-        return SimpleNamespace(select=select)
+        return SimpleNamespace(quantiles=quantiles)
 
     for name, value in [("gpu", kernel("triton")), ("portable", kernel("portable"))]:
         monkeypatch.setattr(choice, name, value)
     monkeypatch.setattr(choice, "clock", lambda: now[0])
     monkeypatch.setattr(choice, "timings", {})
-    monkeypatch.setattr(choice, "TIMED_ENTRIES", 2**12)
     return seconds
 
 
 def test_the_faster_kernel_is_kept_for_each_class_of_size(race):
     state = torch.get_rng_state()
-    assert choice.prefers_triton(POINTS, 1000, 10)
+    assert choice.prefers_triton(POINTS, 1000, 10, 1000)
     race["triton"] = 3.0
-    assert choice.prefers_triton(POINTS, 900, 12)
-    assert not choice.prefers_triton(POINTS, 5000, 10)
-    assert not choice.prefers_triton(POINTS._replace(dim=0), 1000, 10)
+    assert choice.prefers_triton(POINTS, 900, 12, 900)
+    assert not choice.prefers_triton(POINTS, 5000, 10, 5000)
+    assert not choice.prefers_triton(POINTS._replace(dim=0), 1000, 10, 1000)
     assert list(choice.timings.values()) == [(1, 2), (3, 2), (3, 2)]
     assert torch.equal(state, torch.get_rng_state())
 
@@ -100,9 +99,9 @@ def test_nothing_is_timed_where_the_choice_must_not_wait_or_vary(mode, race, mon
         torch, "are_deterministic_algorithms_enabled", lambda: mode == "deterministic"
     )
     with FakeTensorMode() if mode == "tracing" else nullcontext():
-        assert choice.prefers_triton(POINTS, 1000, 10) and not choice.timings
-        choice.timings[POINTS, 1024, 16] = choice.Timing(3.0, 2.0)
-        assert choice.prefers_triton(POINTS, 1000, 10) == (mode == "deterministic")
+        assert choice.prefers_triton(POINTS, 1000, 10, 1000) and not choice.timings
+        choice.timings[POINTS, 1024, 16, 1024] = choice.Timing(3.0, 2.0)
+        assert choice.prefers_triton(POINTS, 1000, 10, 1000) == (mode == "deterministic")
 
 
 @pytest.mark.parametrize(
@@ -134,9 +133,8 @@ def test_a_missing_triton_is_explained_for_each_system(system, remedy, monkeypat
 @pytest.mark.slow
 def test_the_choice_can_be_compiled(race):
     def scaled(x):
-        return x * (
-            2 if choice.prefers_triton(trial.Variant(x.device, 3, False, False), len(x), 10) else 3
-        )
+        variant = trial.Variant(x.device, 3, False, False)
+        return x * (2 if choice.prefers_triton(variant, len(x), 10, len(x)) else 3)
 
     compiled = torch.compile(scaled, fullgraph=True, backend="eager", dynamic=True)
     assert compiled(torch.ones(5)).sum() == 10 and not choice.timings

@@ -9,7 +9,7 @@ from triton.runtime.interpreter import TensorHandle
 
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
-from torch_sftlb.kernels.gpu import choice, launch, select, trial
+from torch_sftlb.kernels.gpu import choice, launch, operators, select, trial
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support import tiles
 
@@ -77,6 +77,12 @@ def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
         close(*pair, 1e-4)
 
 
+@pytest.mark.parametrize(("n", "m", "dim"), [(1, 1, 9), (70, 130, 33)])
+def test_differences(n, m, dim):
+    x, y = (torch.randn(2, size, dim).to(DEVICE) + 1000 for size in (n, m))
+    close(operators.differences(x, y), (x[:, :, None] - y[:, None]).square().sum(3), 1e-5)
+
+
 def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
     calls, right, loss = [], select.select_ranks, STLB(3, seed=0, backend="triton")
     xs = [torch.randn(n, 2, device=DEVICE) for n in (4, 6)]
@@ -90,10 +96,10 @@ def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
 
 
 def test_the_default_times_real_kernels(monkeypatch):
-    monkeypatch.setattr(choice, "TIMED_ENTRIES", 32)
+    monkeypatch.setattr(choice, "is_interpreted", lambda: False)
     monkeypatch.setattr(choice, "timings", {})
     for means in (False, True):
-        choice.prefers_triton(trial.Variant(torch.device(DEVICE), 0, means, False), 50, 4)
+        choice.prefers_triton(trial.Variant(torch.device(DEVICE), 0, means, False), 50, 4, 2)
     assert len(choice.timings) == 2 and min(map(min, choice.timings.values())) > 0
 
 
@@ -131,7 +137,7 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
     def wrong(*args):
         if fault == "raises":
             raise OSError("no compiler")
-        return right(*args).roll(1, 2)
+        return select.Selected(*(part.roll(1, 2) for part in right(*args)))
 
     right, x = select.select_ranks, torch.randn(9, 2, device=DEVICE)
     monkeypatch.setattr(select, "select_ranks", wrong)

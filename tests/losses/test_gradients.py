@@ -33,6 +33,18 @@ def test_first_and_second_derivatives_of_every_rule(rule, metric, backend):
     assert gradgradcheck(value, tensors, fast_mode=True)
 
 
+@pytest.mark.parametrize("name", ["SFTLB", "SFTLB-mean", "FTLB", "FTLB-p1-mean"])
+def test_a_recorded_gradient_is_the_plain_one(name, backend, device):
+    """Also where one input of a hand-written pass is another, or is computed from it."""
+    x = torch.randn(2, 9, 3, dtype=torch.float64).to(device).requires_grad_()
+    loss, grads = LOSSES[name](backend=backend), []
+    for create_graph in (False, True):
+        weights = x.square().sum(2) + 1
+        value = loss(Space.from_points(x, x, weights), Space.from_points(x.square(), x))
+        grads += torch.autograd.grad(value, x, create_graph=create_graph)
+    close(*grads)
+
+
 def test_equal_weights_can_be_learned_and_both_kernels_agree_on_the_kinks():
     x, y = torch.randn(2, 20, 3, dtype=torch.float64)
     grads = []

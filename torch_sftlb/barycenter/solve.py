@@ -17,7 +17,7 @@ from ..space.reading import read_one
 from ..space.record import replace, without_weightless
 from ..space.stacking import with_columns_of
 from ..support import checks
-from ..support.memory import COARSEN, require_memory
+from ..support.memory import COARSEN, HOST, require_memory
 from ..support.precision import no_autocast, require_float64
 from ..support.progress import progress_bar
 from ..support.types import Numbers, PerItem
@@ -206,7 +206,8 @@ def barycenter(
             f"dim={dim}, but a matrix has no dimension. Leave dim out, or pass support='points'."
         )
 
-    (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused)
+    device = init.device if isinstance(init, (Tensor, Space)) else HOST  # for arrays and graphs
+    (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused, device)
     everyone = singles(side.spaces)
     ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}

@@ -4,22 +4,24 @@ All three give the order statistics of rows, from a matrix or from points, and t
 choose between them. ``cpu`` also has loops for transport and shortest paths, whose portable
 counterparts stand beside their callers.
 
-``mass`` is a weight per column, (B, n), in the device's wide type, or None for equal weights. Ties
-break as in a stable sort. ``padded`` says that the weights are equal but for zeros at their end.
+``mass`` is a weight per column, (B, n), or None for equal weights. It has the device's wide type,
+or for selection on a card it may be in fixed point. Ties break as in a stable sort. ``padded`` says
+that the weights are equal but for zeros at their end.
 """
 
 import operator
+from types import ModuleType
 from typing import get_args
 
 import torch
 from torch import Tensor
 
-from ..support.precision import wide_type
-from ..support.tracing import is_plain, is_transformed
+from ..support.tracing import is_transformed
 from ..support.types import Backend
 from . import cpu, portable
 from .gpu import choice, trial
 from .gpu import operators as gpu
+from .products import Squares
 from .rows import MAX_DIRECT_DIM, Rows
 
 BACKENDS = get_args(Backend)
@@ -31,23 +33,46 @@ def is_compiled(tensor: Tensor, backend: Backend) -> bool:
     return backend == "auto" and tensor.is_cpu and cpu.available()
 
 
-def has_compiled_gradient(tensor: Tensor, backend: Backend) -> bool:
-    """Whether a compiled loop with its own gradient may replace torch's operations here."""
-    return is_plain() and is_compiled(tensor, backend)
+def _may_take_triton(tensor: Tensor, backend: Backend) -> bool:
+    forced = backend == "triton"
+    if not (forced or (backend == "auto" and tensor.is_cuda)):
+        return False
+    return trial.is_available(tensor.device, forced) and tensor.dtype == torch.float32
 
 
-def _takes_triton(rows: Rows, is_equal: bool, r: int, backend: Backend, means: bool) -> bool:
-    """Triton serves float32 rows of equal weights; for others, a sort does less work."""
+def differences_for(vectors: Tensor, backend: Backend) -> Squares | None:
+    """Triton's kernel for the squared distances between long vectors, if it serves these."""
+    if not _may_take_triton(vectors, backend):
+        return None
+    works = trial.passes(vectors.device, trial.LONG, False, False, backend == "triton")
+    return gpu.differences if works else None
+
+
+def with_kernel(rows: Rows, backend: Backend) -> Rows:
+    """The same rows, whose tiles are made in the fastest way that the back end has."""
+    if not rows.exceeds(MAX_DIRECT_DIM):
+        return rows
+    return Rows(rows.data, True, rows.squared, differences_for(rows.data, backend))
+
+
+def _chosen(
+    rows: Rows, is_equal: bool, r: int, backend: Backend, means: bool
+) -> tuple[ModuleType, Rows]:
+    """The back end for r statistics of each row, and the rows as it takes them."""
     data, forced = rows.data, backend == "triton"
-    if not forced and not (backend == "auto" and data.is_cuda and r <= MAX_GPU_LEVELS):
-        return False
-    if not (trial.is_available(data.device, forced) and is_equal and data.dtype == torch.float32):
-        return False
+    if is_compiled(data, backend):
+        return cpu, rows
+    rows = with_kernel(rows, backend)
+    # Triton serves float32 rows of equal weights. For others, a sort does less work.
+    if not (_may_take_triton(data, backend) and is_equal and (forced or r <= MAX_GPU_LEVELS)):
+        return portable, rows
     dim = operator.index(data.shape[2]) if rows.points and not rows.exceeds(MAX_DIRECT_DIM) else 0
-    fields = data.device, dim, means, means and dim > 0 and not rows.squared
-    if not trial.passes(*fields, forced):
-        return False
-    return forced or choice.prefers_triton(trial.Variant(*fields), rows.n_columns(), r)
+    variant = trial.Variant(data.device, dim, means, means and dim > 0 and not rows.squared)
+    if not trial.passes(*variant, forced):
+        return portable, rows
+    n_rows = data.shape[0] * data.shape[1]
+    is_faster = forced or choice.prefers_triton(variant, rows.n_columns(), r, n_rows)
+    return gpu if is_faster else portable, rows
 
 
 def argsort(values: Tensor, backend: Backend) -> Tensor:
@@ -55,28 +80,38 @@ def argsort(values: Tensor, backend: Backend) -> Tensor:
     return (cpu if is_compiled(values, backend) else portable).argsort(values.detach())
 
 
+def sort(values: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
+    """The values in the order of ``argsort``, differentiably, and that order."""
+    if not is_compiled(values, backend):
+        increasing, order = values.sort(dim=-1, stable=True)
+        return increasing, order
+    order = cpu.argsort(values.detach())
+    return values.gather(-1, order), order
+
+
 def select(
     rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend, padded: bool = False
 ) -> Tensor:
     """For each level, the first column at which a sorted row's mass exceeds it: (B, rows, r).
 
-    ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. A row with a NaN
-    or an infinity selects that entry, so that the fault reaches the loss.
+    ``levels`` is (B, r) and increasing; without ``mass`` it holds integer ranks. Neither has a
+    gradient. A row with a NaN or an infinity selects that entry, so the fault reaches the loss.
     """
-    unrooted = Rows(rows.data.detach(), rows.points, squared=True)  # same order, less work
-    kernel = cpu if is_compiled(rows.data, backend) else portable
-    if _takes_triton(unrooted, mass is None or padded, levels.shape[1], backend, False):
-        kernel = gpu
-    return kernel.select(unrooted, None if mass is None else mass.detach(), levels)
+    kernel, rows = _chosen(rows, mass is None or padded, levels.shape[1], backend, False)
+    return kernel.select(rows, mass, levels)
 
 
 def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
     """The entries at ``columns`` (B, rows, r), differentiably."""
-    if rows.points and has_compiled_gradient(rows.data, backend):
-        from .cpu.rows.distances import Distances
+    return (cpu if is_compiled(rows.data, backend) else portable).gather(rows, columns)
 
-        return Distances.apply(rows.data, rows.squared, columns)
-    return rows.gather(columns)
+
+def quantiles(
+    rows: Rows, mass: Tensor | None, levels: Tensor, backend: Backend, padded: bool = False
+) -> Tensor:
+    """What ``gather`` gives at the columns of ``select``. The GPU kernel does both at once."""
+    kernel, rows = _chosen(rows, mass is None or padded, levels.shape[1], backend, False)
+    return kernel.quantiles(rows, mass, levels)
 
 
 def cell_means(
@@ -88,9 +123,7 @@ def cell_means(
     """
     if is_transformed():
         return portable.cell_means(rows, mass, edges)
-    kernel = cpu if is_compiled(rows.data, backend) else portable
-    if _takes_triton(rows, mass is None or padded, edges.shape[0] - 1, backend, True):
-        kernel = gpu
+    kernel, rows = _chosen(rows, mass is None or padded, edges.shape[0] - 1, backend, True)
     return kernel.cell_means(rows, mass, edges)
 
 
@@ -99,8 +132,8 @@ def largest_magnitude(rows: Rows, present: Tensor | None) -> Tensor:
     if present is None:
         present = rows.data.new_ones(rows.data.shape[:2], dtype=torch.bool)
     if rows.points:
-        mass = present.to(wide_type(present.device))
-        farthest = select(rows, mass, mass.sum(1, keepdim=True) - 0.5, "auto")
+        mass = present.to(torch.float64 if present.is_cpu else torch.int64)
+        farthest = select(rows, mass, mass.sum(1, keepdim=True) - 1, "auto")
         per_row = rows.gather(farthest)[..., 0]
     else:
         per_row = rows.data.abs().masked_fill(~present[:, None], 0).amax(2)

@@ -1,65 +1,60 @@
-"""Squared distances between long vectors by matrix products, accurate for close pairs too."""
+"""Squared distances between long vectors, accurate for close pairs too.
+
+A matrix product gives ``|x|^2 + |y|^2 - 2 x.y``, in which the digits of a close pair cancel. In
+float64, enough remain. An RTX card runs that type slowly, so there the values come from float32
+differences, which lose nothing, and only the derivatives from a product.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from ..support.precision import matmul, wide_type
+from ..support.precision import matmul
+from ..support.tracing import needs_grad
 
 NOISE = 16  # units in the last place; what lies below a product's rounding error is exactly 0
-PART_BITS = 11  # the product of two vectors with norms this short is exact in float32
+LEAST_RUN, MAX_RUNS = 128, 6  # shorter runs round less, and take more launches
+
+Squares: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # (B, n, k) and (B, m, k) to (B, n, m)
 
 
-def _dots(x: Tensor, y: Tensor) -> Tensor:
-    return torch.einsum("bnd,bnd->bn", x, y)  # without a squared copy
+def _norms(x: Tensor, y: Tensor) -> Tensor:
+    own, other = (torch.einsum("bnd,bnd->bn", t, t) for t in (x, y))  # without a squared copy
+    return own[..., None] + other[:, None]
 
 
 def product_distances(x: Tensor, y: Tensor) -> Tensor:
-    """Squared distances (B, n, m) between centred vectors, by one product in the wide type."""
-    x, y = x.to(wide_type(x.device)), y.to(wide_type(x.device))
-    norms = _dots(x, x)[..., None] + _dots(y, y)[:, None]
+    """Squared distances (B, n, m) between centred float64 vectors, by one product."""
+    norms = _norms(x, y)
     squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
     return squares.masked_fill_(squares < NOISE * torch.finfo(x.dtype).eps * norms.detach(), 0)
 
 
-def centred(points: Tensor) -> Tensor:
-    """Wide points around their most central one, which keeps integer distances exact."""
-    points = points.to(wide_type(points.device))
+def central_point(points: Tensor) -> Tensor:
+    """The point (B, 1, k) nearest to the mean. Around it, integer distances stay exact."""
     fixed = points.detach()
     central = (fixed - fixed.mean(1, keepdim=True)).square().sum(2, keepdim=True).argmin(1, True)
-    return points - fixed.gather(1, central.expand(-1, -1, points.shape[2]))
+    return fixed.gather(1, central.expand(-1, -1, points.shape[2]))
 
 
-def _leading_part(vectors: Tensor) -> Tensor:
-    longest = vectors.detach().square().sum(2, keepdim=True).amax(1, keepdim=True).sqrt()
-    grid = torch.exp2((1.05 * longest.clamp(min=1e-30)).log2().ceil() - PART_BITS)
-    return (vectors.detach() / grid).round() * grid
+def differences_in_torch(x: Tensor, y: Tensor) -> Tensor:
+    """Long vectors go in a few runs of coordinates, since one long sum would round too much."""
+    length, mode = max(LEAST_RUN, -(-x.shape[2] // MAX_RUNS)), "donot_use_mm_for_euclid_dist"
+    runs = zip(x.split(length, 2), y.split(length, 2), strict=True)
+    squares = torch.cdist(*next(runs), compute_mode=mode).square()
+    for u, v in runs:
+        squares = squares + torch.cdist(u, v, compute_mode=mode).square()
+    return squares
 
 
-def split(points: Tensor) -> Tensor:
-    """Centred points as the sum of three float32 parts (B, n, 3, k), the first two of few bits."""
-    first = _leading_part(points)
-    second = _leading_part(points - first)
-    return torch.stack([first, second, points - first - second], 2).float()
-
-
-def split_distances(x: Tensor, y: Tensor) -> Tensor:
-    """As ``product_distances`` for ``split`` points, in float32 alone (after Ozaki et al., 2012).
-
-    The two leading orders are sums of small integers on a grid, and so cancel without error. Six
-    products give about 42 bits, where an RTX card would take the time of 32 to 64 for float64.
-    """
-
-    def order(own: tuple[Tensor, ...], other: tuple[Tensor, ...]) -> Tensor:
-        """The sum of ``(x_a - y_a) . (x_b - y_b)`` over the parts a, with b in reverse order."""
-        u, v = torch.cat(own, 2), torch.cat(other, 2)
-        u_back, v_back = torch.cat(own[::-1], 2), torch.cat(other[::-1], 2)
-        norms = (u * u_back).sum(2)[..., None] + (v * v_back).sum(2)[:, None]
-        return norms - 2 * matmul(u, v_back.mT)
-
-    (x1, x2, x3), (y1, y2, y3) = x.unbind(2), y.unbind(2)
-    x1, x2, y1, y2 = x1.detach(), x2.detach(), y1.detach(), y2.detach()
-    leading = order((x1,), (y1,)) + order((x1, x2), (y1, y2))
-    squares = leading + order((x1, x2 + x3, x3), (y1, y2 + y3, y3))
-    size = (y1 * y3.detach()).abs().sum(2) + y2.square().sum(2)
-    noise = NOISE * torch.finfo(torch.float32).eps * size.amax(1)[:, None, None]
-    return squares.masked_fill(squares < noise, 0)
+def difference_distances(x: Tensor, y: Tensor, differences: Squares | None = None) -> Tensor:
+    """Squared distances (B, n, m) in the vectors' own type, by torch or by a kernel."""
+    squares = (differences or differences_in_torch)(x.detach(), y.detach())
+    if not needs_grad(x, y):
+        return squares
+    centre = central_point(y)
+    u, v = x - centre, y - centre
+    same = (u * u).sum(2)[..., None] + (v * v).sum(2)[:, None] - 2 * matmul(u, v.mT)
+    return squares + (same - same.detach())

@@ -13,12 +13,12 @@ from ..support.precision import root
 from ..support.tiles import map_rows
 from . import products
 
-MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than differences by coordinate
+MAX_DIRECT_DIM = 8  # above this, ``products`` is faster than a pass for each coordinate
 
 
 def direct_distances(x: Tensor, y: Tensor) -> Tensor:
     """Squared distances (B, n, m), one axis at a time. ``mse_loss`` fuses difference and square."""
-    columns = y.mT.contiguous()
+    columns = y.mT.contiguous() if y.is_cpu else y.mT  # a CPU vectorises only along memory
 
     def along(axis: int) -> Tensor:
         u, v = torch.broadcast_tensors(x[:, :, axis, None], columns[:, None, axis])
@@ -36,6 +36,7 @@ class Rows(NamedTuple):
     data: Tensor
     points: bool = False
     squared: bool = False
+    differences: products.Squares | None = None  # a kernel for points of many dimensions
 
     def n_columns(self) -> int:
         return self.data.shape[1 if self.points else 2]
@@ -44,20 +45,22 @@ class Rows(NamedTuple):
         """Whether these are points of more dimensions."""
         return self.points and self.data.shape[2] > max_dim
 
-    def map(
-        self, function: Callable[..., Tensor], *shared: Tensor | None, as_on_gpu: bool = False
-    ) -> Tensor:
+    def map(self, function: Callable[..., Tensor], *shared: Tensor | None) -> Tensor:
         """``function(matrix, *shared)`` in tiles of rows. For points, autograd stores no tile."""
         if not self.points:
             return map_rows(function, [self.data], shared, self.n_columns())
-        points, distances = self.data, direct_distances
-        if points.shape[2] > MAX_DIRECT_DIM:
-            points, distances = products.centred(points), products.product_distances
-            if self.data.dtype == torch.float32 and (as_on_gpu or not points.is_cpu):
-                points, distances = products.split(points), products.split_distances
+        points, is_long = self.data, self.data.shape[2] > MAX_DIRECT_DIM
+        by_product = is_long and (points.is_cpu or points.dtype == torch.float64)
+        if by_product:
+            points = points.double() - products.central_point(points)
 
         def on_points(some: Tensor, every: Tensor, *rest: Tensor | None) -> Tensor:
-            squares = distances(some, every)
+            if by_product:
+                squares = products.product_distances(some, every)
+            elif is_long:
+                squares = products.difference_distances(some, every, self.differences)
+            else:
+                squares = direct_distances(some, every)
             tile = squares if self.squared else root(squares)
             return function(tile.to(self.data.dtype), *rest)
 
@@ -65,8 +68,12 @@ class Rows(NamedTuple):
             on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
         )
 
-    def matrix(self, as_on_gpu: bool = False) -> Tensor:
-        return self.map(lambda tile: tile, as_on_gpu=as_on_gpu) if self.points else self.data
+    def matrix(self) -> Tensor:
+        return self.map(lambda tile: tile) if self.points else self.data
+
+    def unrooted(self) -> Rows:
+        """Rows in the same order, for less work and without gradients."""
+        return Rows(self.data.detach(), self.points, True, self.differences)
 
     def gather(self, columns: Tensor) -> Tensor:
         """The entries at ``columns`` (B, rows, r), differentiably."""

@@ -1,18 +1,17 @@
 """Turn a compiled back end's operators into the interface that ``portable`` defines.
 
-An operator takes a matrix, or points of at most ``max_dim`` dimensions. Points of more reach it as
-tiles of their distance matrix.
+An operator takes a matrix or points. Points for which ``is_tiled`` holds, as they have too many
+dimensions, reach it as tiles of their distance matrix.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..support.tracing import differentiable_gradients
+from ..support.gradients import Gradients, Wanted, hand_written
 from . import portable
 from .rows import Rows
 
@@ -25,49 +24,65 @@ def empty_selection(data: Tensor, points: bool, mass: Tensor | None, levels: Ten
 
 
 def as_select(
-    operator: Callable[..., Tensor], max_dim: int
+    operator: Callable[..., Tensor], is_tiled: Callable[[Rows], bool]
 ) -> Callable[[Rows, Tensor | None, Tensor], Tensor]:
     def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
-        if rows.exceeds(max_dim):
-            return rows.map(lambda tile, *shared: operator(tile, False, *shared), mass, levels)
-        return operator(rows.data, rows.points, mass, levels)
+        if not is_tiled(rows):
+            return operator(rows.data.detach(), rows.points, mass, levels)
+        return rows.unrooted().map(lambda tile, *rest: operator(tile, False, *rest), mass, levels)
 
     return select
 
 
-def as_cell_means(
-    operator: Callable[..., tuple[Tensor, Tensor]],
-    gradients: Callable[..., tuple[Tensor, Tensor | None]],
-    max_dim: int,
+def as_quantiles(
+    select: Callable[..., Tensor],
+    gather: Callable[[Rows, Tensor], Tensor],
+    is_tiled: Callable[[Rows], bool],
+    forward: Callable[..., Gradients],
+    backward: Callable[..., Gradients],
 ) -> Callable[[Rows, Tensor | None, Tensor], Tensor]:
-    """``operator`` gives the means, and the columns that ``gradients`` would otherwise select."""
+    """For points, ``forward`` gives the distances together with their columns, which it keeps."""
 
-    class CellMeans(torch.autograd.Function):
-        @staticmethod
-        def forward(
-            ctx: Any, data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
-        ) -> Tensor:
-            means, columns = operator(data, points, squared, mass, edges)
-            ctx.save_for_backward(data, mass, edges, columns)
-            ctx.kind = points, squared
-            return means
+    def in_torch(
+        squared: bool, points: Tensor, mass: Tensor, levels: Tensor, *kept: Tensor
+    ) -> Tensor:
+        rows = Rows(points, True, squared)
+        return rows.gather(kept[0] if kept else select(rows, mass, levels))
 
-        @staticmethod
-        def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-            data, mass, edges, columns = ctx.saved_tensors
-            if torch.is_grad_enabled():  # a second derivative follows, which plain torch can give
-                means = portable.cell_means(Rows(data, *ctx.kind), mass, edges)
-                data_grad, mass_grad = differentiable_gradients(means, [data, mass], grad)
-            else:
-                data_grad, mass_grad = gradients(grad, columns, data, *ctx.kind, mass, edges)
-            return data_grad, None, None, None if mass is None else mass_grad, None
+    distances = hand_written(in_torch, forward, backward)
+
+    def quantiles(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
+        if rows.points and not is_tiled(rows):
+            return distances(rows.squared, rows.data, mass, levels)
+        return gather(rows, select(rows, mass, levels))
+
+    return quantiles
+
+
+def as_cell_means(
+    operator: Callable[..., tuple[Tensor, ...]],
+    gradients: Callable[..., Gradients],
+    is_tiled: Callable[[Rows], bool],
+) -> Callable[[Rows, Tensor | None, Tensor], Tensor]:
+    """``operator`` gives the means, and what ``gradients`` would otherwise have to find again."""
+
+    def in_torch(kind: tuple[bool, bool], data: Tensor, *rest: Tensor) -> Tensor:
+        return portable.cell_means(Rows(data, *kind), *rest[:2])
+
+    def forward(kind: tuple[bool, bool], _: Wanted, data: Tensor, *rest: Tensor) -> Gradients:
+        return operator(data, *kind, *rest)
+
+    def backward(
+        kind: tuple[bool, bool], wanted: Wanted, grad: Tensor, data: Tensor, *rest: Tensor
+    ) -> Gradients:
+        data_grad, mass_grad = gradients(grad, data, *kind, *rest)
+        return data_grad, mass_grad if wanted[1] else None, None
+
+    means = hand_written(in_torch, forward, backward, traceable=True)
 
     def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
-        def on_tile(tile: Tensor, mass: Tensor | None) -> Tensor:
-            return CellMeans.apply(tile, False, False, mass, edges)
-
-        if rows.exceeds(max_dim):
-            return rows.map(on_tile, mass)
-        return CellMeans.apply(rows.data, rows.points, rows.squared, mass, edges)
+        if is_tiled(rows):
+            return rows.map(lambda tile, mass: means((False, False), tile, mass, edges), mass)
+        return means((rows.points, rows.squared), rows.data, mass, edges)
 
     return cell_means

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from ..quadrature import Knots
 from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
-from ..space.grouping import like_groups, like_pairs
+from ..space.grouping import in_buckets, like_groups, like_pairs
 from ..space.reading import Argument
 from ..support import checks, formats
-from ..support.memory import require_memory, upload
+from ..support.memory import require_memory, to_device, upload
 from ..support.precision import no_autocast, root
 from ..support.types import Reduction
 from . import blocks
@@ -36,6 +36,7 @@ class Loss(nn.Module):
     fused: ClassVar[bool] = False  # it needs features; other losses never see them
     p: float = 2
     _options: ClassVar[tuple[str, ...]] = ()  # for repr
+    _takes_buckets: ClassVar[bool] = False  # padding adds little to its work
 
     def __init__(self, squared: bool, reduction: Reduction) -> None:
         super().__init__()
@@ -70,8 +71,10 @@ class Loss(nn.Module):
         return True
 
     def encode_all(self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
-        """Encode a collection without padding, a bounded number of like members at a time."""
+        """Encode a collection, a bounded number of like members at a time."""
         chunks, groups = [], like_groups([record_of(space) for space in side])
+        if self._takes_buckets and side[0].device.type == "cuda":
+            groups = in_buckets(groups, self._entries_per_point)
         order = upload([k for g in groups for k in g.positions], torch.int64, side[0].device)
         for group, places in zip(
             groups, order.split([len(g.positions) for g in groups]), strict=True
@@ -80,9 +83,13 @@ class Loss(nn.Module):
             entries = n * max(self._entries_per_point(n), group.shape.width // 4)
             count = max(1, min(CHUNK_ENTRIES // entries, MAX_CHUNK_MEMBERS))
             for start in range(0, len(group.positions), count):
-                batch = as_batch(group.batch(group.positions[start : start + count]), dtype)
-                chunks.append(Chunk(places[start : start + count], n, encode(batch)))
+                members = group.batch(group.positions[start : start + count])
+                encoding = encode(as_batch(members, dtype))
+                chunks.append(self._chunk(places[start : start + count], members, encoding))
         return chunks
+
+    def _chunk(self, positions: Tensor, members: Record, encoding: Encoding) -> Chunk:
+        return Chunk(positions, members.size, encoding)
 
     def compare_all(self, xs: list[Chunk], ys: list[Chunk], dtype: torch.dtype) -> Tensor:
         """The squared distances (N, M) between two results of :meth:`encode_all`."""
@@ -108,6 +115,10 @@ class Loss(nn.Module):
 
     def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
         return sides.read_sides(given, self.fused)
+
+    def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
+        """The sides where they are best compared, member by member or all with all."""
+        return one_or_both
 
     def _public(self, side: Sequence[Record]) -> list[Any]:
         """A side as :meth:`encoder` takes it."""
@@ -135,9 +146,9 @@ class Loss(nn.Module):
             return results[0]
         return torch.cat(results)[upload(positions, torch.int64, results[0].device).argsort()]
 
-    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
+    def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         pairs, positions = self._encoded_pairs(x, y, dtype)
-        return self._in_order(self.compare(pairs), positions)
+        return self._distance(self._in_order(self.compare(pairs), positions)).to(dtype)
 
     def forward(self, x: Spaces, y: Spaces) -> Tensor:
         """The distance between two spaces, or between two batches, member by member.
@@ -147,10 +158,10 @@ class Loss(nn.Module):
         """
         first, second = self._read_pair(x, y)
         dtype = sides.working_type([first, second])
-        with no_autocast(first.device):
-            values = self._distance(self._member_costs(first, second, dtype)).to(dtype)
-        if not (first.is_batch or second.is_batch):
-            return values.view(())
+        with no_autocast(first.data.device):
+            values = self._member_distances(first, second, dtype)
+        if first.data.ndim == second.data.ndim == 2:
+            return values.squeeze(0)
         if self.reduction == "none":
             return values
         return values.mean() if self.reduction == "mean" else values.sum()
@@ -183,14 +194,16 @@ class Loss(nn.Module):
         n, m = (sum(space.count for space in side) for side in (read[0], read[-1]))
         remedy = "Use nearest, or the embed vectors of STLB or SFTLB with an index."
         require_memory(n * m * dtype.itemsize, device, "A {} x {} matrix", (n, m), remedy)
-        with no_autocast(device):
+        read = self._placed(read, False) if group is None else read
+        with no_autocast(read[0][0].device):
             public = [self._public(side) for side in read]
             encode = self.encoder(public[0], public[-1], dtype, group)
             rows, *rest = (self.encode_all(side, encode, dtype) for side in public)
             columns = rest[0] if rest else None if self.is_symmetric() else rows
-            return assemble(
+            matrix = assemble(
                 rows, columns, self._blocks, self.compare, self._distance, dtype, progress, group
             )
+        return to_device(matrix, device)
 
     def extra_repr(self) -> str:
         def shown(value: object) -> str:

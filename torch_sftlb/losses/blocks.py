@@ -12,6 +12,7 @@ from torch import Tensor
 from ..support.memory import upload
 from ..support.trees import Tree, map_tensors
 from ..support.types import Array
+from ..transport.line import MERGE_WORK
 
 Encoding: TypeAlias = Tree
 Compare: TypeAlias = Callable[[Sequence[tuple[Encoding, Encoding]]], list[Tensor]]
@@ -21,18 +22,20 @@ GPU_BLOCK_FACTOR = 8  # a solver waits for the device in each block, so there th
 
 
 class Chunk(NamedTuple):
-    """Encoded members of a collection, all of one size, and where they stand in it."""
+    """Encoded members of a collection, of one size or padded to it, and where they stand in it."""
 
     positions: Tensor
     size: int
     encoding: Encoding
+    sizes: tuple[int, ...] | None = None  # of equally weighted members whose padding comes last
 
     def n_members(self) -> int:
         return self.positions.shape[0]
 
     def at(self, index: slice | Tensor) -> "Chunk":
         encoding = map_tensors(lambda tensor: tensor[index], self.encoding)
-        return Chunk(self.positions[index], self.size, encoding)
+        sizes = self.sizes[index] if self.sizes and isinstance(index, slice) else None
+        return Chunk(self.positions[index], self.size, encoding, sizes)
 
     def parts(self, length: int) -> list["Chunk"]:
         count = self.n_members()
@@ -163,7 +166,8 @@ def chosen_pairs(
     def runs() -> Iterator[_Run]:
         for key, first, count in zip(*np.unique(keys[order], True, False, True), strict=True):
             x, y = xs[key // len(ys)], ys[key % len(ys)]
-            per_pair = 4 * sum(c.encoding[0][0].numel() for c in (x, y))
+            work = MERGE_WORK if x.sizes or y.sizes else 4
+            per_pair = work * sum(c.encoding[0][0].numel() for c in (x, y))
             step = max(1, _budget(x) // per_pair)
             for start in range(first, first + count, step):
                 n = min(step, first + count - start)

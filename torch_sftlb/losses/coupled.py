@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Spaces, sides
+from ..space import Record, Spaces, sides
+from ..support.memory import to_device
 from ..support.precision import no_autocast
 from ..support.tracing import needs_grad
 from ..transport import exact
 from .blocks import Encoding
 from .sizes import Job, SizedLoss
+
+# Up to here, the simplex on the host is nearly all of an exact job, and a card only adds transfers.
+MAX_SOLVER_BOUND_SIZE = 64
 
 
 def with_weight_gradients(
@@ -42,17 +46,26 @@ class CoupledLoss(SizedLoss):
         )
         return (downloads + n_solvers * exact.POT_BYTES_PER_ARC) * job.n * job.m
 
+    def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
+        return self.epsilon is None and size <= MAX_SOLVER_BOUND_SIZE
+
+    def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
+        (first,), (second,) = self._placed([[x], [y]], True)
+        with no_autocast(first.device):
+            return to_device(super()._member_distances(first, second, dtype), x.device)
+
     @torch.no_grad()
     def plan(self, x: Spaces, y: Spaces) -> Tensor:
         """The coupling of the points of x and y: (n, m), or (B, n, m) padded with zeros.
 
         Its rows sum to x's weights and its columns to y's. It carries no gradient.
         """
-        first, second = self._read_pair(x, y)
+        read = self._read_pair(x, y)
+        (first,), (second,) = self._placed([[side] for side in read], True)
         dtype = sides.working_type([first, second])
         with no_autocast(first.device):
             pairs, positions = self._encoded_pairs(first, second, dtype)
             plans = self._plans(pairs)
         plans = [pad(p, (0, second.size - p.shape[2], 0, first.size - p.shape[1])) for p in plans]
-        plan = self._in_order(plans, positions).to(dtype)
+        plan = to_device(self._in_order(plans, positions).to(dtype), read[0].device)
         return plan if first.is_batch or second.is_batch else plan[0]

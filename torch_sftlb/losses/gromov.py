@@ -12,6 +12,7 @@ from ..space import Batch, Record, Space, SpaceLike, as_batch, sides
 from ..space.record import without_weightless
 from ..space.stacking import stack
 from ..support import checks, formats
+from ..support.memory import to_device
 from ..support.precision import no_autocast
 from ..support.progress import progress_bar
 from ..support.threads import on_one_thread
@@ -92,12 +93,12 @@ class GromovLoss(CoupledLoss):
         own = f", overlap={self.overlap}" if self.settings().is_partial() else ""
         return super().extra_repr() + own
 
-    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
+    def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         # One small pair is hundreds of short operations, each of which waits for all its threads.
         if x.count == y.count == 1 and max(x.size, y.size) <= MAX_SERIAL_SIZE and is_plain():
             with on_one_thread():
-                return super()._member_costs(x, y, dtype)
-        return super()._member_costs(x, y, dtype)
+                return super()._member_distances(x, y, dtype)
+        return super()._member_distances(x, y, dtype)
 
     def _encode_pair(
         self, encode: Encoder, x: Record, y: Record, dtype: torch.dtype
@@ -163,10 +164,12 @@ class GromovLoss(CoupledLoss):
             Side(Space(space).weights.to(dtype), given.cells if isinstance(given, Space) else None)
             for space, given in zip(read, (x, y), strict=True)
         )
-        (first, rows), (second, columns) = map(without_weightless, read)
-        plan = None if start is None else hints.read_start(start, u, v)
-        known = None if pairs is None else hints.read_pairs(pairs, u, v)
-        with no_autocast(device), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
+        placed = self._placed([[side] for side in read], True)
+        (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
+        place = first.device
+        plan = None if start is None else hints.read_start(start, u, v).to(place)
+        known = None if pairs is None else hints.read_pairs(pairs, u, v).to(place)
+        with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
             ((own, other),), _ = self._encoded_pairs(first, second, dtype)
             options = self.settings(), gromov.Hints(plan, known), bar.update
             found, cost = eager(gromov.search_carefully)(own, other, *options)
@@ -174,8 +177,9 @@ class GromovLoss(CoupledLoss):
         if not cost.isfinite():
             raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
         i, j = found.dense[0].nonzero().T
-        coupling = sparse_plan(torch.stack([rows[i], columns[j]]), found.dense[0, i, j], u, v)
-        return Match(self._distance(cost)[0], coupling, u, v)
+        results = self._distance(cost)[0], torch.stack([rows[i], columns[j]]), found.dense[0, i, j]
+        distance, arcs, mass = (to_device(result, device) for result in results)
+        return Match(distance, sparse_plan(arcs, mass, u, v), u, v)
 
 
 class GW(GromovLoss):
@@ -190,8 +194,8 @@ class GW(GromovLoss):
         overlap: the least shares (s, t) of x and of y that take part, or one number for both. The
             plan's total is 1, its rows at most ``a / s`` and its columns at most ``b / t``.
         epsilon: None solves each step exactly, with the simplex on the host. A number, in the
-            units of the squared distance, makes the steps entropic and keeps them on the inputs'
-            device. The value is still the plain cost of a plan with exact marginals.
+            units of the squared distance, makes the steps entropic, and on a card all but small
+            jobs then stay there. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
         backend: ``"torch"`` forces the portable kernels, and POT's simplex.
@@ -220,8 +224,8 @@ class FGW(GromovLoss):
         overlap: the least shares (s, t) of x and of y that take part, or one number for both. The
             plan's total is 1, its rows at most ``a / s`` and its columns at most ``b / t``.
         epsilon: None solves each step exactly, with the simplex on the host. A number, in the
-            units of the squared distance, makes the steps entropic and keeps them on the inputs'
-            device. The value is still the plain cost of a plan with exact marginals.
+            units of the squared distance, makes the steps entropic, and on a card all but small
+            jobs then stay there. The value is still the plain cost of a plan with exact marginals.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
         backend: ``"torch"`` forces the portable kernels, and POT's simplex.

@@ -1,5 +1,6 @@
 """Losses that encode a space as L measures on the line, and average W_p^p over them."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -7,15 +8,35 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..space import Record
 from ..support.types import Backend
 from ..transport import euclidean, line, ragged
 from . import blocks
 from .base import Loss
-from .blocks import Block, Chunk, Entries, Tile
+from .blocks import Block, Chunk, Encoding, Entries, Tile
+
+
+def _lines(chunk: Chunk) -> ragged.Lines:
+    return ragged.Lines(chunk.encoding.values, chunk.sizes)
+
+
+def _n_teams(chunk: Chunk) -> int:
+    return 1 if chunk.sizes is None else len(ragged.teams(chunk.sizes))
+
+
+def _budget(chunk: Chunk) -> int:
+    """Entries of work space. A card's blocks must be large enough to hide their launches."""
+    return blocks.BLOCK_ENTRIES * (1 if chunk.positions.is_cpu else 2)
+
+
+def _centre(chunk: Chunk) -> Tensor:
+    """Padding would pull it towards the last atoms."""
+    values = chunk.encoding.values.detach()
+    return (values if chunk.sizes is None else values[:1, :, : chunk.sizes[0]]).mean((0, 2))
 
 
 def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip: bool) -> Entries:
-    costs, doubtful = ragged.costs(x.encoding.values, others, centre)
+    costs, doubtful = ragged.costs(_lines(x), others, centre)
     rows = x.positions[:, None]
     if flip:
         rows, columns = columns, rows
@@ -23,18 +44,19 @@ def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip
 
 
 def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iterator[Block]:
-    """Each chunk of ``xs`` against all larger members of ``ys`` at once."""
+    """Each chunk of ``xs`` against all larger chunks of ``ys`` at once."""
     ys = sorted((y for y in ys if any(y.size > x.size for x in xs)), key=lambda y: y.size)
     if not ys:
         return
-    centre = ys[len(ys) // 2].encoding.values.detach().mean((0, 2))
-    table = ragged.table([y.encoding.values for y in ys], centre)
+    centre = _centre(ys[len(ys) // 2])
+    table = ragged.table([*map(_lines, ys)], centre)
     positions = torch.cat([y.positions for y in ys])
     sizes = [y.size for y in ys for _ in range(y.n_members())]
     for x in xs:
-        width = x.size * len(centre)
+        n_teams = _n_teams(x)
+        width = n_teams * x.size * len(centre)
         # With many members, a square block multiplies faster than a thin one.
-        step = min(max(blocks.BLOCK_ENTRIES // width, x.n_members() // 2, 1), max_side)
+        step = min(max(_budget(x) // width, x.n_members() // (2 * n_teams), 1), max_side)
         for start in range(bisect_right(sizes, x.size), len(sizes), step):
             span, count = slice(start, start + step), min(step, len(sizes) - start)
             compute = partial(_strip, x, table.at(span), positions[span], centre, flip)
@@ -49,15 +71,28 @@ class LineLoss(Loss):
     def compare(self, pairs: Sequence[tuple[line.Sorted, line.Sorted]]) -> list[Tensor]:
         return [line.cost(x, y, self.p, self.backend).mean(1) for x, y in pairs]
 
+    def _chunk(self, positions: Tensor, members: Record, encoding: Encoding) -> Chunk:
+        """A bucket of equally weighted members can be compared by products, as they alone can."""
+        is_bucket = members.padded and all(shape.uniform for shape in members.padded)
+        cdf = encoding.cdf if isinstance(encoding, line.Sorted) else None
+        if not is_bucket or cdf is None or cdf.is_floating_point():
+            return Chunk(positions, members.size, encoding)
+        sizes = tuple(shape.size for shape in members.padded or ())
+        return Chunk(positions, members.size, line.padding_last(encoding, sizes), sizes)
+
     def _is_euclidean(self, chunk: Chunk) -> bool:
         """Whether its W_2 is a Euclidean distance, which a matrix product gives."""
-        return self.p == 2 and chunk.encoding.cdf is None
+        return self.p == 2 and (chunk.encoding.cdf is None or chunk.sizes is not None)
 
     def _tile(self, tile: Tile) -> Entries:
         x, y = tile.x.encoding, tile.y.encoding
         if not (self._is_euclidean(tile.x) and self._is_euclidean(tile.y)):
-            costs = line.cost_matrix(x.unsqueeze(0), y.unsqueeze(0), self.p, self.backend)
-            return tile.entries(costs[0])
+            sides, narrow = (x.unsqueeze(0), y.unsqueeze(0)), not x.values.is_cpu
+            return tile.entries(line.cost_matrix(*sides, self.p, self.backend, narrow)[0])
+        if tile.x.sizes or tile.y.sizes:
+            centre = _centre(tile.x)
+            others = ragged.table([_lines(tile.y)], centre)
+            return tile.entries(*ragged.costs(_lines(tile.x), others, centre))
         u, v = x.values.flatten(1), y.values.flatten(1)
         squares, doubtful = euclidean.squared_distances(u, u if tile.on_diagonal else v)
         return tile.entries(squares / u.shape[1], doubtful)
@@ -75,6 +110,9 @@ class LineLoss(Loss):
             if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
                 continue
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]
-            for tile in whole.split(min(blocks.BLOCK_ENTRIES // width, max_side)):
-                n_entries = width * max(tile.x.n_members(), tile.y.n_members())
+            side = blocks.BLOCK_ENTRIES // width
+            if x.sizes:  # each of its teams looks up each member of y
+                side = min(side, math.isqrt(_budget(x) * x.n_members() // (_n_teams(x) * width)))
+            for tile in whole.split(min(side, max_side)):
+                n_entries = width * _n_teams(tile.x) * max(tile.x.n_members(), tile.y.n_members())
                 yield Block(tile.n_pairs(), n_entries, partial(self._tile, tile))

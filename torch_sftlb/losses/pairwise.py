@@ -98,10 +98,13 @@ def _with_doubtful_recomputed(
     return writer.fill(matrix, list(blocks.chosen_pairs(compare, xs, ys, *pairs)))[0]
 
 
-def _is_clustered(matrix: Tensor) -> bool:
+def _is_clustered(matrix: Tensor, xs: list[Chunk]) -> bool:
     """Whether float64 products would cost less than recomputing the doubtful entries."""
-    n_doubtful = int((matrix.detach() == DOUBTFUL).count_nonzero())
-    return RECOMPUTE_COST * (n_doubtful - len(matrix)) > matrix.numel()
+    n_doubtful, cost = int((matrix.detach() == DOUBTFUL).count_nonzero()), RECOMPUTE_COST
+    if sizes := [size for chunk in xs for size in chunk.sizes or ()]:
+        # In a bucket, a product is cheap only as far as members of one size share its look-ups.
+        cost = min(cost, len(sizes) // len(set(sizes)))
+    return cost * (n_doubtful - len(matrix)) > matrix.numel()
 
 
 def assemble(
@@ -137,8 +140,9 @@ def assemble(
         return writer.fill(empty, mine, progress if rank == 0 else False)
 
     matrix, estimated = own_share(xs, ys)
-    if estimated and dtype != wide_type(zero.device) == torch.float64 and _is_clustered(matrix):
-        widened = partial(_mapped, Tensor.double)
+    can_widen = dtype != wide_type(zero.device) == torch.float64
+    if estimated and can_widen and _is_clustered(matrix, xs):
+        widened = partial(_mapped, lambda t: t.double() if t.is_floating_point() else t)
         matrix, _ = own_share(widened(xs), ys and widened(ys))
     if estimated:
         matrix = _with_doubtful_recomputed(matrix, xs, ys or xs, compare, writer)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import kernels
 from ..kernels import products
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
 from ..support.precision import root
+from ..support.tiles import tile_size
 from ..support.trees import expanded
 from ..support.types import Reduction
 from ..transport import line
@@ -73,6 +75,13 @@ class ProfileLoss(SizedLoss):
         per_entry += 190 * (is_weighted and is_portable)  # merging the matched rows
         return count * (26 * n * m + per_entry * (n + m) * max(n, m))
 
+    def _tile_bytes(self, job: Job, device: torch.device) -> float:
+        """Torch merges each weighted row with each other one, a tile at a time."""
+        if not (job.is_weighted and job.is_portable and self.n_quantiles is None):
+            return 0
+        work = line.MERGE_WORK * job.n_pairs * job.n * job.m * (job.n + job.m)
+        return 3 * min(work, tile_size(device))
+
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
@@ -92,32 +101,37 @@ class ProfileLoss(SizedLoss):
     def _lifted_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Squared distances between the lifts. These are large, so they are scaled in place."""
         u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
-        scale = u.new_full(
-            (u.shape[2],), ((1 - self.alpha) / u.shape[2]) ** 0.5, dtype=torch.float64
-        )
+        share = (1 - self.alpha) / u.shape[2]
+        if self._takes_float32_costs(u):
+            kernel = kernels.differences_for(u, self.backend)
+            costs = share * products.difference_distances(u, v, kernel)
+            if x.features is None or y.features is None:
+                return costs
+            return costs + self.alpha * products.difference_distances(
+                x.features, y.features, kernel
+            )
+        scale = u.new_full((u.shape[2],), share**0.5, dtype=torch.float64)
         if x.features is None or y.features is None:
             u, v = (rows.to(torch.float64, copy=True) for rows in (u, v))
         else:
             u, v = torch.cat([u, x.features.double()], 2), torch.cat([v, y.features.double()], 2)
             scale = pad(scale, (0, x.features.shape[2]), value=self.alpha**0.5)
         centre = u.detach().mean(1, keepdim=True)
-        u, v = u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale)
-        if not self._takes_float32_costs(x.rows.values):
-            return products.product_distances(u, v)
-        parts = products.split(torch.cat([u, v], 1)).split([u.shape[1], v.shape[1]], 1)
-        return products.split_distances(*parts)
+        return products.product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
 
     def _ground_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""
         if self.p == 2 and x.rows.cdf is None and y.rows.cdf is None:  # one product does it all
             return self._lifted_costs(x, y)
-        costs = line.cost_matrix(x.rows.unsqueeze(2), y.rows.unsqueeze(2), self.p, self.backend)
+        narrow = self.p <= 2 and self._takes_float32_costs(x.rows.values)  # powers overflow
+        rows = x.rows.unsqueeze(2), y.rows.unsqueeze(2)
+        costs = line.cost_matrix(*rows, self.p, self.backend, narrow)
         if x.features is None or y.features is None:
             return costs
         features = root(line.distance_powers(x.features, y.features, 2), 2 / self.p)
         return (1 - self.alpha) * costs + self.alpha * features
 
-    def _plan_cost(self, x: Profiles, y: Profiles, plan: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+    def _plan_cost(self, x: Profiles, y: Profiles, plan: line.Plan) -> Tensor:
         """(B,), from the matched points' own differences."""
         rows, columns, mass = plan
         cost = line.plan_cost(x.rows, y.rows, plan, self.p, self.backend)

@@ -1,23 +1,30 @@
 """Losses that hold whole matrices, and so refuse a job that its device has no room for.
 
-Their estimates are peaks with a backward pass. ``tests/support/test_memory.py`` measures them.
+A job that is too small for a card goes to the host whole, in one transfer each way.
+
+The estimates are peaks with a backward pass. ``tests/support/test_memory.py`` measures them.
 """
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import torch
 
 from .. import kernels
 from ..space import Record, Space, record_of
-from ..space.record import distinct_shapes, shapes
+from ..space.record import distinct_shapes, on_host, shapes
 from ..support.memory import COARSEN, HOST, require_memory
 from ..support.precision import require_float64
-from ..support.tracing import is_compiling, needs_grad
+from ..support.tracing import has_values, is_compiling, is_transformed, needs_grad
 from ..support.types import Backend
 from .base import Loss
 from .blocks import Encoding
+
+# Each pair of sizes takes a card a hundred launches or more. On cost matrices with fewer entries
+# than this in all, a CPU has finished before those are sent.
+MAX_HOSTED_ENTRIES = 2**15
 
 
 class Job(NamedTuple):
@@ -38,8 +45,34 @@ class SizedLoss(Loss):
     def _device_bytes(self, job: Job) -> float:
         raise NotImplementedError
 
+    def _tile_bytes(self, job: Job, device: torch.device) -> float:
+        """Work space that the jobs use in turn."""
+        return 0
+
     def _host_bytes(self, job: Job, is_hosted: bool) -> float:
         return 0
+
+    def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
+        """For any number of spaces of up to this size."""
+        return False
+
+    def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
+        like = one_or_both[0][0].data
+        if not like.is_cuda or self.backend == "triton" or is_transformed() or not has_values(like):
+            return one_or_both
+        xs, ys = ([k for s in one_or_both[end] for k in shapes(s)] for end in (0, -1))
+        if paired:
+            pairs = list(zip(cycle(xs), ys) if len(xs) == 1 else zip(xs, cycle(ys)))
+            n_entries, n_groups = sum(x.size * y.size for x, y in pairs), len(set(pairs))
+        else:
+            n_entries = sum(x.size for x in xs) * sum(y.size for y in ys)
+            n_groups = len(set(xs)) * len(set(ys))
+        largest, is_weighted = max(k.size for k in xs + ys), not all(k.uniform for k in xs + ys)
+        is_small = n_entries <= MAX_HOSTED_ENTRIES * n_groups
+        if not (is_small or self._is_faster_on_host(largest, is_weighted)):
+            return one_or_both
+        hosted = iter(on_host([space for side in one_or_both for space in side]))
+        return [[next(hosted) for _ in side] for side in one_or_both]
 
     def _require_room(
         self,
@@ -59,6 +92,7 @@ class SizedLoss(Loss):
         ]
         needs = Counter({device: held * (dtype.itemsize + 8 * is_weighted)})
         needs[device] += int(sum(map(self._device_bytes, jobs)))
+        needs[device] += int(max(self._tile_bytes(job, device) for job in jobs))
         needs[HOST] += int(sum(self._host_bytes(job, device == HOST) for job in jobs))
         work = type(self).__name__ + " on {} space(s) of up to {} points"
         counts = sum(space.count for space in spaces), max(space.size for space in spaces)

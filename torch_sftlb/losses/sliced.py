@@ -1,5 +1,6 @@
 """STLB and SFTLB: sliced Wasserstein distances between lifts."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -9,14 +10,14 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import Rows
-from ..lift import Lift, Recipe, cloud, lifted, quantiles, quantiles_of, require_room, scaled
+from ..lift import BYTES_PER_LIFTED_ENTRY, Lift, Recipe, cloud, lifted, quantiles_of, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import as_tensor
 from ..readers.containers import items_of
 from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
 from ..space.reading import Argument, is_collection
 from ..support import checks, formats
-from ..support.memory import COARSEN, require_memory
+from ..support.memory import COARSEN, require_memory, to_device
 from ..support.precision import floating_type, no_autocast, wide_type
 from ..support.tracing import has_values, is_compiling
 from ..support.types import Backend, Numbers, Reduction
@@ -56,6 +57,7 @@ class SlicedLoss(LineLoss):
         "seed",
         "rescale",
     )
+    _takes_buckets = True
     alpha = 0.0
     projections: Tensor | str
 
@@ -108,10 +110,10 @@ class SlicedLoss(LineLoss):
 
     def _directions(self, r: int, d: int, like: Tensor, group: Group) -> Tensor:
         if isinstance(self.projections, str):
-            orthogonal = self.projections == "orthogonal"
-            directions = sliced.directions(like, self.n_projections, r + d, orthogonal, self.seed)
+            options = self.projections == "orthogonal", self.seed, self.backend
+            directions = sliced.directions(like, self.n_projections, r + d, *options)
         elif self.projections.shape[1] == r + d:
-            directions = self.projections.to(like.dtype).to(like.device)
+            directions = to_device(self.projections.to(like.dtype), like.device)
         else:
             raise ValueError(
                 f"projections has {self.projections.shape[1]} columns, but the lift has {r} "
@@ -122,24 +124,43 @@ class SlicedLoss(LineLoss):
             dist.broadcast(directions, dist.get_global_rank(group, 0), group=group)
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
+    def _require_room(
+        self, spaces: Sequence[Record], r: int, d: int, like: Tensor, paired: bool
+    ) -> None:
+        """For the lifts and their projections; for two ``paired`` batches, for comparing them."""
+        counts, sizes, weights = [], [], []
+        for space in spaces:
+            counts.append(space.count)
+            sizes.append(space.data.shape[-2])
+            weights.append(None if space.uniform else space.weights)
+        n_points, n_lines = sum(map(operator.mul, counts, sizes)), self.n_projections
+        n_bytes = max(
+            BYTES_PER_LIFTED_ENTRY * max(sizes) * r, 2 * like.itemsize * n_lines * (n_points + r)
+        )
+        if paired:
+            per_line = sliced.bytes_per_projection(
+                like, r + d, counts, sizes, weights, self.backend
+            )
+            per_point = (12 + like.itemsize) * r + n_lines * per_line
+            n_bytes = max(n_bytes, max(counts) * sum(sizes) * per_point)
+        job = "Projecting {} points on {} directions, with {} quantiles each,"
+        remedy = "Lower n_projections or n_quantiles, or compare fewer spaces at a time. " + COARSEN
+        require_memory(n_bytes, like.device, job, (n_points, n_lines, r), remedy)
+
     def _rule_and_axes(
-        self, one_or_both: Sequence[Sequence[Record]], dtype: torch.dtype, group: Group = None
+        self,
+        one_or_both: Sequence[Sequence[Record]],
+        dtype: torch.dtype,
+        group: Group = None,
+        paired: bool = False,
     ) -> tuple[Rule, Tensor]:
         """The sides' rule, and the directions (L, r + d) with the lift's scales folded in."""
-        spaces = [space for side in one_or_both for space in side]
-        rule, device = self._rule(one_or_both[0], one_or_both[-1]), spaces[0].device
-        require_room(max(space.size for space in spaces), rule, device)
-        n_points = sum(space.count * space.size for space in spaces)
-        require_memory(
-            self.n_projections * (n_points + rule.size()) * dtype.itemsize * 2,
-            device,
-            "Projecting {} points on {} directions",
-            (n_points, self.n_projections),
-            "Lower n_projections, or compare fewer spaces at a time. " + COARSEN,
-        )
-        like = torch.empty(0, dtype=dtype, device=device)
-        directions = self._directions(rule.size(), spaces[0].n_features, like, group)
-        return rule, scaled(directions, rule, self.alpha)
+        spaces = [*one_or_both[0], *(one_or_both[1] if len(one_or_both) > 1 else ())]
+        rule = self._rule(one_or_both[0], one_or_both[-1])
+        r, d, like = rule.size(), spaces[0].n_features, spaces[0].data.new_empty(0, dtype=dtype)
+        if not is_compiling():
+            self._require_room(spaces, r, d, like, paired)
+        return rule, scaled(self._directions(r, d, like, group), rule, self.alpha)
 
     def encoder(
         self,
@@ -155,30 +176,15 @@ class SlicedLoss(LineLoss):
             cloud(space, rule, self.backend), axes, self.backend
         )
 
-    def _require_room(self, x: Record, y: Record, rule: Rule, axes: Tensor) -> None:
-        """For both lifts and, without the compiled loop, every projection and its gradient."""
-        weights, itemsize = (x.unequal_weights, y.unequal_weights), axes.dtype.itemsize
-        per_projection = 5 * itemsize + 2 + 24 * (x.size != y.size)
-        if any(own is not None for own in weights):
-            per_projection = 100 + 4 * itemsize
-        if sliced.takes_compiled_loop(axes, (x.count, y.count), weights, self.backend):
-            per_projection = 0
-        n_points = max(x.count, y.count) * (x.size + y.size)
-        per_point = (12 + itemsize) * rule.size() + per_projection * len(axes)
-        job = "Comparing {} points along {} directions"
-        remedy = "Lower n_projections or the batch size. " + COARSEN
-        require_memory(n_points * per_point, x.device, job, (n_points, len(axes)), remedy)
-
-    def _member_costs(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
+    def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         """Unlike ``pairwise``, this uses each projection once, so it need not store them.
 
         Padding has no weight, so a ragged batch is compared whole.
         """
-        rule, axes = self._rule_and_axes([[x], [y]], dtype)
-        if not is_compiling():
-            self._require_room(x, y, rule, axes)
-        u, v = [cloud(as_batch(side, dtype), rule, self.backend) for side in (x, y)]
-        return sliced.cost(u, v, axes, self.backend)
+        rule, axes = self._rule_and_axes([[x], [y]], dtype, paired=True)
+        u = cloud(as_batch(x, dtype), rule, self.backend)
+        v = cloud(as_batch(y, dtype), rule, self.backend)
+        return sliced.cost(u, v, axes, self.backend, not self.squared)
 
     def _recipe(self) -> Recipe:
         return Recipe(self.quadrature, self.n_quantiles, self.alpha if self.fused else None)
@@ -187,12 +193,20 @@ class SlicedLoss(LineLoss):
         """Replace lifts by their quantiles. Where a collection has some, all are lifted."""
         if isinstance(side, Lift):
             return quantiles_of(side, self._recipe(), name)
-        if not is_collection(side):
+        if isinstance(side, Tensor) or not is_collection(side):
             return side
         items = items_of(side, name)
-        if not any(isinstance(item, Lift) for item in items):
+        held = [item for item in items if isinstance(item, Lift)]
+        if not held:
             return items
-        lifts = [item if isinstance(item, Lift) else self.lift(item) for item in items]
+
+        def as_lift(item: Spaces, own_name: str) -> Lift:
+            (read,) = sides.read_sides({own_name: item}, self.fused, held[0].device)
+            return self.lift(Space(read.stacked()))
+
+        lifts = [
+            s if isinstance(s, Lift) else as_lift(s, f"{name}[{k}]") for k, s in enumerate(items)
+        ]
         return [quantiles_of(one, self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
@@ -209,10 +223,8 @@ class SlicedLoss(LineLoss):
         """A space, a batch or a list as a :class:`Lift`, to hold while it does not change."""
         space = self._read_sides({"x": x})[0].stacked()
         rule, dtype = self._rule([space], [space]), sides.working_type([space])
-        require_room(space.count * space.size, rule, space.device)
         with no_autocast(space.device):
-            values = quantiles(as_batch(space, dtype), rule, self.backend)
-        return Lift(lifted(space, values), self._recipe())
+            return Lift(lifted(space, dtype, rule, self.backend), self._recipe())
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)

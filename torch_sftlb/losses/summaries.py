@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..space import Batch, Space
 from ..support import checks, formats
 from ..support.precision import power, require_float64, root
@@ -46,6 +47,8 @@ class FLB(_Summary):
         tensor(1.)
     """
 
+    _takes_buckets = True
+
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
@@ -57,8 +60,9 @@ class FLB(_Summary):
             return (power(tile.double(), self.p) * weights[:, None]).sum(2)
 
         def encode(space: Batch) -> line.Sorted:
-            eccentricities = root(space.rows.map(moments, space.weights()), self.p)
-            return line.sort(eccentricities[:, None], space.mass, self.backend)
+            rows = kernels.with_kernel(space.rows, self.backend)
+            eccentricities = root(rows.map(moments, space.weights()), self.p)
+            return line.sort(eccentricities[:, None], space.summable_mass(), self.backend)
 
         return encode
 

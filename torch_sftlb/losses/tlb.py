@@ -53,9 +53,16 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
         return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
 
+    def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
+        """Weighted rows take a card one sort for each pair, and the host one sweep for all."""
+        is_swept = is_weighted and self.n_quantiles is None and self.p == 2 and self.epsilon is None
+        return super()._is_faster_on_host(size, is_weighted) or (
+            is_swept and exact.is_compiled(self.backend)
+        )
+
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         """Float32 costs are enough to find a plan, and a GPU's float64 products are slow."""
-        return rows.dtype == torch.float32 and (self.backend != "auto" or not rows.is_cpu)
+        return rows.dtype == torch.float32 and not rows.is_cpu
 
     def _solve_entropic(
         self, x: Profiles, y: Profiles, epsilon: float, *, symmetric: bool = False
@@ -119,8 +126,8 @@ class TLB(ThirdBound):
         quadrature: ``"midpoint"``, ``"mean"`` or a pair ``(knots, weights)``.
         p: the order, at least 1.
         epsilon: None solves exactly, on the host. A number, in the units of the distance to the
-            power p, gives the debiased Sinkhorn divergence on the inputs' device. That is not a
-            lower bound, and needs p <= 2.
+            power p, gives the debiased Sinkhorn divergence, which stays on a card unless the job
+            is small. That is not a lower bound, and needs p <= 2.
         tolerance: the share of misplaced mass at which an entropic solve stops. None is 1e-6 for
             float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.
@@ -152,8 +159,8 @@ class FTLB(ThirdBound):
         quadrature: ``"midpoint"``, ``"mean"`` or a pair ``(knots, weights)``.
         p: the order, at least 1.
         epsilon: None solves exactly, on the host. A number, in the units of the distance to the
-            power p, gives the debiased Sinkhorn divergence on the inputs' device. That is not a
-            lower bound, and needs p <= 2.
+            power p, gives the debiased Sinkhorn divergence, which stays on a card unless the job
+            is small. That is not a lower bound, and needs p <= 2.
         tolerance: the share of misplaced mass at which an entropic solve stops. None is 1e-6 for
             float32 and 1e-9 for float64. From about 1e-3 on, float32 input is solved in float32.
         squared: return the square of the distance.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import common_device, warn
-from ..support.memory import HOST, require_memory
+from ..support.memory import HOST, require_memory, to_device
 from ..support.precision import floating_type
 from ..support.tracing import has_values
 from ..support.types import Array, Foreign
@@ -127,7 +127,8 @@ def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
     return torch.from_numpy(wide)
 
 
-def _as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool) -> Tensor:
+def as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool) -> Tensor:
+    """Integers that float32 would round become float64. On a card, finding them takes a wait."""
     first = value[0] if isinstance(value, (list, tuple)) and value else value
     if not isinstance(first, Tensor):
         array = as_array(value, name)
@@ -141,7 +142,7 @@ def _as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool)
     extremes = torch.stack(torch.aminmax(tensor)) if tensor.dtype.is_signed else tensor
     if not _is_large(as_array(extremes, name)):
         return tensor
-    return _widened(as_array(tensor, name), name, may_shift).to(tensor.device)
+    return to_device(_widened(as_array(tensor, name), name, may_shift), tensor.device)
 
 
 def survives_cast(values: Tensor, dtype: torch.dtype) -> bool:
@@ -173,7 +174,7 @@ def as_tensors(
         if name == "weights":  # only their ratios count, and those are taken in float64
             tensor = tensors[name] = as_tensor(value, name)
         else:
-            tensor = tensors[name] = _as_exact_tensor(value, name, is_data and may_shift, may_wait)
+            tensor = tensors[name] = as_exact_tensor(value, name, is_data and may_shift, may_wait)
         if isinstance(value, Tensor) or not tensor.is_cpu:
             placed.append((name, tensor.device))
         if isinstance(value, (list, tuple)) and tensor.is_floating_point() and _is_untyped(value):
@@ -185,7 +186,7 @@ def as_tensors(
             tensors |= {name: tensors[name].to(dtype) for name in listed}
     if placed:
         device = common_device(placed)
-        tensors = {name: t if t.device == device else t.to(device) for name, t in tensors.items()}
+        tensors = {name: to_device(t, device) for name, t in tensors.items()}
     return [tensors.get(name) for name in given]
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..support.checks import warn
 from ..support.types import Array, Foreign
 from . import containers, labels
-from .arrays import as_array, densified
+from .arrays import as_array, as_tensor, densified
 from .validation import warn_if_tracked
 
 
@@ -29,9 +29,19 @@ class EdgeList(NamedTuple):
     boundaries: list[int] | None = None  # of the members of a PyTorch Geometric batch
 
 
+def _placed(edges: Foreign, lengths: Foreign) -> torch.device | None:
+    """Where the distances belong. Lengths on the host, like arrays, follow the other arguments."""
+    if isinstance(edges, Tensor):
+        return edges.device
+    first = lengths[0] if isinstance(lengths, (list, tuple)) and lengths else lengths
+    return first.device if isinstance(first, Tensor) and not first.is_cpu else None
+
+
 def _lengths(values: Foreign, n_edges: int) -> Array | None:
     if values is None:
         return None
+    if isinstance(values, (list, tuple)) and _placed(None, values) is not None:
+        values = as_tensor(values, "edge_length")
     warn_if_tracked(values, "edge_length")
     lengths = as_array(values, "edge_length")
     if lengths.shape not in ((n_edges,), (n_edges, 1)):
@@ -95,7 +105,8 @@ def _from_networkx(
         edge_length = _by_edge(edge_length, list(graph.edges), not graph.is_directed())
     lengths = _lengths(edge_length, len(edges))
     features, weights = per_node(features, "features"), per_node(weights, "weights")
-    return EdgeList(len(position), i, j, lengths, features, weights, graph.is_directed())
+    device = _placed(None, edge_length)
+    return EdgeList(len(position), i, j, lengths, features, weights, graph.is_directed(), device)
 
 
 def geometric_constructor(data: Foreign) -> str | None:
@@ -139,7 +150,7 @@ def _from_geometric(
         _lengths(lengths, len(i)),
         _by_node(features, range(n), "features"),
         _by_node(resolve(weights, "weights"), range(n), "weights"),
-        device=None if edges is None else edges.device,
+        device=_placed(edges, lengths),
         boundaries=None if boundaries is None else boundaries.tolist(),
     )
 
@@ -205,7 +216,7 @@ def _from_adjacency(
     entries = _stored_entries(labels.square_in_order(adjacency, "graph"))
     n, kept = entries.shape[0], _are_edges(entries, edge_length)
     i, j = entries.row[kept], entries.col[kept]
-    names = labels.of_rows(adjacency)
+    names, device = labels.of_rows(adjacency), _placed(adjacency, edge_length)
     if containers.is_labelled(edge_length) and edge_length.shape == entries.shape:
         ordered = labels.rows_in_order(edge_length, names, "edge_length", "the graph's nodes")
         edge_length = labels.square_in_order(ordered, "edge_length")
@@ -229,7 +240,7 @@ def _from_adjacency(
         _lengths(edge_length, len(i)),
         per_node(features, "features"),
         per_node(weights, "weights"),
-        device=adjacency.device if isinstance(adjacency, Tensor) else None,
+        device=device,
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import TypedDict
 
+import torch
 from torch import Tensor
 
 from ..support.tracing import has_values
@@ -21,6 +22,11 @@ class Fields(TypedDict, total=False):
     columns: tuple[str, ...] | None
 
 
+def _checked(values: Tensor, name: str, may_shift: bool) -> Tensor:
+    validation.finite(values, name)
+    return arrays.as_exact_tensor(values, name, may_shift, True)
+
+
 def read(
     name: str,
     data: Foreign,
@@ -38,11 +44,9 @@ def read(
         data = arrays.densified(geometry.points_of(data, name, bare=False))
     columns = labels.of_columns(features)
     features, weights = labels.per_point(name, data, features, weights)
-    data, features, weights = arrays.as_tensors(
-        {name: data, "features": features, "weights": weights},
-        may_shift=metric in ("euclidean", "sqeuclidean"),
-        may_wait=validate,
-    )
+    given = {name: data, "features": features, "weights": weights}
+    may_shift = metric in ("euclidean", "sqeuclidean")
+    data, features, weights = arrays.as_tensors(given, may_shift=may_shift, may_wait=False)
     validation.structure_shape(data, name, square=metric is None)
     shape = tuple(data.shape[:-1])
     if features is not None:
@@ -51,12 +55,14 @@ def read(
         weights = validation.per_point(weights, "weights", shape, vectors=False)
     uniform = weights is None
     if validate and has_values(data):
-        validation.finite(data, name)
-        if features is not None:
-            validation.finite(features, "features")
+        tensors = [data] if features is None else [data, features]
+        is_ordinary, extremes = validation.screen(tensors, weights)
+        if not is_ordinary:
+            data = _checked(data, name, may_shift)
+            features = None if features is None else _checked(features, "features", False)
         if weights is not None:
-            # Weights that are learned will not stay equal.
-            uniform = validation.weights_are_equal(weights) and not weights.requires_grad
+            are_equal = validation.weights_are_equal(weights, "weights", extremes)
+            uniform = are_equal and not weights.requires_grad  # learned ones will not stay so
     return {
         "data": data,
         "metric": metric,
@@ -67,16 +73,35 @@ def read(
     }
 
 
-def read_bare(points: Foreign, name: str) -> Fields:
-    """A tensor or array that came without a constructor, and so might be something else."""
-    if containers.is_sparse(points) and points.shape[-1:] == points.shape[-2:-1]:
-        raise TypeError(
-            f"{name} is a square sparse matrix. For an adjacency, pass Space.from_graph({name}); "
-            f"if its rows are points, pass Space.from_points({name})."
-        )
-    if not isinstance(points, Tensor):
-        points = geometry.points_of(points, name, bare=True)
-    found = read(name, points, "euclidean", None, None, True)
-    validation.not_a_distance_matrix(found["data"], name)
-    validation.warn_if_channels_first(found["data"], name)
-    return found
+def read_bare(points: Foreign, name: str) -> Tensor:
+    """Points that came without a constructor. Their values are left to ``checked_clouds``."""
+    if containers.is_sparse(points):
+        if points.shape[-1:] == points.shape[-2:-1]:
+            raise TypeError(
+                f"{name} is a square sparse matrix. For an adjacency, pass "
+                f"Space.from_graph({name}); if its rows are points, pass Space.from_points({name})."
+            )
+        points = arrays.densified(points)
+    elif points is None:
+        raise TypeError(f"{name} is None. Pass a tensor or an array.")
+    if isinstance(points, Tensor):
+        points = arrays.as_exact_tensor(points, name, True, False)
+    else:
+        cloud = {name: geometry.points_of(points, name, bare=True)}
+        (points,) = arrays.as_tensors(cloud, may_shift=True, may_wait=False)
+    validation.structure_shape(points, name, square=False)
+    validation.warn_if_channels_first(points, name)
+    return points
+
+
+def checked_clouds(clouds: dict[str, Tensor]) -> dict[str, Tensor]:
+    """What ``read_bare`` gave, by name, with one wait for each device."""
+    on_device: dict[torch.device, list[Tensor]] = {}
+    for points in clouds.values():
+        on_device.setdefault(points.device, []).append(points)
+    for tensors in on_device.values():
+        if has_values(tensors[0]) and not validation.screen(tensors, are_bare=True)[0]:
+            clouds = {name: _checked(points, name, True) for name, points in clouds.items()}
+            for name, points in clouds.items():
+                validation.not_a_distance_matrix(points, name)
+    return clouds

@@ -77,7 +77,11 @@ def read(
     by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
     vertices, polygons = _unpacked(vertices) if polygons is None else (vertices, polygons)
     columns = labels.of_columns(features)
+    are_arrays = not any(isinstance(given, Tensor) for given in (vertices, features, weights))
     vertices, features, weights = _read_arrays(vertices, features, None if by_area else weights)
+    if are_arrays and isinstance(polygons, Tensor):  # they join the one tensor's device
+        tensors = vertices, features, weights
+        vertices, features, weights = (t if t is None else t.to(polygons.device) for t in tensors)
     if across_faces:
         heat.library(vertices.shape[1])
     dtype = torch.promote_types(floating_type(vertices, features, weights), torch.float32)

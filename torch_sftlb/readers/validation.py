@@ -1,14 +1,23 @@
-"""Check the shapes and values of a space's tensors."""
+"""Check the shapes and values of a space's tensors.
+
+Reading a value makes the host wait for a card. So all tensors of a call are screened together, in
+one reading. Only if that finds something does each get its own checks, which name the fault.
+"""
 
 import math
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..support.checks import warn
+from ..support.memory import to_host
 from ..support.precision import wide_type
-from ..support.tracing import has_values, is_compiling
+from ..support.tiles import GPU_TILE
+from ..support.tracing import is_compiling
+from .arrays import EXACT_IN_FLOAT32
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
@@ -59,10 +68,18 @@ def finite(values: Tensor, name: str) -> None:
         raise ValueError(f"{name} contains NaN or infinity. {remedy}")
 
 
-def weights_are_equal(weights: Tensor, name: str = "weights") -> bool:
-    """Check weights (..., n), and tell whether each row is constant."""
-    wide = weights.detach().to(wide_type(weights.device))
-    low, high = torch.stack(torch.aminmax(wide, dim=-1)).cpu().numpy()
+def _extremes(weights: Tensor) -> tuple[Tensor, Tensor]:
+    floats = (
+        weights.detach() if weights.is_floating_point() else weights.to(wide_type(weights.device))
+    )
+    return torch.aminmax(floats, dim=-1)
+
+
+def weights_are_equal(
+    weights: Tensor, name: str = "weights", extremes: Sequence[Tensor] = ()
+) -> bool:
+    """Check weights (..., n), and tell if each row is constant. ``screen`` has ``extremes``."""
+    low, high = (t.double().numpy() for t in extremes or to_host(_extremes(weights)))
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
         raise ValueError(f"{name} contains NaN or infinity. Remove or replace those entries.")
     if (low < 0).any():
@@ -72,16 +89,18 @@ def weights_are_equal(weights: Tensor, name: str = "weights") -> bool:
     return bool((low == high).all())
 
 
-def not_a_distance_matrix(points: Tensor, name: str) -> None:
-    n = points.shape[-1]
-    if n < 2 or points.shape[-2] != n or not has_values(points):
-        return
+def _is_like_a_matrix(points: Tensor) -> Tensor:
+    """For each member of square points (..., n, n)."""
     matrix = points.detach().to(torch.promote_types(points.dtype, torch.float32))
     # Above 25 points torch.cdist uses a matrix product, whose diagonal is far from 0.
-    tolerance = (0.1 if n > 25 else 2e-3) * matrix.abs().mean((-2, -1))
+    tolerance = (0.1 if points.shape[-1] > 25 else 2e-3) * matrix.abs().mean((-2, -1))
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs().mean(-1)
     asymmetry = (matrix - matrix.mT).abs().mean((-2, -1))
-    if (torch.maximum(diagonal, asymmetry) < tolerance).all():
+    return torch.maximum(diagonal, asymmetry) < tolerance
+
+
+def not_a_distance_matrix(points: Tensor, name: str) -> None:
+    if points.shape[-2] == points.shape[-1] > 1 and _is_like_a_matrix(points).all():
         raise ValueError(
             f"{name} is square and symmetric with a zero diagonal, like a distance matrix, but a "
             f"bare tensor means points. Pass Space.from_distances({name}), or "
@@ -89,10 +108,45 @@ def not_a_distance_matrix(points: Tensor, name: str) -> None:
         )
 
 
+def _joined(tensors: list[Tensor]) -> list[Tensor]:
+    """On a card, one copy of small tensors takes less time than a launch for each."""
+    if len(tensors) < 2 or tensors[0].is_cpu or sum(map(Tensor.numel, tensors)) > GPU_TILE:
+        return tensors
+    return [torch.cat([tensor.flatten() for tensor in tensors])]
+
+
+def screen(
+    tensors: Sequence[Tensor], weights: Tensor | None = None, are_bare: bool = False
+) -> tuple[bool, list[Tensor]]:
+    """Whether tensors of one device need no checks of their own; and the weights' extremes.
+
+    They do for NaN, infinity, or integers that float32 would round. Points that ``are_bare`` also
+    do if they look like a distance matrix.
+    """
+    floats, integers, squares = [], [], defaultdict(list)
+    for tensor in tensors:
+        if tensor.is_floating_point():
+            floats.append(tensor.detach())
+        elif tensor.itemsize >= 4 and not tensor.is_cpu:  # the host has looked at its own
+            integers.append(tensor if tensor.dtype.is_signed else tensor.float())
+        if are_bare and tensor.shape[-2] == tensor.shape[-1] > 1:
+            squares[tensor.shape].append(tensor.detach())
+    signs = []  # finite where all is well
+    for tensor in _joined(floats):
+        signs.append(tensor.sum() if tensor.itemsize >= 4 else tensor.sum(dtype=torch.float32))
+    if integers or squares:
+        faults = [t.float().abs().amax() >= EXACT_IN_FLOAT32 for t in _joined(integers)]
+        faults += [_is_like_a_matrix(torch.stack(like)).any() for like in squares.values()]
+        signs.append(torch.where(torch.stack(faults).any(), torch.nan, 0))
+    parts = signs if weights is None else [*signs, *_extremes(weights)]
+    parts = to_host(parts) if parts and not parts[0].is_cpu else parts
+    return math.isfinite(sum(map(float, parts[: len(signs)]))), parts[len(signs) :]
+
+
 def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = None) -> None:
     """Few rows and many columns, or as many columns as the other side has points."""
     n, k = points.shape[-2:]
-    if is_compiling() or k < MIN_CLOUD or k <= 2 * n:
+    if k < MIN_CLOUD or is_compiling() or k <= 2 * n:
         return
     if n <= MAX_CHANNELS if other_size is None else n > MAX_CHANNELS and k == other_size:
         warn(

@@ -8,10 +8,10 @@ from torch import Tensor
 from .. import kernels
 from ..kernels.rows import Rows
 from ..support.memory import COARSEN, require_memory
-from ..support.precision import wide_type
+from ..support.precision import in_fixed_point, wide_type
 from ..support.tracing import needs_grad
 from ..support.types import Backend, Metric
-from .record import Record, indexed, replace, with_width
+from .record import Record, replace, with_width
 
 
 class Batch(NamedTuple):
@@ -24,16 +24,21 @@ class Batch(NamedTuple):
     rounded_weights: bool  # the weights came in float32 or less
     lifted: bool  # its rows hold quantiles already
     padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
+    fixed_mass: Tensor | None = None  # on a card, the mass in fixed point, without a gradient
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
+
+    def summable_mass(self) -> Tensor | None:
+        """The mass in the form that is cheapest to cumulate, and keeps its gradient."""
+        return self.mass if self.fixed_mass is None or needs_grad(self.mass) else self.fixed_mass
 
     def exact_weights(self) -> Tensor | None:
         """In float64 on any device, as the transport solvers need them."""
         return None if self.mass is None else self._replace(mass=self.mass.double()).weights()
 
     def matrix(self, backend: Backend = "auto") -> Tensor:
-        matrix = self.rows.matrix(as_on_gpu=backend != "auto")
+        matrix = kernels.with_kernel(self.rows, backend).matrix()
         return matrix if self.present is None else matrix * (self.present * self.present.mT)
 
 
@@ -53,7 +58,7 @@ def _floating(space: Record, dtype: torch.dtype) -> Tensor:
     data = space.data
     if data.dtype in (torch.int32, torch.int64) and space.metric in ("euclidean", "sqeuclidean"):
         data = data - data[..., :1, :]  # or the cast could round the differences away
-    return data if data.dtype == dtype else data.to(dtype)
+    return data.to(dtype)
 
 
 def rows_of(space: Record, dtype: torch.dtype) -> Rows:
@@ -64,32 +69,33 @@ def rows_of(space: Record, dtype: torch.dtype) -> Rows:
 def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Tensor:
     """Put weightless points on a real one, where they can neither overflow nor skew a histogram."""
     target = values.detach().gather(1, heaviest[..., None].expand(-1, -1, values.shape[2]))
-    return values * present + target * (1 - present)  # products, so that a NaN stays
+    return target.lerp(values, present)  # unlike a choice, this keeps a NaN
 
 
 def as_batch(space: Record, dtype: torch.dtype) -> Batch:
-    space = space if space.is_batch else indexed(space, None)
-    data, weights = _floating(space, dtype), space.weights
-    features = None if space.features is None else space.features.to(dtype)
+    data = space.data if space.data.dtype == dtype else _floating(space, dtype)
+    features, weights = space.features, space.weights
+    if data.ndim == 2:
+        data, features = data.unsqueeze(0), None if features is None else features[None]
+    features = None if features is None else features.to(dtype)
     if weights is None or (space.uniform and not weights.requires_grad):
         return Batch(as_rows(data, space.metric), features, None, None, False, space.lifted)
 
-    wide = wide_type(data.device)
-    largest, heaviest = weights.detach().to(wide).max(1, keepdim=True)
-    present = None
+    rounded = weights.is_floating_point() and weights.dtype != torch.float64
+    mass = torch.atleast_2d(weights).to(wide_type(data.device))
+    largest, heaviest = mass.detach().max(1, keepdim=True)
+    mass, present = mass / largest, None
     # With learned weights, weightless points stay: the gradient says what mass would do there.
     if not needs_grad(weights):
-        present = (weights > 0).to(dtype)[..., None]
+        present = mass.ceil().to(dtype)[..., None]  # it passes on a NaN, which integers would lose
         if space.metric is not None or space.lifted:
             data = _moved_to_heaviest(data, present, heaviest)
         if features is not None:
             features = _moved_to_heaviest(features, present, heaviest)
-    rounded = weights.is_floating_point() and weights.dtype != torch.float64
-    mass = weights.to(wide) / largest
     only_pads = space.padded is not None and all(shape.uniform for shape in space.padded)
     padded = present is not None and only_pads
     rows = as_rows(data, space.metric)
-    return Batch(rows, features, mass, present, rounded, space.lifted, padded)
+    return Batch(rows, features, mass, present, rounded, space.lifted, padded, in_fixed_point(mass))
 
 
 def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
@@ -102,7 +108,8 @@ def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
         (space.size,),
         "Keep the space as points: STLB and SFTLB never form the matrix. " + COARSEN,
     )
-    matrix = rows_of(space, torch.promote_types(dtype, torch.float32)).matrix()
+    rows = rows_of(space, torch.promote_types(dtype, torch.float32))
+    matrix = kernels.with_kernel(rows, "auto").matrix()
     return matrix if space.is_batch else matrix[0]
 
 

@@ -1,11 +1,17 @@
-"""Sort the members of a collection, or of a padded batch, into groups that need no padding."""
+"""Sort the members of a collection, or of a padded batch, into groups with little or no padding."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 from .record import Record, Shape, shapes
 from .stacking import stack, take
+
+MAX_BUCKETED_ENTRIES = (
+    2**22
+)  # a group with more keeps a card busy for longer than its launches take
+# A bucket's sizes end at this times its smallest, plus the slack. More pad more, and launch less.
+BUCKET_RATIO, BUCKET_SLACK = 1.5, 16
 
 
 def _positions(keys: Iterable[Hashable]) -> list[list[int]]:
@@ -16,7 +22,7 @@ def _positions(keys: Iterable[Hashable]) -> list[list[int]]:
 
 
 class Group(NamedTuple):
-    """Members of one shape and metric."""
+    """Members of one metric, with the shape of the largest."""
 
     side: Sequence[Record]
     shape: Shape
@@ -31,6 +37,26 @@ class Group(NamedTuple):
 def like_groups(side: Sequence[Record]) -> list[Group]:
     keys = [(shape, space.metric) for space in side for shape in shapes(space)]
     return [Group(side, keys[positions[0]][0], positions) for positions in _positions(keys)]
+
+
+def in_buckets(groups: Sequence[Group], entries_per_point: Callable[[int], int]) -> list[Group]:
+    """Join small groups of similar sizes. In a bucket, the members stand by increasing size."""
+    buckets: list[Group] = []
+    latest: dict[Hashable, tuple[int, float]] = {}  # for each kind, its bucket and where that ends
+    for group in sorted(groups, key=lambda group: group.shape.size):
+        side, (n, width, _, uniform), positions = group
+        if len(positions) * n * max(n, entries_per_point(n)) > MAX_BUCKETED_ENTRIES:
+            buckets.append(group)
+            continue
+        metric = side[0 if side[0].is_batch else positions[0]].metric
+        kind = metric, metric and width, uniform
+        if kind in latest and n <= latest[kind][1]:
+            place = latest[kind][0]
+            buckets[place] = Group(side, group.shape, buckets[place].positions + positions)
+        else:
+            latest[kind] = len(buckets), BUCKET_RATIO * n + BUCKET_SLACK
+            buckets.append(group)
+    return buckets
 
 
 def like_pairs(x: Record, y: Record) -> list[tuple[list[int], Record, Record]]:

@@ -1,6 +1,6 @@
 """Read what a user passes for one argument, a space or a collection of them, into records."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from ..readers import containers, fields
 from ..support.types import Foreign
 from . import stacking
 from .face import Face, record_of
-from .record import Record, converted, without_features
+from .record import Record, moved, without_features
 
 LIFT_REFUSAL = "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
 
@@ -39,48 +39,73 @@ def read_graph(graph: Foreign, *options: Foreign) -> Record:
     return Record(**read)
 
 
-def read_one(value: Foreign, name: str) -> Record:
-    """One space or batch. A bare tensor, array or list means points, and a graph its hops."""
+def _read_unchecked(value: Foreign, name: str) -> Record | Tensor:
     if isinstance(value, Record):
         return value
     if isinstance(value, Face):
         if record_of(value).lifted:
             raise TypeError(LIFT_REFUSAL)
         return record_of(value)
-    if not containers.is_graph(value):
-        return Record(**fields.read_bare(value, name))
+    if isinstance(value, Tensor) or not containers.is_graph(value):
+        return fields.read_bare(value, name)
     from ..readers import graphs
 
     graphs.require_edges(value, name)
     return read_graph(value)
 
 
-def _own_device(value: object, space: Record) -> torch.device | None:
-    has_device = isinstance(value, (Face, Record, Tensor)) or space.device.type != "cpu"
-    return space.device if has_device else None
+def read_each(values: dict[str, Foreign]) -> dict[str, Record]:
+    """Spaces or batches by name. A bare tensor, array or list means points; a graph, its hops."""
+    read, clouds = {}, {}
+    for name, value in values.items():
+        read[name] = found = _read_unchecked(value, name)
+        if isinstance(found, Tensor):
+            clouds[name] = found
+    for name, points in fields.checked_clouds(clouds).items():
+        read[name] = Record(points, "euclidean")
+    return cast("dict[str, Record]", read)
 
 
-def read_collection(values: Foreign, name: str, keep_features: bool = True) -> Argument:
-    """Single spaces that can be stacked."""
-    items = containers.items_of(values, name)
-    members = [read_one(item, f"{name}[{k}]") for k, item in enumerate(items)]
-    devices = [_own_device(item, member) for item, member in zip(items, members, strict=True)]
-    known = [own for own in devices if own is not None]
-    device = known[0] if known else None
-    for k, member in enumerate(members):
-        if member.is_batch:
+def read_one(value: Foreign, name: str) -> Record:
+    return read_each({name: value})[name]
+
+
+def members_of(collection: Foreign, name: str) -> dict[str, Foreign]:
+    return {f"{name}[{k}]": item for k, item in enumerate(containers.items_of(collection, name))}
+
+
+def _argument(
+    name: str, items: dict[str, Foreign], read: dict[str, Record], keep_features: bool
+) -> Argument:
+    spaces, device, placed = [], None, []
+    for key, item in items.items():
+        spaces.append(read[key] if keep_features else without_features(read[key]))
+        placed.append(isinstance(item, (Face, Record, Tensor)) or not read[key].data.is_cpu)
+        if placed[-1] and device is None:
+            device = read[key].data.device
+    if name in items:
+        return Argument(spaces, False, device)
+    for k, key in enumerate(items):
+        if spaces[k].is_batch:
             raise ValueError(
-                f"{name}[{k}] is itself a batch. List single spaces; [*a, *b] joins two batches."
+                f"{key} is itself a batch. List single spaces; [*a, *b] joins two batches."
             )
-        if devices[k] is None and device is not None:
-            member = converted(member, device)
-        members[k] = member if keep_features else without_features(member)
-    return Argument(stacking.made_alike(members, name), True, device)
+        if not placed[k] and device is not None:
+            spaces[k] = moved(spaces[k], device)
+    return Argument(stacking.made_alike(spaces, name), True, device)
 
 
-def read_argument(value: Foreign, name: str, keep_features: bool) -> Argument:
-    if is_collection(value):
-        return read_collection(value, name, keep_features)
-    space = read_one(value, name)
-    spaces = [space if keep_features else without_features(space)]
-    return Argument(spaces, False, _own_device(value, space))
+def read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str, Argument]:
+    """All that a call is given, read together, so that it waits for the device once at most."""
+    items, values = {}, {}
+    for name, value in given.items():
+        items[name] = members_of(value, name) if is_collection(value) else {name: value}
+        values.update(items[name])
+    read = read_each(values)
+    return {name: _argument(name, own, read, keep_features) for name, own in items.items()}
+
+
+def read_stacked(collection: Foreign, name: str) -> Record:
+    """Single spaces as one batch."""
+    items = members_of(collection, name)
+    return _argument(name, items, read_each(items), True).stacked()

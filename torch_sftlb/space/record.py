@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support.memory import to_device, to_host
 from ..support.precision import floating_type
 from ..support.types import Metric
 
@@ -49,7 +50,7 @@ class Record:
 
     @property
     def count(self) -> int:
-        return self.data.shape[0] if self.is_batch else 1
+        return self.data.shape[0] if self.data.ndim == 3 else 1
 
     @property
     def size(self) -> int:
@@ -110,6 +111,19 @@ def converted(space: Record, *args: Any, **kwargs: Any) -> Record:
     values = map_tensors(lambda tensor: tensor.to(*args, **kwargs), without_origins(space))
     indices, cells = (t if t is None else t.to(probe.device) for t in (space.indices, space.cells))
     return replace(values, indices=indices, cells=cells)
+
+
+def moved(space: Record, device: torch.device) -> Record:
+    """The same on a device, without a wait."""
+    return map_tensors(lambda tensor: to_device(tensor, device), space)
+
+
+def on_host(spaces: Sequence[Record]) -> list[Record]:
+    """Spaces of one device, without their origins, in one transfer. Gradients return in one."""
+    bare = [without_origins(space) for space in spaces]
+    tensors = [t for s in bare for t in (s.data, s.features, s.weights) if t is not None]
+    copies = dict(zip(map(id, tensors), to_host(tensors), strict=True))
+    return [map_tensors(lambda tensor: copies[id(tensor)], space) for space in bare]
 
 
 def without_features(space: Record) -> Record:

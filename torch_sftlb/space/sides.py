@@ -10,8 +10,8 @@ from ..support import checks
 from ..support.memory import HOST
 from ..support.precision import floating_type
 from ..support.types import Foreign
-from .reading import Argument, read_argument
-from .record import Record, converted, distinct_shapes, without_origins
+from .reading import Argument, read_arguments
+from .record import Record, distinct_shapes, moved, without_origins
 from .stacking import with_columns_of
 
 
@@ -28,37 +28,42 @@ def _require_like_features(widths: dict[str, int], fused: bool | None) -> None:
         raise ValueError(f"The features differ in width: {found} per point. Encode both alike.")
 
 
-def read_sides(given: dict[str, Foreign], fused: bool | None) -> list[Argument]:
+def read_sides(
+    given: dict[str, Foreign], fused: bool | None, device: torch.device = HOST
+) -> list[Argument]:
     """The named arguments on one device, with their features in one order.
 
-    ``fused`` requires features, or drops them; None takes them if all sides have them.
+    ``fused`` requires features, or drops them; None takes them if all sides have them. ``device``
+    counts only if no argument has one.
     """
-    sides = {name: read_argument(value, name, fused is not False) for name, value in given.items()}
+    sides = read_arguments(given, fused is not False)
     devices = [(name, side.device) for name, side in sides.items() if side.device is not None]
-    device = checks.common_device(devices) if devices else HOST
-    _require_like_features({name: side.spaces[0].n_features for name, side in sides.items()}, fused)
-    first, *_ = sides
-
-    def agreed(space: Record, name: str) -> Record:
-        space = without_origins(space)
-        space = space if space.device == device else converted(space, device)
-        return with_columns_of(space, sides[first].spaces[0], name, first)
-
-    return [
-        Argument([agreed(space, name) for space in side.spaces], side.is_collection, device)
-        for name, side in sides.items()
-    ]
+    device = checks.common_device(devices) if devices else device
+    if fused is not False:
+        _require_like_features({name: s.spaces[0].n_features for name, s in sides.items()}, fused)
+    (first, *_), agreed = sides, []
+    for name, side in sides.items():
+        spaces = []
+        for space in side.spaces:
+            space = without_origins(space if space.data.device == device else moved(space, device))
+            if space.columns is not None:
+                space = with_columns_of(space, sides[first].spaces[0], name, first)
+            spaces.append(space)
+        agreed.append(Argument(spaces, side.is_collection, device))
+    return agreed
 
 
 def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Record]:
     """Two spaces or batches whose batch sizes broadcast."""
-    first, second = [side.stacked() for side in read_sides({"x": x, "y": y}, fused)]
-    for value, name, other in ((x, "x", second), (y, "y", first)):
+    own, other = read_sides({"x": x, "y": y}, fused)
+    first, second = own.stacked(), other.stacked()
+    for value, name, opposite in ((x, "x", second), (y, "y", first)):
         if isinstance(value, Tensor):
-            validation.warn_if_channels_first(value, name, other.size)
-    if first.count != second.count and first.count != 1 and second.count != 1:
+            validation.warn_if_channels_first(value, name, opposite.data.shape[-2])
+    n, m = first.count, second.count
+    if n != m and n != 1 and m != 1:
         raise ValueError(
-            f"x is a batch of {first.count} and y a batch of {second.count}. Pass batches of one "
+            f"x is a batch of {n} and y a batch of {m}. Pass batches of one "
             "size, or a single space on one side; loss.pairwise(x, y) compares all pairs."
         )
     return first, second
@@ -66,7 +71,9 @@ def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Recor
 
 def working_type(spaces: Sequence[Record]) -> torch.dtype:
     """The type in which these are compared. Half precision is too coarse to sort by."""
-    tensors = [tensor for s in spaces for tensor in (s.data, s.features, s.weights)]
+    tensors: list[Tensor | None] = []
+    for space in spaces:
+        tensors += [space.data, space.features, space.weights]
     return torch.promote_types(floating_type(*tensors), torch.float32)
 
 

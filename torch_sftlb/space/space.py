@@ -155,7 +155,7 @@ class Space(Face):
     @classmethod
     def stack(cls, spaces: "Spaces") -> "Space":
         """A batch of spaces or clouds of any sizes, padded with points of zero weight."""
-        return cls(reading.read_collection(spaces, "spaces").stacked())
+        return cls(reading.read_stacked(spaces, "spaces"))
 
     @property
     def points(self) -> Tensor | None:

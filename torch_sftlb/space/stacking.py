@@ -80,8 +80,11 @@ def _pad(blocks: Sequence[Tensor], fill: int = 0) -> Tensor:
     sizes = [(b.shape[0], b.shape[1] if b.ndim == 2 else 1) for b in blocks]
     same_width = all(size[1] == sizes[0][1] for size in sizes)
     flat = torch.cat(list(blocks) if same_width else [b.flatten() for b in blocks]).flatten()
-    heights, widths = upload(sizes, torch.int64, flat.device)[:, None, None].unbind(3)
-    starts = (heights * widths).cumsum(0) - heights * widths
+    layout, start = [], 0
+    for height, width in sizes:
+        layout.append((height, width, start))
+        start += height * width
+    heights, widths, starts = upload(layout, torch.int64, flat.device)[:, None, None].unbind(3)
     i = torch.arange(max(size[0] for size in sizes), device=flat.device)[:, None]
     j = torch.arange(max(size[1] for size in sizes), device=flat.device)
     index = (starts + i * widths + j).clamp(max=flat.shape[0] - 1)

@@ -9,24 +9,38 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .tracing import is_capturing, is_compiling, is_tracing
+from .tracing import is_capturing, is_compiling, is_plain, is_tracing
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
 COARSEN = "Shrink each space first, with space.coarsened(1000)."  # ends each refusal for size
 
-
+MAX_PINNED_BYTES = 2**24  # beyond this, pinning takes longer than the wait that it spares
 MAX_CONSTANTS = 4096  # bounds the cache's memory; further ones are made at each call
 
 _constants: dict[Hashable, Tensor] = {}
+_captured: dict[int, Tensor] = {}
+
+
+def kept_for_replay(tensor: Tensor, device: torch.device) -> Tensor:
+    """A CUDA graph that is being recorded will read this tensor's address at every replay."""
+    if is_capturing(device):
+        _captured[tensor.data_ptr()] = tensor
+    return tensor
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """``tensor.to(device)``. From pinned memory, a copy to a card does not hold up the host."""
+    if not (tensor.is_cpu and device.type == "cuda"):
+        return tensor.to(device)
+    if not is_tracing() and tensor.nbytes <= MAX_PINNED_BYTES:
+        tensor = kept_for_replay(tensor.contiguous().pin_memory(), device)
+    return tensor.to(device, non_blocking=True)
 
 
 def upload(values: Numbers, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers as a tensor on a device. From pinned memory, the copy does not hold up the host."""
-    tensor = torch.tensor(values, dtype=dtype, device="cpu")
-    if device.type == "cuda" and not is_tracing():
-        tensor = tensor.pin_memory()
-    return tensor.to(device, non_blocking=True)
+    """Numbers as a tensor on a device."""
+    return to_device(torch.tensor(values, dtype=dtype, device="cpu"), device)
 
 
 def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable) -> Tensor:
@@ -34,7 +48,7 @@ def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable)
 
     Nobody may change the result.
     """
-    if is_tracing():
+    if not is_plain():
         return make(device, *args)
     key = make, device, args
     if (known := _constants.get(key)) is None:
@@ -46,14 +60,25 @@ def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable)
     return known
 
 
+def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors of one device on the host, in a single transfer. Their gradients return in one."""
+    if tensors[0].is_cpu or len(tensors) == 1:
+        return [tensor.cpu() for tensor in tensors]
+    # Mixed types travel as float64, which holds all of them but int64.
+    is_mixed = len({tensor.dtype for tensor in tensors}) > 1
+    shared = [t.flatten() for t in tensors if not (is_mixed and t.dtype == torch.int64)]
+    wide = [tensors[0].new_empty(0, dtype=torch.float64)] if is_mixed else []
+    parts = iter(torch.cat(wide + shared).cpu().split([len(flat) for flat in shared]))
+    copies = [
+        t.cpu() if is_mixed and t.dtype == torch.int64 else next(parts).view(t.shape).to(t.dtype)
+        for t in tensors
+    ]
+    return [c if t.requires_grad else c.detach() for c, t in zip(copies, tensors, strict=True)]
+
+
 def download(tensors: Sequence[Tensor]) -> list[Array]:
-    """Tensors of one type and device as arrays, in a single transfer."""
-    tensors = [tensor.detach() for tensor in tensors]
-    if tensors[0].device.type != "cpu":
-        flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
-        parts = flat.split([tensor.numel() for tensor in tensors])
-        tensors = [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
-    return [tensor.contiguous().numpy() for tensor in tensors]
+    """Tensors of one device as arrays, in a single transfer."""
+    return [copy.contiguous().numpy() for copy in to_host([t.detach() for t in tensors])]
 
 
 @cache

@@ -6,20 +6,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
+from .gradients import Gradients, Wanted, hand_written
 from .tracing import constant_when_compiled, needs_grad
 
-
-def _is_integer(tensor: Tensor | None) -> bool:
-    return tensor is not None and not tensor.is_floating_point() and tensor.dtype != torch.bool
+WHOLE = 2**61  # the total of weights in fixed point
 
 
 def floating_type(*tensors: Tensor | None) -> torch.dtype:
     """What these promote to; torch's default if none is floating."""
-    found = [t.dtype for t in tensors if t is not None and t.is_floating_point()]
-    dtype = found[0] if found else torch.get_default_dtype()
-    for other in found[1:]:
-        dtype = torch.promote_types(dtype, other)
-    if dtype.itemsize < 4 and any(_is_integer(tensor) for tensor in tensors):
+    dtype, has_integers = None, False
+    for tensor in tensors:
+        if tensor is not None and tensor.is_floating_point():
+            dtype = tensor.dtype if dtype is None else torch.promote_types(dtype, tensor.dtype)
+        elif tensor is not None and tensor.dtype != torch.bool:
+            has_integers = True
+    dtype = dtype or torch.get_default_dtype()
+    if dtype.itemsize < 4 and has_integers:
         return torch.float32  # half types round integers from 257 on
     return dtype
 
@@ -27,6 +29,17 @@ def floating_type(*tensors: Tensor | None) -> torch.dtype:
 def wide_type(device: torch.device) -> torch.dtype:
     """For sums of weights. Apple's MPS, for one, has no float64."""
     return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+
+
+def in_fixed_point(mass: Tensor) -> Tensor | None:
+    """Weights (B, n) as integers that sum to about ``WHOLE``, if they are float64 on a card.
+
+    Their cumulative sums are exact, and so need none of the float64 that RTX cards run slowly.
+    """
+    if mass.is_cpu or mass.dtype != torch.float64:
+        return None
+    mass = mass.detach()  # at most 1, so that adding it changes nothing, and spares a launch
+    return torch.addcdiv(mass, mass, mass.sum(1, keepdim=True), value=WHOLE).long()
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
@@ -66,14 +79,15 @@ def _leading_bits(x: Tensor) -> Tensor:
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:
-    """``x @ y`` with the digits of its type, even where TF32 or bfloat16 is switched on."""
+    """``x @ y`` with the digits of its type, even under autocast, TF32 or bfloat16."""
     rounding = _product_format(x.is_cpu) if x.dtype == torch.float32 else None
-    if rounding == "bf16":  # only on a CPU, where float64 is cheap
-        return (x.double() @ y.double()).float()
-    if rounding == "tf32":
-        u, v = _leading_bits(x), _leading_bits(y)
-        return u @ v + (u @ (y - v) + (x - u) @ y)
-    return x @ y
+    with no_autocast(x.device):
+        if rounding == "bf16":  # only on a CPU, where float64 is cheap
+            return (x.double() @ y.double()).float()
+        if rounding == "tf32":
+            u, v = _leading_bits(x), _leading_bits(y)
+            return u @ v + (u @ (y - v) + (x - u) @ y)
+        return x @ y
 
 
 def vector_times(v: Tensor, matrices: Tensor) -> Tensor:
@@ -83,14 +97,34 @@ def vector_times(v: Tensor, matrices: Tensor) -> Tensor:
     return (v[:, None] @ matrices)[:, 0]
 
 
-def root(value: Tensor, degree: float = 2) -> Tensor:
-    """``value ** (1 / degree)``, with gradient 0 at 0. NaN stays NaN."""
-    if degree == 1:
-        return value
+def zero_to_infinity(divisor: Tensor) -> Tensor:
+    """Dividing by this gives 0 where a length is 0. NaN stays NaN."""
+    return threshold(divisor, 0, torch.inf)
+
+
+def _root_in_torch(degree: float, value: Tensor) -> Tensor:
     if not needs_grad(value):
         return value.pow(1 / degree)
     is_positive = value.detach().ceil().clamp(max=1)  # 0 or 1; on a CPU, masks are much slower
     return threshold(value, 0, 1).pow(1 / degree) * is_positive
+
+
+def _root_forward(degree: float, wanted: Wanted, value: Tensor) -> tuple[Tensor]:
+    return (value.pow(1 / degree),)  # not kept, since the caller may change it in place
+
+
+def _root_backward(degree: float, wanted: Wanted, grad: Tensor, value: Tensor) -> Gradients:
+    return (zero_to_infinity(value).pow_(1 / degree - 1).mul_(grad).div_(degree),)
+
+
+_root = hand_written(_root_in_torch, _root_forward, _root_backward)
+
+
+def root(value: Tensor, degree: float = 2) -> Tensor:
+    """``value ** (1 / degree)``, with gradient 0 at 0. NaN stays NaN."""
+    if degree == 1:
+        return value
+    return _root(degree, value) if degree > 1 else _root_in_torch(degree, value)
 
 
 def power(value: Tensor, p: float) -> Tensor:

@@ -55,14 +55,18 @@ def is_tracing() -> bool:
     return is_compiling() or torch._C._are_functorch_transforms_active()
 
 
-def is_watched() -> bool:
-    """True if a dispatch mode or the JIT's tracer wants to see each operation."""
-    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._get_tracing_state() is not None
-
-
 def is_plain() -> bool:
-    """True in an ordinary eager call, where a compiled loop may replace torch's operations."""
-    return not (is_tracing() or is_transformed() or is_watched())
+    """True in an ordinary eager call, where a loop of our own may replace torch's operations.
+
+    No compiler, dispatch mode, transform or tracer then wants to see each operation.
+    """
+    return not (
+        torch.compiler.is_dynamo_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch._C._get_tracing_state()
+    )
 
 
 def without_autograd() -> AbstractContextManager[object]:
@@ -75,18 +79,8 @@ def without_autograd() -> AbstractContextManager[object]:
 
 def has_values(tensor: Tensor) -> bool:
     """False while tracing or capturing, when there is nothing to read."""
-    if is_tracing() or tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
+    if is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
         return False
     return tensor.is_cpu or not is_capturing(tensor.device)
-
-
-def differentiable_gradients(
-    value: Tensor, sources: list[Tensor | None], grad: Tensor
-) -> list[Tensor | None]:
-    """For a backward pass that a second derivative follows. None where a source needs none."""
-    return [
-        torch.autograd.grad(value, source, grad, create_graph=True)[0]
-        if source is not None and source.requires_grad
-        else None
-        for source in sources
-    ]

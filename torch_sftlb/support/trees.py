@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .memory import download, upload
+from .memory import to_host, upload
 from .types import Array
 
 Tree: TypeAlias = Any
@@ -44,9 +44,9 @@ def rows_at(values: Tensor, index: Tensor) -> Tensor:
 
 
 def on_host(trees: Sequence[Tree]) -> list[Tree]:
-    """Trees whose tensors have one type and device, in a single transfer."""
+    """Trees whose tensors have one device, in a single transfer."""
     tensors = [tensor for tree in trees for tensor in tensors_of(tree)]
     if tensors[0].is_cpu:
         return list(trees)
-    arrays = iter(download(tensors))
-    return [map_tensors(lambda _: torch.from_numpy(next(arrays)), tree) for tree in trees]
+    copies = iter(to_host(tensors))
+    return [map_tensors(lambda _: next(copies), tree) for tree in trees]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import cpu
-from ..support.memory import download
+from ..support.memory import download, to_device
 from ..support.threads import run_tasks
 from ..support.types import Array, Backend
 from .line import NEGLIGIBLE_MASS
@@ -140,6 +140,6 @@ def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Soluti
         b = np.ones((count, m)) if problem.b is None else next(arrays)
         sides.append(marginals(a, b, backend))
     answers = solve_hosted(costs, sides)
-    flat = torch.from_numpy(np.concatenate(answers, None)).to(problems[0].cost.device)
+    flat = to_device(torch.from_numpy(np.concatenate(answers, None)), problems[0].cost.device)
     parts = zip(answers, costs, flat.split([answer.size for answer in answers]), strict=True)
     return [as_solution(answer, cost.shape[1], part) for answer, cost, part in parts]

@@ -1,57 +1,82 @@
 """Optimal transport on the real line, where sorting solves it."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding
+from torch.nn.functional import embedding, threshold
 
 from .. import kernels
 from ..kernels import cpu
 from ..kernels.products import product_distances
-from ..support.precision import power, wide_type
+from ..support.gradients import Gradients, Wanted, hand_written
+from ..support.memory import upload
+from ..support.precision import WHOLE, power, wide_type
 from ..support.tiles import map_rows
-from ..support.tracing import needs_grad
+from ..support.tracing import is_capturing, needs_grad
 from ..support.trees import map_tensors
 from ..support.types import Backend
 
 # Mass below this is the rounding error of a float64 sum. If it were moved, equal measures would
 # be about 1e-8 apart, and not 0.
 NEGLIGIBLE_MASS = 4e-15
+MERGE_WORK = 20  # for each atom that is merged, in float32 entries
+
+Plan: TypeAlias = tuple[Tensor, Tensor, Tensor]  # sparse: rows, columns and mass, each (B, K)
 
 
 class Sorted(NamedTuple):
-    """Measures on the line: increasing atoms (..., n), and their wide cumulative weights."""
+    """Measures on the line: increasing atoms (..., n), and their cumulative weights."""
 
     values: Tensor
-    cdf: Tensor | None = None  # None for equal weights
+    cdf: Tensor | None = None  # wide, or in fixed point. None for equal weights
 
-    def cumulative(self) -> Tensor:
-        if self.cdf is not None:
-            return self.cdf
-        n = self.values.shape[-1]
-        steps = torch.arange(
-            1, n + 1, dtype=wide_type(self.values.device), device=self.values.device
-        )
-        return (steps / n).expand_as(self.values)
+    def cumulative(self, fixed: bool = False) -> Tensor:
+        """The cdf in the wide type; or in fixed point, if it is so already or None."""
+        device, n = self.values.device, self.values.shape[-1]
+        if self.cdf is None:
+            steps = torch.arange(
+                1, n + 1, dtype=None if fixed else wide_type(device), device=device
+            )
+            return (steps * (WHOLE // n) if fixed else steps / n).expand_as(self.values)
+        return self.cdf if fixed or self.cdf.is_floating_point() else self.cdf.double() / WHOLE
 
     def unsqueeze(self, dim: int) -> "Sorted":
         cdf = None if self.cdf is None else self.cdf.unsqueeze(dim)
         return Sorted(self.values.unsqueeze(dim), cdf)
 
 
+def _are_fixed(x: Sorted, y: Sorted) -> bool:
+    """Whether both cdfs can be had in fixed point. At least one of them is not None."""
+    return all(side.cdf is None or not side.cdf.is_floating_point() for side in (x, y))
+
+
 def cdf_in_order(mass: Tensor | None, order: Tensor) -> Tensor | None:
     if mass is None:
         return None
     cumulative = mass[:, None].expand_as(order).gather(2, order).cumsum(2)
-    return cumulative / cumulative[..., -1:]
+    return cumulative / cumulative[..., -1:] if mass.is_floating_point() else cumulative
 
 
 def sort(values: Tensor, mass: Tensor | None, backend: Backend) -> Sorted:
     """Sort (B, L, n) atoms whose L lines share the (B, n) ``mass``."""
-    order = kernels.argsort(values, backend)
-    return Sorted(values.gather(2, order), cdf_in_order(mass, order))
+    increasing, order = kernels.sort(values, backend)
+    return Sorted(increasing, cdf_in_order(mass, order))
+
+
+def padding_last(lines: Sorted, sizes: Sequence[int]) -> Sorted:
+    """Lines (B, L, n) in fixed point, of which so many atoms weigh alike and the others nothing.
+
+    Those others become copies of the last. All of a member's lines then share one cdf.
+    """
+    values, cdf = lines
+    assert cdf is not None
+    size = upload(sizes, torch.int64, values.device)[:, None, None]
+    counted = torch.arange(1, values.shape[2] + 1, device=values.device).minimum(size)
+    levels = (counted * (cdf[:, :1, -1:] // size)).expand_as(cdf)
+    return Sorted(values.gather(2, torch.searchsorted(cdf, levels.contiguous())), levels)
 
 
 def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
@@ -60,37 +85,63 @@ def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
     return torch.cat(grids).sort().values
 
 
+class Coupling(NamedTuple):
+    """The optimal plan on the line: for each of its arcs, an atom of either side and a mass."""
+
+    i: Tensor
+    j: Tensor
+    mass: Tensor
+
+
+def _equal_coupling(n: int, m: int, dtype: torch.dtype, device: torch.device) -> Coupling:
+    edges = merged_grid(n, m, device)
+    return Coupling(edges[:-1] // m, edges[:-1] // n, edges.diff().to(dtype) / (n * m))
+
+
+_recent_couplings = lru_cache(maxsize=32)(_equal_coupling)  # sizes vary too much to keep all
+
+
 def on_common_grid(x: Tensor, y: Tensor, p: float) -> tuple[Tensor, Tensor]:
     """Rewrite sorted, equally weighted atoms so that W_p^p is the mean of ``|x - y|^p``."""
     n, m = x.shape[-1], y.shape[-1]
     if n == m:
         return x, y
-    edges = merged_grid(n, m, x.device)
-    starts = edges[:-1]
-    scale = (edges.diff().to(x.dtype) * ((n + m - 1) / (n * m))) ** (1 / p)
+    i, j, mass = _equal_coupling(n, m, x.dtype, x.device)
+    scale = (mass * (n + m - 1)) ** (1 / p)
+    u, v = (t.gather(-1, k.expand(*t.shape[:-1], -1)) * scale for t, k in ((x, i), (y, j)))
+    return u, v
 
-    def spread(values: Tensor, cell: int) -> Tensor:
-        return values.gather(-1, (starts // cell).expand(*values.shape[:-1], -1)) * scale
 
-    return spread(x, m), spread(y, n)
+def coupling(x: Sorted, y: Sorted, backend: Backend) -> Coupling:
+    """One arc for each interval between the jumps of both cdfs. The leading axes broadcast."""
+    n, m, dtype, device = x.values.shape[-1], y.values.shape[-1], x.values.dtype, x.values.device
+    shape = torch.broadcast_tensors(x.values[..., :1], y.values[..., :1])[0].shape[:-1]
+    if x.cdf is None and y.cdf is None:
+        make = _equal_coupling if is_capturing(device) else _recent_couplings
+        return Coupling(*(part.expand(*shape, -1) for part in make(n, m, dtype, device)))
+    fixed = _are_fixed(x, y)
+    jumps = [side.cumulative(fixed).expand(*shape, -1) for side in (x, y)]
+    levels, order = kernels.sort(torch.cat(jumps, -1), backend)
+    mass = torch.cat([levels[..., :1], levels.diff()], -1)
+    if fixed:
+        mass = threshold(mass.to(dtype) / WHOLE, NEGLIGIBLE_MASS, 0)
+    else:
+        mass = (mass - mass.detach() * (mass < NEGLIGIBLE_MASS)).to(dtype)
+    # In interval k, the sides have passed k jumps together. The next is that of atom i, which
+    # stands at i in the list of jumps, or that of atom j = k - i, which stands at n + j.
+    k = torch.arange(2 * n + m, device=device)
+    i = torch.minimum(order, k[n:] - order)
+    return Coupling(i.clamp(0, n - 1), (k[: n + m] - i).clamp(0, m - 1), mass)
+
+
+def at_arcs(atoms: Tensor, index: Tensor) -> Tensor:
+    """What each arc of a coupling finds at one of its ends."""
+    return atoms.expand(*index.shape[:-1], -1).gather(-1, index)
 
 
 def _merge(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
-    """Integrate ``|x - y|^p`` over the cells between the jumps of both distribution functions."""
-    n, m = x.values.shape[-1], y.values.shape[-1]
-    shape = torch.broadcast_tensors(x.values[..., :1], y.values[..., :1])[0].shape[:-1]
-    jumps = torch.cat([x.cumulative().expand(*shape, n), y.cumulative().expand(*shape, m)], -1)
-    order = kernels.argsort(jumps, backend)
-    levels = jumps.gather(-1, order)
-    widths = levels.diff(dim=-1, prepend=torch.zeros_like(levels[..., :1]))
-    widths = widths - widths.detach() * (widths < NEGLIGIBLE_MASS)
-    # In each cell, a side is at the atom after those whose jumps have passed.
-    from_x = (order < n).long()
-    i = from_x.cumsum(-1) - from_x
-    j = torch.arange(n + m, device=order.device) - i
-    gaps = x.values.expand(*shape, n).gather(-1, i.clamp(max=n - 1))
-    gaps = gaps - y.values.expand(*shape, m).gather(-1, j.clamp(max=m - 1))
-    return (widths.to(gaps.dtype) * power(gaps, p)).sum(-1)
+    i, j, mass = coupling(x, y, backend)
+    return (mass * power(at_arcs(x.values, i) - at_arcs(y.values, j), p)).sum(-1)
 
 
 def _can_merge_compiled(x: Sorted, y: Sorted, backend: Backend) -> bool:
@@ -113,33 +164,54 @@ def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     return cost_matrix(one_by_one(x), one_by_one(y), p, backend).view(shape).to(x.values.dtype)
 
 
-def plan_cost(
-    x: Sorted, y: Sorted, plan: tuple[Tensor, Tensor, Tensor], p: float, backend: Backend
+def _plan_cost_in_torch(
+    options: tuple[float, Backend],
+    u: Tensor,
+    v: Tensor,
+    u_cdf: Tensor,
+    v_cdf: Tensor,
+    *plan: Tensor,
 ) -> Tensor:
-    """The sum (B,) of W_p^p over a sparse plan, given as rows, columns and mass (B, K)."""
     rows, columns, mass = plan
+    first = map_tensors(partial(chosen_rows, rows), Sorted(u, u_cdf))
+    second = map_tensors(partial(chosen_rows, columns), Sorted(v, v_cdf))
+    return (mass * cost(first, second, *options)).sum(1)
 
-    def in_torch(u: Tensor, v: Tensor) -> Tensor:
-        first = map_tensors(partial(chosen_rows, rows), Sorted(u, x.cdf))
-        second = map_tensors(partial(chosen_rows, columns), Sorted(v, y.cdf))
-        return (mass * cost(first, second, p, backend)).sum(1)
 
-    if p != 2 or not kernels.has_compiled_gradient(mass, backend) or needs_grad(x.cdf, y.cdf):
-        return in_torch(x.values, y.values)
-    from ..kernels.cpu.lines.matched import MatchedCost
+def _plan_cost_forward(_: object, wanted: Wanted, *inputs: Tensor) -> Gradients:
+    from ..kernels.cpu.lines import matched
 
-    dtype = torch.promote_types(x.values.dtype, y.values.dtype)
-    u, v = (side.values.to(dtype).expand(len(mass), -1, -1).contiguous() for side in (x, y))
-    cdfs = [None if s.cdf is None else s.cdf.expand(len(mass), -1, -1) for s in (x, y)]
-    return MatchedCost.apply(u, v, cdfs, plan, NEGLIGIBLE_MASS, in_torch)
+    return (matched.costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS),)
+
+
+def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor) -> Gradients:
+    from ..kernels.cpu.lines import matched
+
+    gradients = [rows.new_zeros(rows.shape) for rows in inputs[:2]]
+    matched.costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS, (grad, gradients))
+    return *gradients, *[None] * 5
+
+
+_compiled_plan_cost = hand_written(_plan_cost_in_torch, _plan_cost_forward, _plan_cost_backward)
+
+
+def plan_cost(x: Sorted, y: Sorted, plan: Plan, p: float, backend: Backend) -> Tensor:
+    """The sum (B,) of W_p^p over a sparse plan."""
+    if p != 2 or not kernels.is_compiled(x.values, backend) or needs_grad(x.cdf, y.cdf):
+        return _plan_cost_in_torch((p, backend), x.values, y.values, x.cdf, y.cdf, *plan)  # type: ignore[arg-type]
+    dtype, count = torch.promote_types(x.values.dtype, y.values.dtype), len(plan[0])
+    u, v = (side.values.to(dtype).expand(count, -1, -1).contiguous() for side in (x, y))
+    cdfs = [None if s.cdf is None else s.cdf.expand(count, -1, -1) for s in (x, y)]
+    return _compiled_plan_cost((p, backend), u, v, *cdfs, *plan)
 
 
 def chosen_rows(index: Tensor, values: Tensor) -> Tensor:
-    """The rows ``index`` (B, K) of (B, n, r) values, in float64. A batch of one broadcasts."""
+    """The rows ``index`` (B, K) of (B, n, r), floats in float64. A batch of one broadcasts."""
     count, n, _ = values.shape
     if count > 1:
         index = index + n * torch.arange(count, device=index.device)[:, None]
-    return embedding(index, values.flatten(0, 1)).double()
+    rows = embedding(index, values.flatten(0, 1))
+    return rows.double() if rows.is_floating_point() else rows
 
 
 def _wide(values: Tensor) -> Tensor:
@@ -162,13 +234,20 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
     )
 
 
-def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
-    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L."""
+def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend, narrow: bool = False) -> Tensor:
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) measures, averaged over L.
+
+    The result is wide. With ``narrow``, torch's merges may keep the atoms' own type.
+    """
     if x.cdf is None and y.cdf is None:
         u, v = (side.flatten(2) for side in on_common_grid(_wide(x.values), _wide(y.values), p))
         return distance_powers(u, v, p) / u.shape[2]
-    left, right = (_wide(x.values), x.cumulative()), (_wide(y.values), y.cumulative())
-    if _can_merge_compiled(x, y, backend):
+    is_compiled, fixed = _can_merge_compiled(x, y, backend), _are_fixed(x, y)
+    left, right = (
+        (s.values if narrow and not is_compiled else _wide(s.values), s.cumulative(fixed))
+        for s in (x, y)
+    )
+    if is_compiled:
         return cpu.line_costs(*left, *right, float(p), NEGLIGIBLE_MASS)
 
     def on_tile(u: Tensor, u_cdf: Tensor, v: Tensor, v_cdf: Tensor) -> Tensor:
@@ -176,4 +255,4 @@ def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
         return _merge(*pairs, p, backend).mean(3)
 
     _, count, n_lines, m = y.values.shape
-    return map_rows(on_tile, left, right, 2 * count * n_lines * (x.values.shape[3] + m))
+    return map_rows(on_tile, left, right, MERGE_WORK * count * n_lines * (x.values.shape[3] + m))

@@ -6,8 +6,10 @@ terms have one sign, so nothing cancels.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
@@ -17,6 +19,13 @@ from ..support.precision import matmul
 from .euclidean import from_products
 
 MARGIN = 5  # these sums cancel less than other products, so smaller results can be trusted
+
+
+class Lines(NamedTuple):
+    """Sorted lines (N, L, n) of equal weights. Beyond its size, a line repeats its last atom."""
+
+    values: Tensor
+    sizes: tuple[int, ...] | None  # None: all n
 
 
 class Table(NamedTuple):
@@ -32,30 +41,63 @@ class Table(NamedTuple):
         return Table(self.integrals, *(field[span] for field in self[1:]))
 
 
-def _moments(lines: Tensor, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    means = lines.mean(2, keepdim=True)
-    centred, means = lines - means, means[..., 0] - centre
-    return centred, means, centred.square().mean((1, 2)) + means.square().mean(1)
+def _moments(lines: Lines, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The centred atoms times their weights; and each member's means and squared norm."""
+    values, n = lines.values, lines.values.shape[2]
+    weights: Tensor | float = 1 / n
+    if lines.sizes is None:
+        means = values.mean(2, keepdim=True)
+    else:
+        sizes = np.array(lines.sizes)[:, None, None]
+        weights = upload((np.arange(n) < sizes) / sizes, values.dtype, values.device)
+        means = (values * weights).sum(2, keepdim=True)
+    centred, means = values - means, means[..., 0] - centre
+    weighted = centred * weights
+    return weighted, means, torch.addcmul((weighted * centred).sum(2), means, means).mean(1)
 
 
-def table(groups: Sequence[Tensor], centre: Tensor) -> Table:
-    """From batches (N, L, n) of sorted lines."""
-    centred, means, norms = zip(*(_moments(lines, centre) for lines in groups), strict=True)
-    integrals = [pad(c.mT.cumsum(1) / c.shape[2], (0, 0, 1, 0)).flatten(0, 1) for c in centred]
-    sizes = [lines.shape[2] for lines in groups for _ in range(len(lines))]
-    size = upload(sizes, torch.int64, centre.device)
-    starts = (size + 1).cumsum(0) - (size + 1)
+def table(groups: Sequence[Lines], centre: Tensor) -> Table:
+    weighted, means, norms = zip(*(_moments(lines, centre) for lines in groups), strict=True)
+    integrals = [pad(terms.mT.cumsum(1), (0, 0, 1, 0)).flatten(0, 1) for terms in weighted]
+    lengths = np.concatenate([[values.shape[2]] * len(values) for values, _ in groups])
+    sizes = np.concatenate([own or [values.shape[2]] * len(values) for values, own in groups])
+    layout = np.stack([(lengths + 1).cumsum() - (lengths + 1), sizes])
+    starts, size = upload(layout, torch.int64, centre.device)
     return Table(torch.cat(integrals), starts, size, torch.cat(means), torch.cat(norms))
 
 
-def costs(lines: Tensor, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean over L of W_2^2 from each of (N, L, n) to each of M, and which are doubtful."""
-    _, n_lines, n = lines.shape
+def teams(sizes: Sequence[int]) -> list[list[int]]:
+    """Members of one size share their look-ups. No team is larger than the average size's."""
+    runs = [[*run] for _, run in groupby(range(len(sizes)), sizes.__getitem__)]
+    count = -(-len(sizes) // len(runs))
+    return [run[start : start + count] for run in runs for start in range(0, len(run), count)]
+
+
+def _integrals_at_jumps(sizes: Sequence[int], n: int, others: Table) -> Tensor:
+    """For lines of each of these S sizes, padded to n: (S, M, (n - 1) L)."""
+    device, own = others.sizes.device, np.array(sizes)[:, None, None]
+    steps = upload(np.minimum(np.arange(1, n), own - 1), torch.int64, device)
+    places, size = others.sizes[:, None] * steps, upload(own, torch.int64, device)
+    below = others.starts[:, None] + places // size
+    share = (places % size).to(others.integrals.dtype) / size
+    low, high = (embedding(rows, others.integrals) for rows in (below, below + 1))
+    return low.lerp_(high, share[..., None]).flatten(2)
+
+
+def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean over L of W_2^2 from each of N members to each of M, and which are doubtful."""
+    (_, n_lines, n), device = lines.values.shape, lines.values.device
     _, means, norms = _moments(lines, centre)
-    places = others.sizes[:, None] * torch.arange(1, n, device=lines.device)
-    below, share = others.starts[:, None] + places // n, (places % n).to(lines.dtype) / n
-    at_jumps = embedding(below, others.integrals)
-    at_jumps = at_jumps.lerp(embedding(below + 1, others.integrals), share[..., None])
-    inner = matmul(lines.diff().mT.flatten(1), at_jumps.flatten(1).T)
+    jumps = lines.values.diff().mT.flatten(1)
+    if lines.sizes is None:
+        inner = matmul(jumps, _integrals_at_jumps([n], n, others)[0].T)
+    else:
+        found = teams(lines.sizes)
+        count = max(map(len, found))
+        seats = [team + team[:1] * (count - len(team)) for team in found]
+        taken = [k * count + seat for k, team in enumerate(found) for seat in range(len(team))]
+        integrals = _integrals_at_jumps([lines.sizes[team[0]] for team in found], n, others)
+        inner = matmul(jumps[upload(seats, torch.int64, device)], integrals.mT).flatten(0, 1)
+        inner = inner[upload(taken, torch.int64, device)]
     products = (matmul(means, others.means.T) - inner) / n_lines
     return from_products(norms[:, None] + others.norms, products, MARGIN)

@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import kernels
-from ..support.memory import HOST
+from ..support.gradients import Gradients, Wanted, hand_written
+from ..support.memory import HOST, constant, kept_for_replay, to_device
 from ..support.operators import operator
-from ..support.precision import matmul
-from ..support.tracing import is_capturing, is_tracing, is_watched, needs_grad
+from ..support.precision import matmul, root, zero_to_infinity
+from ..support.tracing import is_plain, needs_grad
 from ..support.types import Backend
 from . import line
 
 MAX_COMPILED_DIM = 48  # above this, a matrix product projects faster
-
-_captured: dict[int, Tensor] = {}
+MAX_GRAM_SCHMIDT = 24  # dimensions; above this, a QR is as fast
 
 
 def _layout(count: int, dim: int) -> tuple[int, int, int]:
@@ -38,25 +38,34 @@ def _from_gaussians(gaussians: Tensor, orthogonal: bool) -> Tensor:
         return gaussians / torch.linalg.vector_norm(gaussians, dim=1, keepdim=True)
     q, r = torch.linalg.qr(gaussians)
     # Fixing the signs makes the basis unique, and uniformly distributed.
-    flipped = r.diagonal(dim1=1, dim2=2).unsqueeze(2) < 0
+    flipped = r.diagonal(0, 1, 2).signbit().unsqueeze(2)
     rows = q.mT
     return torch.where(flipped, -rows, rows).flatten(0, 1)
+
+
+def _reflection_terms(device: torch.device, dtype: torch.dtype, count: int) -> Tensor:
+    """What turns a Gram matrix into the inverse of T, as a factor and as a guard against 0."""
+    eye = torch.eye(count, dtype=dtype, device=device)
+    return torch.stack([torch.ones_like(eye).triu() - eye / 2, eye * 1e-30])
+
+
+def _axes(device: torch.device, dtype: torch.dtype, count: int, dim: int) -> Tensor:
+    return torch.eye(count, dim, dtype=dtype, device=device)
 
 
 def _by_reflections(gaussians: Tensor) -> Tensor:
     """Uniform bases as ``_from_gaussians`` gives them, without a QR, which stalls a GPU.
 
     Column k, from its diagonal down, gives the k-th Householder reflection (Stewart, 1980). Their
-    product is ``I - V T V'``, where the inverse of T is known.
+    product is ``I - V T V'``, where the inverse of T is known. A vector of 0 reflects nothing.
     """
-    _, dim, count = gaussians.shape
-    axes = torch.eye(dim, count, dtype=gaussians.dtype, device=gaussians.device)
-    columns = gaussians.masked_fill(gaussians == 0, 1e-10).tril()
-    signs = columns.diagonal(dim1=1, dim2=2).sign()[:, None]
-    v = columns / torch.linalg.vector_norm(columns, dim=1, keepdim=True) + signs * axes
-    inverse = matmul(v.mT, v).triu() * (1 - axes[:count] / 2)
-    turned = matmul(v, torch.linalg.solve_triangular(inverse, v[:, :count].mT, upper=True))
-    return ((turned - axes) * signs).mT.flatten(0, 1)
+    (_, dim, count), device, dtype = gaussians.shape, gaussians.device, gaussians.dtype
+    factor, guard = constant(_reflection_terms, device, dtype, count)
+    axes, v = constant(_axes, device, dtype, count, dim), gaussians.mT.triu()
+    v = torch.addcmul(v, torch.linalg.vector_norm(v, dim=2, keepdim=True), axes)
+    inverse = torch.addcmul(guard, matmul(v, v.mT), factor)
+    turned = torch.linalg.solve_triangular(inverse, v[..., :count], upper=True)
+    return (axes - matmul(turned.mT, v)).flatten(0, 1)
 
 
 @lru_cache(maxsize=32)
@@ -67,19 +76,12 @@ def _cached(
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.from_numpy(np.random.RandomState(seed).standard_normal(shape))
     directions = _from_gaussians(gaussians, orthogonal).to(dtype).contiguous()
-    return directions.to(device)
+    return to_device(directions, device)
 
 
 @lru_cache(maxsize=32)
 def _pinned(seed: int, count: int, dim: int, orthogonal: bool, dtype: torch.dtype) -> Tensor:
     return _cached(seed, count, dim, orthogonal, dtype, HOST).pin_memory()
-
-
-def _copied(source: Tensor, device: torch.device) -> Tensor:
-    """The copy keeps directions that were made under inference_mode out of autograd."""
-    if is_capturing(device):  # the graph reads this address at every replay
-        _captured[source.data_ptr()] = source
-    return source.to(device, non_blocking=True, copy=True)
 
 
 @operator(
@@ -91,19 +93,32 @@ def _copied(source: Tensor, device: torch.device) -> Tensor:
 def _seeded_in_graphs(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> Tensor:
     """A compiled graph may run in a memory pool of its own, where nothing may outlive the call."""
     key = seed, count, dim, orthogonal, like.dtype
-    return _copied(_pinned(*key) if like.is_cuda else _cached(*key, HOST), like.device)
+    source = kept_for_replay(_pinned(*key) if like.is_cuda else _cached(*key, HOST), like.device)
+    return source.to(like.device, non_blocking=True, copy=True)
 
 
-def directions(like: Tensor, count: int, dim: int, orthogonal: bool, seed: int | None) -> Tensor:
-    """Uniform unit rows (L, dim), with the type and device of ``like``."""
-    if seed is not None and (is_tracing() or is_watched()):
+def directions(
+    like: Tensor,
+    count: int,
+    dim: int,
+    orthogonal: bool,
+    seed: int | None,
+    backend: Backend = "auto",
+) -> Tensor:
+    """Uniform unit rows (L, dim), with the type and device of ``like``. Nobody may change them."""
+    if seed is not None and not is_plain():
         return _seeded_in_graphs(like, seed, count, dim, orthogonal)
     if seed is not None:
-        return _copied(_cached(seed, count, dim, orthogonal, like.dtype, like.device), like.device)
+        seeded = _cached(seed, count, dim, orthogonal, like.dtype, like.device)
+        return kept_for_replay(seeded, like.device)
     shape = _layout(count, dim) if orthogonal else (count, dim)
     gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
+    if orthogonal and is_plain() and dim <= MAX_GRAM_SCHMIDT and kernels.is_compiled(like, backend):
+        from ..kernels.cpu.lines.bases import orthonormal_rows
+
+        return orthonormal_rows(gaussians)
     return _from_gaussians(gaussians, orthogonal)
 
 
@@ -125,26 +140,101 @@ def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
     return line.sort(project(cloud.points, axes), cloud.mass, backend)
 
 
-def takes_compiled_loop(
-    axes: Tensor, counts: tuple[int, int], masses: Sequence[Tensor | None], backend: Backend
-) -> bool:
+def _takes_compiled_loop(like: Tensor, dim: int, counts: Sequence[int], backend: Backend) -> bool:
     """Whether one compiled loop can give the cost and its gradient, storing no projection."""
-    if not kernels.has_compiled_gradient(axes, backend) or needs_grad(axes, *masses):
-        return False
-    return counts[0] == counts[1] and axes.shape[1] <= MAX_COMPILED_DIM
+    return dim <= MAX_COMPILED_DIM and counts[0] == counts[1] and kernels.is_compiled(like, backend)
 
 
-def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend) -> Tensor:
-    """The mean over the axes of W_2^2, member by member: (B,). A batch of one broadcasts."""
+def bytes_per_projection(
+    like: Tensor,
+    dim: int,
+    counts: Sequence[int],
+    sizes: Sequence[int],
+    weights: Sequence[Tensor | None],
+    backend: Backend,
+) -> int:
+    """Roughly what ``cost`` takes for each point and direction, on clouds of these shapes."""
+    is_weighted = weights[0] is not None or weights[1] is not None
+    if is_weighted and needs_grad(*weights):
+        return 100 + 4 * like.itemsize
+    if _takes_compiled_loop(like, dim, counts, backend):
+        return 0
+    return (72 if is_weighted else 8 if sizes[0] == sizes[1] else 20) + 4 * like.itemsize
 
-    def in_torch(u: Tensor, v: Tensor) -> Tensor:
-        first = sorted_lines(Cloud(u, x.mass), axes, backend)
-        return line.cost(first, sorted_lines(Cloud(v, y.mass), axes, backend), 2, backend).mean(1)
 
-    if takes_compiled_loop(axes, (len(x.points), len(y.points)), (x.mass, y.mass), backend):
-        from ..kernels.cpu.lines.slices import SlicedCost
+class Options(NamedTuple):
+    backend: Backend
+    rooted: bool
 
-        return SlicedCost.apply(
-            x.points, y.points, [x.mass, y.mass], axes, line.NEGLIGIBLE_MASS, in_torch
-        )
-    return in_torch(x.points, y.points)
+
+def _cost_in_torch(options: Options, *inputs: Any) -> Tensor:
+    (x, y, x_mass, y_mass, axes), backend = inputs[:5], options.backend
+    first, second = (sorted_lines(c, axes, backend) for c in (Cloud(x, x_mass), Cloud(y, y_mass)))
+    costs = line.cost(first, second, 2, backend).mean(1)
+    return root(costs) if options.rooted else costs
+
+
+def _costs_and_gradients(
+    clouds: Sequence[Tensor],
+    masses: Sequence[Tensor | None],
+    axes: Tensor,
+    options: Options,
+    wanted: Wanted,
+) -> Gradients:
+    """As the compiled loop of that name, in as few of torch's operations as will do."""
+    backend, ends = options.backend, None
+    (u, u_order), (v, v_order) = (kernels.sort(project(c, axes), backend) for c in clouds)
+    if u.shape[2] == v.shape[2] and masses[0] is None and masses[1] is None:
+        moved = u - v
+        costs, n_terms = moved.square().mean((1, 2)), moved.shape[1] * moved.shape[2]
+    else:
+        x_cdf, y_cdf = line.cdf_in_order(masses[0], u_order), line.cdf_in_order(masses[1], v_order)
+        *ends, mass = line.coupling(line.Sorted(u, x_cdf), line.Sorted(v, y_cdf), backend)
+        gaps = line.at_arcs(u, ends[0]).sub_(line.at_arcs(v, ends[1]))
+        moved = gaps * mass
+        costs, n_terms = gaps.mul_(moved).sum(2).mean(1), moved.shape[1]
+    values = costs.sqrt() if options.rooted else costs
+    if options.rooted and True in wanted:
+        axes = axes / zero_to_infinity(values)[:, None, None]
+
+    def gradient(side: int, order: Tensor, factor: float) -> Tensor:
+        shape = moved.shape[0], *order.shape[1:]
+        if ends is None:
+            slopes = moved.new_empty(shape).scatter_(2, order.expand(shape), moved)
+        else:
+            slopes = moved.new_zeros(shape).scatter_add_(2, line.at_arcs(order, ends[side]), moved)
+        return matmul(slopes.mT, (axes * factor).expand(shape[0], -1, -1))
+
+    factor = (1 if options.rooted else 2) / n_terms
+    return (
+        values,
+        gradient(0, u_order, factor) if wanted[0] else None,
+        gradient(1, v_order, -factor) if wanted[1] else None,
+    )
+
+
+def _cost_forward(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
+    """The gradients are made here, so that no projection is kept."""
+    clouds, masses, axes = inputs[:2], inputs[2:4], inputs[4]
+    counts = clouds[0].shape[0], clouds[1].shape[0]
+    if not _takes_compiled_loop(axes, axes.shape[1], counts, options.backend):
+        return _costs_and_gradients(clouds, masses, axes, options, wanted)
+    from ..kernels.cpu.lines.slices import costs_and_gradients
+
+    return costs_and_gradients(
+        clouds, masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted[:2]
+    )
+
+
+def _cost_backward(options: Options, wanted: Wanted, grad: Tensor, *saved: Any) -> Gradients:
+    factor, (x, y) = grad.view(-1, 1, 1), saved[5:]  # autograd sums where a cloud was broadcast
+    return x * factor if wanted[0] else None, y * factor if wanted[1] else None, None, None, None
+
+
+_cost = hand_written(_cost_in_torch, _cost_forward, _cost_backward)
+
+
+def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend, rooted: bool) -> Tensor:
+    """The mean over the axes of W_2^2, or its root, for each member. A batch of one broadcasts."""
+    function = _cost_in_torch if needs_grad(axes, x.mass, y.mass) else _cost
+    return function(Options(backend, rooted), x.points, y.points, x.mass, y.mass, axes)

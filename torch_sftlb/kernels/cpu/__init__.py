@@ -6,6 +6,6 @@ be broken, so callers import them on first use, once ``available`` has said yes.
 """
 
 from .loading import available
-from .operators import argsort, cell_means, line_costs, select
+from .operators import argsort, cell_means, gather, line_costs, quantiles, select
 
-__all__ = ["argsort", "available", "cell_means", "line_costs", "select"]
+__all__ = ["argsort", "available", "cell_means", "gather", "line_costs", "quantiles", "select"]

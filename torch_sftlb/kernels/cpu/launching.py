@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...support.threads import run_tasks
-from ...support.tracing import is_tracing
 from ...support.types import Array
 from .compiler.vectors import SUM_LANES
 
@@ -41,17 +40,24 @@ def aligned_rows(count: int, width: int) -> Array:
     return memory[first : first + count * width].reshape(count, width)
 
 
-def in_chunks(loop: Callable[..., None], n_tasks: int, entries: int, *args: object) -> None:
-    """Call ``loop(start, stop, *args)`` on ranges of tasks, which touch ``entries`` in all."""
+def in_chunks(
+    loop: Callable[..., None],
+    n_tasks: int,
+    entries: int,
+    *args: object,
+    memory: Callable[[], Array] | None = None,
+) -> None:
+    """Call ``loop(start, stop, *args)`` on ranges of tasks, which touch ``entries`` in all.
+
+    With ``memory``, each call gets work space of its own, before the ``args``.
+    """
     n_threads = torch.get_num_threads()
     count = min(n_tasks, entries // MIN_CHUNK, CHUNKS_PER_THREAD * n_threads)
     if count <= 1 or n_threads == 1:
-        loop(0, n_tasks, *args)
-    else:
-        run_tasks(lambda k: loop(k * n_tasks // count, (k + 1) * n_tasks // count, *args), count)
+        return loop(0, n_tasks, *((memory(), *args) if memory else args))
 
+    def chunk(k: int) -> None:
+        span = k * n_tasks // count, (k + 1) * n_tasks // count
+        loop(*span, *((memory(), *args) if memory else args))
 
-def needs_torch_backward(grad: Tensor) -> bool:
-    """A compiled gradient has no derivative of its own, and cannot take a batch of gradients."""
-    is_batched = is_tracing() or torch._C._functorch.is_legacy_batchedtensor(grad)
-    return torch.is_grad_enabled() or is_batched
+    run_tasks(chunk, count)

@@ -1,13 +1,16 @@
-"""The loops that may be traced, as torch operators."""
+"""The loops on rows as torch sees them: as operators, which may be traced, and with gradients."""
 
 import torch
 from torch import Tensor
 
+from ...support.gradients import Gradients, Wanted, hand_written
 from ...support.operators import operator
 from .. import wrappers
+from ..portable.selection import distances_in_torch
 from ..rows import Rows
 
-MAX_ON_THE_FLY_DIM = 32  # above this, a matrix product per tile is faster
+# A matrix product per tile is faster above this dimension, once there is enough work to pay for it.
+MAX_ON_THE_FLY_DIM, MAX_ON_THE_FLY_WORK = 32, 2**21
 MAX_FEW_CELLS = 32  # with more, sorting a row is faster than a pass over it for each cell
 
 
@@ -26,10 +29,7 @@ def argsort(values: Tensor) -> Tensor:
 def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
     from .rows import selection
 
-    out = wrappers.empty_selection(data, points, mass, levels)
-    rows = selection.row_data(Rows(data, points))
-    selection.select_into(out, rows, points, mass, levels.numpy(force=True))
-    return out
+    return selection.select(data, points, mass, levels)[0]
 
 
 def _has_few_cells(rows: Rows, edges: Tensor) -> bool:
@@ -59,37 +59,78 @@ def _means(
     return out, columns
 
 
-def _empty_gradients(
-    grad: Tensor, columns: Tensor, data: Tensor, points: bool, *_: object
-) -> tuple[Tensor, Tensor]:
+def _empty_gradients(grad: Tensor, data: Tensor, points: bool, *_: object) -> tuple[Tensor, Tensor]:
     shape = data.shape[0], Rows(data, points).n_columns()
     return data.new_empty(data.shape), data.new_empty(shape, dtype=torch.float64)
 
 
 @operator(
-    f"cell_means_backward(Tensor grad, Tensor columns, {wrappers.MEANS_ARGUMENTS})"
+    f"cell_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor columns)"
     " -> (Tensor, Tensor)",
     _empty_gradients,
 )
 def _means_backward(
     grad: Tensor,
-    columns: Tensor,
     data: Tensor,
     points: bool,
     squared: bool,
     mass: Tensor | None,
     edges: Tensor,
+    columns: Tensor,
 ) -> tuple[Tensor, Tensor]:
     from .rows import means
 
-    rows, gradients = Rows(data, points, squared), _empty_gradients(grad, columns, data, points)
+    rows, gradients = Rows(data, points, squared), _empty_gradients(grad, data, points)
     job = means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges))
     means.gradients_into(*gradients, job, grad)
     return gradients
 
 
-select = wrappers.as_select(_select, MAX_ON_THE_FLY_DIM)
-cell_means = wrappers.as_cell_means(_means, _means_backward, MAX_ON_THE_FLY_DIM)
+def _is_tiled(rows: Rows) -> bool:
+    count, n, dim = rows.data.shape
+    return rows.points and dim > MAX_ON_THE_FLY_DIM and count * n * n * dim > MAX_ON_THE_FLY_WORK
+
+
+select = wrappers.as_select(_select, _is_tiled)
+cell_means = wrappers.as_cell_means(_means, _means_backward, _is_tiled)
+
+
+def _distances_forward(squared: bool, _: Wanted, points: Tensor, columns: Tensor) -> Gradients:
+    from .rows import distances
+
+    values = distances.at_columns(points, squared, columns)
+    return values, values
+
+
+def _distances_backward(squared: bool, _: Wanted, grad: Tensor, *saved: Tensor) -> Gradients:
+    from .rows.distances import gradient
+
+    return gradient(grad, squared, *saved), None
+
+
+_distances = hand_written(distances_in_torch, _distances_forward, _distances_backward)
+
+
+def gather(rows: Rows, columns: Tensor) -> Tensor:
+    return _distances(rows.squared, rows.data, columns) if rows.points else rows.gather(columns)
+
+
+def _quantiles_forward(
+    squared: bool, _: Wanted, points: Tensor, mass: Tensor | None, levels: Tensor
+) -> Gradients:
+    from .rows.selection import select
+
+    columns, values = select(points, True, mass, levels, not squared)
+    return values, columns, values
+
+
+def _quantiles_backward(squared: bool, wanted: Wanted, grad: Tensor, *saved: Tensor) -> Gradients:
+    return *_distances_backward(squared, wanted, grad, saved[0], *saved[-2:]), None
+
+
+quantiles = wrappers.as_quantiles(
+    select, gather, _is_tiled, _quantiles_forward, _quantiles_backward
+)
 
 
 def _empty_costs(x: Tensor, x_cdf: Tensor, y: Tensor, *_: object) -> Tensor:

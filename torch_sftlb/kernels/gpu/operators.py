@@ -1,111 +1,122 @@
-"""The Triton kernels as torch operators, and the gradient of the cell means."""
+"""The Triton kernels as torch sees them: as operators, which may be traced, and with gradients."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from ...support.gradients import Gradients, Wanted
 from ...support.operators import operator
-from ...support.tiles import tile_size
-from .. import wrappers
-from ..portable import SLACK
-from ..rows import MAX_DIRECT_DIM, Rows, direct_distances
+from .. import portable, wrappers
+from ..portable.selection import point_gradients
+from ..rows import MAX_DIRECT_DIM, Rows
 
 
-def _lengths(rows: Rows, mass: Tensor | None) -> Tensor:
-    if mass is None:
-        return rows.data.new_full(rows.data.shape[:1], rows.n_columns(), dtype=torch.int64)
-    return (mass > 0).sum(1)
+def _is_tiled(rows: Rows) -> bool:
+    return rows.exceeds(MAX_DIRECT_DIM)
 
 
-def _inner_ranks(edges: Tensor, lengths: Tensor) -> Tensor:
-    return ((edges[1:-1] + SLACK) * lengths[:, None]).long()
+def _lengths(mass: Tensor | None) -> Tensor | None:
+    return None if mass is None else (mass > 0).sum(1, dtype=torch.int32)
+
+
+def _selected(rows: Rows, mass: Tensor | None, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    from .select import select_ranks
+
+    if mass is not None:  # all that have mass have as much as the first
+        return select_ranks(rows, _lengths(mass), (levels // mass[:, :1]).long())
+    if levels.shape[0] == 1 or levels.stride(0) == 0:
+        return select_ranks(rows, None, levels[:1])
+    return select_ranks(rows, torch.full_like(levels[:, 0], rows.n_columns()).int(), levels)
 
 
 @operator(
     f"triton_select({wrappers.SELECT_ARGUMENTS}) -> Tensor", wrappers.empty_selection, batched=True
 )
 def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> Tensor:
-    from .select import select_ranks
+    return _selected(Rows(data, points), mass, levels)[0]
 
-    rows = Rows(data, points)
-    return select_ranks(rows, _lengths(rows, mass), levels)
+
+select = wrappers.as_select(_select, _is_tiled)
+
+
+def _quantiles_forward(
+    squared: bool, _: Wanted, points: Tensor, mass: Tensor | None, levels: Tensor
+) -> Gradients:
+    columns, values, slopes = _selected(Rows(points, True, squared), mass, levels)
+    return values, columns, slopes
+
+
+def _quantiles_backward(squared: bool, _: Wanted, grad: Tensor, *saved: Tensor) -> Gradients:
+    return point_gradients(grad, *saved[-2:]), None, None
+
+
+quantiles = wrappers.as_quantiles(
+    select, portable.gather, _is_tiled, _quantiles_forward, _quantiles_backward
+)
 
 
 def _empty_means(
     data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     shape, r = data.shape[:2], edges.shape[0] - 1
-    return data.new_empty((*shape, r)), data.new_empty((*shape, r - 1), dtype=torch.int64)
+    limits, early = data.new_empty((*shape, r - 1)), (1 if mass is None else shape[0], r - 1)
+    columns = torch.empty_like(limits, dtype=torch.int64)
+    return (
+        data.new_empty((*shape, r)),
+        data.new_empty(2 * r),
+        limits,
+        columns,
+        data.new_empty(early),
+    )
 
 
-@operator(f"triton_means({wrappers.MEANS_ARGUMENTS}) -> (Tensor, Tensor)", _empty_means)
+@operator(
+    f"triton_means({wrappers.MEANS_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _empty_means,
+)
 def _means(
     data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The means, and the column at each inner edge."""
-    from .clamped import clamped_means
-    from .select import select_ranks
+) -> tuple[Tensor, ...]:
+    from .means import means_of
 
-    rows, columns = Rows(data, points, squared), _empty_means(data, points, squared, mass, edges)[1]
-    inner, lengths, limits = edges[1:-1], _lengths(rows, mass), data.new_empty(columns.shape)
-    if len(inner):
-        columns = select_ranks(rows, lengths, _inner_ranks(edges, lengths))
-        limits = rows.gather(columns)
-    # Each cell is measured from one of its own ends, so that little cancels.
-    origins = torch.cat([limits[..., :1], limits], 2) if len(inner) else pad(limits, (1, 0))
-    ranges = pad(limits, (1, 0), value=-torch.inf), pad(limits, (0, 1), value=torch.inf), origins
-    inside = clamped_means(rows, lengths, torch.stack(ranges, 3))
-    beyond = pad((1 - inner) * (limits - origins[..., :-1]), (0, 1))
-    return (origins + (inside - beyond) / edges.diff()).to(data.dtype), columns
+    means, known = means_of(Rows(data, points, squared), _lengths(mass), edges)
+    return means, *known
 
 
-def _cells(tile: Tensor, columns: Tensor) -> Tensor:
-    """How many of the edges' ``columns`` each entry has reached, in the order of a stable sort."""
-    limits, n = tile.gather(2, columns), tile.shape[2]
-    smaller = torch.searchsorted(limits, tile.contiguous())
-    tied = pad(limits, (0, 1), value=torch.inf).gather(2, smaller) == tile
-    keys = smaller * n + torch.where(tied, torch.arange(n, device=tile.device), -1)
-    edge_keys = torch.searchsorted(limits, limits) * n + columns
-    return torch.searchsorted(edge_keys, keys, right=True)
-
-
+@operator(
+    f"triton_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor[] known) -> Tensor",
+    lambda grad, data, *_: data.new_empty(data.shape),
+)
 def _means_backward(
     grad: Tensor,
-    edge_columns: Tensor,
     data: Tensor,
     points: bool,
     squared: bool,
     mass: Tensor | None,
     edges: Tensor,
-) -> tuple[Tensor, None]:
-    """An entry's gradient is its cell's, per unit of mass. One at an edge lies in two cells."""
-    count, n_rows, n = *data.shape[:2], Rows(data, points).n_columns()
-    densities = grad / edges.diff().to(grad.dtype)
-    lengths = _lengths(Rows(data, points), mass)
-    before = _inner_ranks(edges, lengths).to(edges.dtype) / lengths[:, None]
-    remainders = densities.diff(dim=2) * (before - edges[1:-1]).to(grad.dtype)[:, None]
-    weights = 1 / n if mass is None else mass.to(grad.dtype)[:, None]
-    data_grad = torch.zeros_like(data)
-    height = max(1, tile_size(data.device) // (count * n))
-    for start in range(0, n_rows, height):
-        span = slice(start, start + height)
-        tile = direct_distances(data[:, span], data) if points else data[:, span]
-        columns = edge_columns[:, span]
-        own = densities[:, span].gather(2, _cells(tile, columns))
-        entry_grads = (own * weights).scatter_add(2, columns, remainders[:, span])
-        if not points:
-            data_grad[:, span] = entry_grads
-            continue
-        if squared:
-            entry_grads = 2 * entry_grads
-        else:
-            entry_grads = entry_grads / tile.sqrt().masked_fill(tile == 0, torch.inf)
-        for axis in range(data.shape[2]):
-            terms = entry_grads * (data[:, span, axis, None] - data[:, None, :, axis])
-            data_grad[:, span, axis] += terms.sum(2)
-            data_grad[..., axis] -= terms.sum(1)
-    return data_grad, None
+    known: list[Tensor],
+) -> Tensor:
+    from .means import Cells, gradient_of
+
+    return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Cells(*known))
 
 
-select = wrappers.as_select(_select, MAX_DIRECT_DIM)
-cell_means = wrappers.as_cell_means(_means, _means_backward, MAX_DIRECT_DIM)
+def _means_gradients(*args: Any) -> Gradients:
+    """An operator takes the four tensors that were kept as one list. The mass is only padding."""
+    grad, data, points, squared, mass, edges, *known = args
+    return _means_backward(grad, data, points, squared, mass, edges, known), None
+
+
+cell_means = wrappers.as_cell_means(_means, _means_gradients, _is_tiled)
+
+
+@operator(
+    "triton_differences(Tensor x, Tensor y) -> Tensor",
+    lambda x, y: x.new_empty((*x.shape[:2], y.shape[1])),
+    batched=True,
+)
+def differences(x: Tensor, y: Tensor) -> Tensor:
+    from .differences import squared_distances
+
+    return squared_distances(x, y)

@@ -2,8 +2,11 @@
 
 One pass counts the entries in 256 buckets. A second packs those in the buckets where a rank falls,
 and only they are sorted, a few buckets at a time. A rank whose bucket is too full for that, as with
-ties, is found by bisection among the values. Nothing waits for the host.
+ties, is found by bisection among the values. Beside each column the kernel writes the entry, and
+for points its gradient, so that no further launch has to gather them. Nothing waits for the host.
 """
+
+from typing import NamedTuple
 
 import torch
 import triton
@@ -11,7 +14,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..rows import Rows
-from .launch import ROW_ARGUMENTS, launch, load_entries, locate_row
+from .launch import BLOCK, ROW_ARGUMENTS, launch, load_entries, locate_row
 
 N_BUCKETS: tl.constexpr = tl.constexpr(256)
 N_SAMPLES: tl.constexpr = tl.constexpr(64)
@@ -19,6 +22,7 @@ LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in 
 LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
 SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
 MAX_PROGRAMS, MAX_PACKED = 4096, 2**25  # each program has room for a row, and takes rows in turn
+OWN_ARGUMENTS = ["ranks", "work", "groups", "is_rooted", "columns", "entries_out", "slopes"]
 
 
 @triton.jit
@@ -149,10 +153,34 @@ def _column_of_tie(
     return start + tl.sum((tl.cumsum(ties, 0) <= rank).to(tl.int32))
 
 
-@triton.jit(do_not_specialize=[*ROW_ARGUMENTS, "ranks", "work", "groups", "columns"])
+@triton.jit
+def _store_entries(
+    first: tl.tensor,
+    own: tl.tensor,
+    width: tl.tensor,
+    column: tl.tensor,
+    is_wanted: tl.tensor,
+    is_rooted: tl.tensor,
+    value: tl.tensor,
+    slope: tl.tensor,
+    DIM: tl.constexpr,
+) -> None:
+    entry = load_entries(first, own, width, width, column, DIM)
+    if DIM:
+        factor = tl.where(is_rooted != 0, tl.rsqrt(tl.where(entry > 0, entry, float("inf"))), 2.0)
+        entry = tl.where(is_rooted != 0, tl.sqrt(entry), entry)
+        for axis in tl.static_range(DIM):
+            gap = tl.load(first + own) - tl.load(first + column, column < width, 0)
+            tl.store(slope + axis, gap * factor, is_wanted)
+            first += width
+    tl.store(value, entry, is_wanted)
+
+
+@triton.jit(do_not_specialize=[*ROW_ARGUMENTS, *OWN_ARGUMENTS])
 def select_kernel(
     data: tl.tensor,
     lengths: tl.tensor,
+    is_ragged: tl.tensor,
     n_rows: tl.tensor,
     per_member: tl.tensor,
     width: tl.tensor,
@@ -160,7 +188,10 @@ def select_kernel(
     ranks: tl.tensor,
     work: tl.tensor,
     groups: tl.tensor,
+    is_rooted: tl.tensor,
     columns: tl.tensor,
+    entries_out: tl.tensor,
+    slopes: tl.tensor,
     DIM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -168,9 +199,10 @@ def select_kernel(
     table, group = work + program * (N_BUCKETS + width), groups + program * SORTED
     packed, lane = table + N_BUCKETS, tl.arange(0, LEVELS)
     level = tl.program_id(1) * LEVELS + lane
-    row = tl.program_id(0).to(tl.int64)
+    row = tl.program_id(0)
     while row < n_rows:
-        first, own, n = locate_row(data, lengths, row, per_member, width, DIM)
+        first, own, member = locate_row(data, is_ragged, row, per_member, width, DIM)
+        n = tl.load(lengths + member)
         origin, scale = _bucket_range(first, own, width, n, DIM)
         counts, faults = tl.zeros((N_BUCKETS,), tl.int32), tl.zeros((BLOCK,), tl.float32)
         for start in range(0, n, BLOCK):
@@ -183,13 +215,14 @@ def select_kernel(
         # Each lane looks up its rank's bucket in the running totals, and marks it there.
         tl.store(table + tl.arange(0, N_BUCKETS), tl.cumsum(counts, 0))
         tl.debug_barrier()
-        own_ranks = ranks + row // per_member * r + tl.minimum(level, r - 1)
-        rank, bucket = tl.minimum(tl.load(own_ranks), n - 1), lane * 0
+        own_ranks = ranks + member.to(tl.int64) * r + tl.minimum(level, r - 1)
+        rank, bucket = tl.minimum(tl.load(own_ranks).to(tl.int32), n - 1), lane * 0
         for bit in tl.static_range(7, -1, -1):
             bucket += (tl.load(table + bucket + ((1 << bit) - 1)) <= rank).to(tl.int32) << bit
         before = tl.load(table + bucket - 1, bucket > 0, 0)
         size = tl.minimum(tl.load(table + bucket), n) - before
-        earlier = tl.minimum(tl.load(own_ranks - 1, (lane > 0) & (level < r), -1), n - 1)
+        earlier = tl.load(own_ranks - 1, (lane > 0) & (level < r), -1).to(tl.int32)
+        earlier = tl.minimum(earlier, n - 1)
         end = tl.cumsum(tl.where((level < r) & (earlier < before), size, 0), 0)
         tl.debug_barrier()
         tl.store(table + bucket, -1, level < r)
@@ -236,27 +269,47 @@ def select_kernel(
                 tl.debug_barrier()
             else:
                 low, high, is_waiting = tl.min(least), tl.max(most), is_next
-                while tl.max(is_waiting.to(tl.int32)) > 0:
-                    within = tl.min(tl.where(is_waiting, rank - before, n))
+                # Under an "if", Triton 3.2 and 3.3 refuse a call in a loop's condition.
+                within = tl.min(tl.where(is_waiting, rank - before, n))
+                while within < n:
                     key, tie = _key_at(first, own, width, n, packed, count, low, high, within, DIM)
                     is_found = is_waiting & (rank - before == within)
                     column = tl.where(
                         is_found, _column_of_tie(first, own, width, n, key, tie, DIM, BLOCK), column
                     )
                     is_waiting &= ~is_found
+                    within = tl.min(tl.where(is_waiting, rank - before, n))
             is_left &= ~is_next
-        tl.store(columns + row * r + level, column.to(tl.int64), level < r)
+        place = row.to(tl.int64) * r + level
+        tl.store(columns + place, column.to(tl.int64), level < r)
+        value, slope = entries_out + place, slopes + place * DIM
+        _store_entries(first, own, width, column, level < r, is_rooted, value, slope, DIM)
         tl.debug_barrier()
         row += tl.num_programs(0)
 
 
-def select_ranks(rows: Rows, lengths: Tensor, ranks: Tensor) -> Tensor:
-    """The columns (B, rows, r) at increasing ranks (B, r), within each member's length."""
-    (count, per_member, _), r, n = rows.data.shape, ranks.shape[1], rows.n_columns()
-    n_groups = triton.cdiv(r, LEVELS.value)
-    grid = min(count * per_member, max(min(MAX_PROGRAMS, MAX_PACKED // n) // n_groups, 1)), n_groups
-    work = rows.data.new_empty((*grid, N_BUCKETS.value + n), dtype=torch.int32)
-    groups = rows.data.new_empty((*grid, SORTED.value), dtype=torch.int64)
-    columns = rows.data.new_empty((count, per_member, r), dtype=torch.int64)
-    launch(select_kernel, grid, rows, lengths, r, ranks.int().contiguous(), work, groups, columns)
-    return columns
+class Selected(NamedTuple):
+    columns: Tensor  # (B, rows, r)
+    entries: Tensor
+    slopes: Tensor  # (B, rows, r, k): each distance's gradient in its row's point
+
+
+def n_programs(n_rows: int, n: int, r: int) -> tuple[int, int]:
+    """Of a launch: along the rows, and along the ranks."""
+    n_groups = max(-(-r // LEVELS.value), 1)
+    return min(n_rows, max(min(MAX_PROGRAMS, MAX_PACKED // n) // n_groups, 1)), n_groups
+
+
+def select_ranks(rows: Rows, lengths: Tensor | None, ranks: Tensor) -> Selected:
+    """What stands at increasing int64 ranks: (B, r) within ``lengths``, or without them (1, r)."""
+    data, r, n = rows.data, ranks.shape[1], rows.n_columns()
+    count, per_member, dim = data.shape
+    grid, shape = n_programs(count * per_member, n, r), (count, per_member, r)
+    work = data.new_empty((*grid, N_BUCKETS.value + n), dtype=torch.int32)
+    groups = data.new_empty((*grid, SORTED.value), dtype=torch.int64)
+    columns = data.new_empty(shape, dtype=torch.int64)
+    found = Selected(columns, data.new_empty(shape), data.new_empty((*shape, dim * rows.points)))
+    args = ranks.contiguous(), work, groups, int(not rows.squared), *found
+    if r:  # a single cell has no inner edge
+        launch(select_kernel, grid, rows, lengths, r, *args, BLOCK=BLOCK)
+    return found

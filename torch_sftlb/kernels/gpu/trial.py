@@ -19,7 +19,7 @@ from torch import Tensor
 from ...support.checks import warn
 from ...support.tracing import constant_when_compiled, is_capturing
 from .. import portable
-from ..rows import Rows
+from ..rows import MAX_DIRECT_DIM, Rows, direct_distances
 from . import operators as gpu
 
 Result = TypeVar("Result")
@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 N_COLUMNS = 300  # a block and a part of one; more than are sorted at once
 N_POINTS = 6  # of a cloud under the interpreter, which is slow
 N_LEVELS = 19  # more than one program of the mean rule takes
+LONG = MAX_DIRECT_DIM + 1  # as a variant's dimension, it names the kernel for long vectors
 
 
 class Variant(NamedTuple):
@@ -50,7 +51,7 @@ def on_fresh_thread(function: Callable[[], Result]) -> Result:
 def _hard_case(variant: Variant) -> tuple[Rows, Tensor]:
     """Ties, both signs, an outlier, a cluster and padding; for selection, also NaN."""
     rng = np.random.RandomState(0)
-    n_points = N_POINTS if variant.device.type == "cpu" else N_COLUMNS  # the interpreter is slow
+    n_points = N_POINTS if is_interpreted() else N_COLUMNS
     shape = (2, n_points, variant.dim) if variant.dim else (2, 4, N_COLUMNS)
     data = rng.randint(-40, 40, shape) / 8.0  # so few bits that distances are exact
     data[0] = (data[0] / 4).round()
@@ -66,16 +67,22 @@ def _hard_case(variant: Variant) -> tuple[Rows, Tensor]:
 
 def _agrees(variant: Variant) -> bool:
     (rows, mass), device = _hard_case(variant), variant.device
+    if variant.dim == LONG:
+        some, every = rows.data[:, 1:], rows.data
+        return torch.equal(gpu.differences(some, every), direct_distances(some, every))
     edges = torch.linspace(0, 1, N_LEVELS + 1, dtype=torch.float64, device=device)
-    if not variant.means:
-        levels = (edges[:-1] + 1e-9) * mass.sum(1, keepdim=True)
+    levels = (edges[:-1] + 1e-9) * mass.sum(1, keepdim=True)
+    if not (variant.means or variant.dim):
         return torch.equal(gpu.select(rows, mass, levels), portable.select(rows, mass, levels))
     rows.data.requires_grad_()
     results = []
     for kernel in (gpu, portable):
-        means = kernel.cell_means(rows, mass / mass.sum(1, keepdim=True), edges)
-        results.append([means, *torch.autograd.grad((means * edges[1:]).sum(), rows.data)])
-    return all(torch.allclose(u, v, rtol=1e-4, atol=1e-4) for u, v in zip(*results, strict=True))
+        if variant.means:
+            values = kernel.cell_means(rows, mass / mass.sum(1, keepdim=True), edges)
+        else:  # the gradient tells which of the tied columns were taken
+            values = kernel.quantiles(Rows(rows.data, True), mass, levels)
+        results.append([values, *torch.autograd.grad((values * edges[1:]).sum(), rows.data)])
+    return all(torch.allclose(u, v, rtol=1e-4, atol=1e-3) for u, v in zip(*results, strict=True))
 
 
 def _fault(variant: Variant) -> Exception | None:
@@ -113,10 +120,11 @@ def _is_installed() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def _is_interpreted() -> bool:
-    from .launch import is_interpreted
+@constant_when_compiled
+def is_interpreted() -> bool:
+    from . import launch
 
-    return is_interpreted()
+    return launch.is_interpreted()
 
 
 @cache
@@ -134,7 +142,7 @@ def is_available(device: torch.device, forced: bool) -> bool:
         remedies = {"linux": "Run: pip install triton", "win32": "Run: pip install triton-windows"}
         remedy = remedies.get(sys.platform, "This system has none, so pass backend='auto'.")
         raise ValueError(f"backend='triton' needs Triton. {remedy}")
-    if device.type != "cuda" and not _is_interpreted():
+    if device.type != "cuda" and not is_interpreted():
         raise ValueError(
             f"backend='triton' needs CUDA tensors, but these are on {device}. Move them, pass "
             "backend='auto', or set TRITON_INTERPRET=1 before starting Python."

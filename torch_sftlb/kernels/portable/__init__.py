@@ -4,6 +4,6 @@ It never reads a value back to the host.
 """
 
 from .means import cell_means
-from .selection import SLACK, argsort, select, slack
+from .selection import SLACK, argsort, gather, quantiles, select, slack
 
-__all__ = ["SLACK", "argsort", "cell_means", "select", "slack"]
+__all__ = ["SLACK", "argsort", "cell_means", "gather", "quantiles", "select", "slack"]

@@ -27,4 +27,4 @@ def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
         at_edges = torch.cat([torch.zeros_like(total), at_edges, total], 2)
         return (at_edges.diff(dim=2) / edges.diff()).to(tile.dtype)
 
-    return rows.map(on_tile, mass, as_on_gpu=True)
+    return rows.map(on_tile, mass)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...support.gradients import Gradients, Wanted, hand_written
+from ...support.precision import zero_to_infinity
+from ...support.tiles import tile_size
 from ..rows import Rows
 
 # Sums of float64 weights that differ by less than this fraction count as equal.
@@ -25,22 +28,71 @@ def mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
 
 def first_above(cumulative: Tensor, levels: Tensor) -> Tensor:
     # Unlike expand, the sum also takes on the batch axis of vmap, and so stays contiguous there.
-    levels = (levels + torch.zeros_like(cumulative[..., :1])).contiguous()
-    places = torch.searchsorted(cumulative.detach().contiguous(), levels, right=True)
-    return places.clamp(max=cumulative.shape[2] - 1)
-
-
-def _select_tile(tile: Tensor, mass: Tensor | None, levels: Tensor) -> Tensor:
-    values, order = tile.sort(dim=2, stable=True)
-    if mass is None:
-        places = levels[:, None].expand(-1, tile.shape[1], -1)
-    else:
-        places = first_above(mass_in_order(mass, order).cumsum(2), levels[:, None])
-    # Sorting moves whatever is not finite to one of the ends.
-    places = places.masked_fill(~values[..., :1].isfinite(), 0)
-    places = places.masked_fill(~values[..., -1:].isfinite(), tile.shape[2] - 1)
-    return order.gather(2, places)
+    cumulative = cumulative.detach().contiguous()
+    levels = torch.add(levels, cumulative[..., :1], alpha=0).contiguous()
+    return torch.searchsorted(cumulative, levels, right=True).clamp(max=cumulative.shape[2] - 1)
 
 
 def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
-    return rows.map(_select_tile, mass, levels, as_on_gpu=True)
+    def on_tile(tile: Tensor, mass: Tensor | None, levels: Tensor) -> Tensor:
+        values, order = tile.sort(dim=2, stable=True)
+        if mass is None:
+            places = levels[:, None].expand(-1, tile.shape[1], -1)
+        else:
+            places = first_above(mass_in_order(mass, order).cumsum(2), levels[:, None])
+        # Sorting moves whatever is not finite to one of the ends.
+        columns = order.gather(2, places)
+        if not rows.points:
+            columns = torch.where(values[..., :1] > -torch.inf, columns, order[..., :1])
+        return torch.where(values[..., -1:] < torch.inf, columns, order[..., -1:])
+
+    return rows.unrooted().map(on_tile, mass, levels)
+
+
+def _each_coordinate(columns: Tensor, points: Tensor) -> Tensor:
+    return columns.flatten(1)[..., None].expand(-1, -1, points.shape[2])
+
+
+def distances_in_torch(squared: bool, points: Tensor, columns: Tensor, *_: Tensor) -> Tensor:
+    return Rows(points, True, squared).gather(columns)
+
+
+def _distances_forward(
+    squared: bool, wanted: Wanted, points: Tensor, columns: Tensor
+) -> tuple[Tensor, ...]:
+    others = points.gather(1, _each_coordinate(columns, points)).unflatten(1, columns.shape[1:])
+    gaps = torch.sub(points[:, :, None], others, out=others)
+    values = gaps.square().sum(3) if squared else torch.linalg.vector_norm(gaps, dim=3)
+    if not wanted[0]:
+        return (values,)
+    return values, gaps.mul_(2) if squared else gaps.div_(zero_to_infinity(values)[..., None])
+
+
+def point_gradients(grad: Tensor, columns: Tensor, slopes: Tensor) -> Tensor:
+    """``slopes`` (B, n, r, k) is each distance's gradient in its row's own point.
+
+    That in the point at its column is the opposite.
+    """
+    pulls = slopes * grad[..., None]
+    own = pulls.sum(2)
+    return own.scatter_add_(1, _each_coordinate(columns, own), pulls.neg_().flatten(1, 2))
+
+
+def _distances_backward(
+    squared: bool, wanted: Wanted, grad: Tensor, points: Tensor, columns: Tensor, slopes: Tensor
+) -> Gradients:
+    return point_gradients(grad, columns, slopes), None
+
+
+_distances = hand_written(distances_in_torch, _distances_forward, _distances_backward)
+
+
+def gather(rows: Rows, columns: Tensor) -> Tensor:
+    """As ``rows.gather``, in a third of the launches where the differences fit one tile."""
+    if rows.points and columns.numel() * rows.data.shape[2] <= tile_size(columns.device):
+        return _distances(rows.squared, rows.data, columns)
+    return rows.gather(columns)
+
+
+def quantiles(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
+    return gather(rows, select(rows, mass, levels))

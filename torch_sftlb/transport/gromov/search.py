@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.memory import to_device
 from ...support.tracing import has_values
 from ...support.trees import rows_at
 from .. import exact
@@ -154,7 +155,7 @@ def as_plans(plans: Tensor, like: Tensor) -> Plans:
     n_entries = np.full(len(plans), plans.shape[1] * plans.shape[2])
     if has_values(plans):
         n_entries = plans.bool().sum((1, 2)).cpu().numpy()  # faster than count_nonzero
-    return Plans(plans.to(like.device, like.dtype), n_entries)
+    return Plans(to_device(plans.to(like.dtype), like.device), n_entries)
 
 
 def best_plans(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Plans]:

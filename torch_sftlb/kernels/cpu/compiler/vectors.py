@@ -17,7 +17,8 @@ from .pointers import Intrinsic, Values
 
 VALUE_LANES = 16  # entries of a row that one instruction takes
 KEY_LANES = 64  # bucket numbers, likewise: one bit of a mask each
-SUM_LANES = 16  # float64 terms, likewise
+COUNT_LANES = 32  # entries that are ranked at once; with more, AVX2 runs out of registers
+SUM_LANES = 16  # float64 terms that one instruction takes
 # Of a matrix product. A larger block reuses each load more, but overflows the 16 registers of AVX2.
 BLOCK_ROWS, BLOCK_COLUMNS = 6, 8
 GROUP = 10  # buckets that one pass over the keys looks for
@@ -60,16 +61,16 @@ def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
 def _count_smaller(
     _: Context, counts: types.Type, block: types.Type, values: types.Type, n: types.Type
 ) -> Intrinsic:
-    """``counts[j]``: how many of n ``values`` lie below ``block[j]``, for ``KEY_LANES`` entries."""
+    """``counts[j]``: how many of n ``values`` lie below ``block[j]``, for ``COUNT_LANES`` j."""
 
     def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
-        entry, vector = context.get_value_type(block.dtype), ir.VectorType(_WORD, KEY_LANES)
-        own = _load(builder, args[1], entry, KEY_LANES)
+        entry, vector = context.get_value_type(block.dtype), ir.VectorType(_WORD, COUNT_LANES)
+        own = _load(builder, args[1], entry, COUNT_LANES)
         totals = cgutils.alloca_once_value(builder, vector(None))
         with cgutils.for_range(builder, args[3]) as loop:
-            other = _spread(builder, builder.load(builder.gep(args[2], [loop.index])), KEY_LANES)
+            other = _spread(builder, builder.load(builder.gep(args[2], [loop.index])), COUNT_LANES)
             before = builder.load(totals)
-            after = builder.add(before, vector([1] * KEY_LANES))
+            after = builder.add(before, vector([1] * COUNT_LANES))
             builder.store(
                 builder.select(builder.fcmp_ordered("<", other, own), after, before), totals
             )
@@ -118,6 +119,18 @@ def _store_keys(
         return _bits(builder, builder.fcmp_unordered("!=", builder.fsub(entries, entries), zero))
 
     return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
+
+
+def _as_totals(_: Context, memory: types.Type, mass: types.Type) -> Intrinsic:
+    """A pointer to what ``tally`` adds up: this mass, or without one counts."""
+    kind = types.CPointer(types.uint32 if mass == types.none else mass.dtype)
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
+    ) -> ir.Value:
+        return builder.bitcast(args[0], context.get_value_type(kind))
+
+    return kind(memory, mass), codegen
 
 
 def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -> Intrinsic:
@@ -268,6 +281,7 @@ def _prefetch(_: Context, pointer: types.Type) -> Intrinsic:
 count_smaller: Compiled = intrinsic(_count_smaller)
 lanes_among: Compiled = intrinsic(_lanes_among)
 store_keys: Compiled = intrinsic(_store_keys)
+as_totals: Compiled = intrinsic(_as_totals)
 tally: Compiled = intrinsic(_tally)
 count_bits: Compiled = intrinsic(_count_bits)
 lowest_bit: Compiled = intrinsic(_lowest_bit)

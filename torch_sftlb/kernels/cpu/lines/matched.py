@@ -1,16 +1,14 @@
 """W_2^2 between the sorted rows that a sparse plan matches, and its gradient."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....support.tracing import differentiable_gradients
 from ..compiler.jit import Array, entry_point
 from ..compiler.pointers import at
-from ..launching import as_array, in_chunks, needs_torch_backward
+from ..launching import as_array, in_chunks
 from .merge import merged_squares
 
 
@@ -42,52 +40,29 @@ def matched_costs(
         at(out, 0)[task] = cost * at(mass, 0)[task]
 
 
-class MatchedCost(torch.autograd.Function):
-    """The cost (B,) of a sparse plan between sorted rows (B, n, r) under W_2^2.
+def costs(
+    rows: Sequence[Tensor],
+    cdfs: Sequence[Tensor | None],
+    plan: Sequence[Tensor],
+    negligible: float,
+    backward: tuple[Tensor, Sequence[Tensor]] | None = None,
+) -> Tensor:
+    """The cost (B,) of a sparse plan between two sides' sorted rows (B, n, r), under W_2^2.
 
-    ``in_torch`` gives the same from the rows, for second derivatives.
+    ``backward`` is the cost's gradient, and for each side a tensor to which the rows' is added.
     """
+    entries, sides = (as_array(plan[0]), as_array(plan[1]), as_array(plan[2])), []
+    for own, cdf, gradient in zip(rows, cdfs, backward[1] if backward else rows, strict=True):
+        r = own.shape[2]
+        levels = np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
+        sides.append((as_array(own), levels, as_array(gradient)))
+    out = np.empty(entries[2].shape)
+    scales = as_array(backward[0])[:, None] * entries[2] if backward else np.zeros(out.shape)
+    # Entries of one plan can share a row's gradient, so backward a thread takes whole members.
+    step = out.shape[1] if backward else 1
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        y: Tensor,
-        cdfs: list[Tensor | None],
-        plan: tuple[Tensor, Tensor, Tensor],
-        negligible: float,
-        in_torch: Callable[[Tensor, Tensor], Tensor],
-    ) -> Tensor:
-        ctx.save_for_backward(x, y)
-        ctx.cdfs = [
-            np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
-            for cdf, r in zip(cdfs, (x.shape[2], y.shape[2]), strict=True)
-        ]
-        ctx.plan, ctx.negligible, ctx.in_torch = tuple(map(as_array, plan)), negligible, in_torch
-        return MatchedCost._run(ctx, [x, y], [x, y], np.zeros(plan[2].shape), 1)
+    def some(start: int, stop: int) -> None:
+        matched_costs(start * step, stop * step, *sides, entries, negligible, scales, out)
 
-    @staticmethod
-    def _run(ctx: Any, rows: list[Tensor], grads: list[Tensor], scales: Array, step: int) -> Tensor:
-        """Threads take ``step`` entries of the plan at a time."""
-        sides = list(zip(map(as_array, rows), ctx.cdfs, map(as_array, grads), strict=True))
-        out = np.empty(scales.shape)
-
-        def some(start: int, stop: int) -> None:
-            matched_costs(start * step, stop * step, *sides, ctx.plan, ctx.negligible, scales, out)
-
-        in_chunks(some, out.size // step, rows[0].numel() // 4)
-        return torch.from_numpy(out.sum(1))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, y = ctx.saved_tensors
-        if needs_torch_backward(grad):
-            with torch.enable_grad():
-                x, y = x.view_as(x), y.view_as(y)  # they may be one tensor
-                in_torch = ctx.in_torch(x, y)
-            return *differentiable_gradients(in_torch, [x, y], grad), None, None, None, None
-        gradients = [x.new_zeros(x.shape), y.new_zeros(y.shape)]
-        scales = as_array(grad)[:, None] * ctx.plan[2]
-        # Entries of one plan can share a row's gradient, so a thread takes whole members.
-        MatchedCost._run(ctx, [x, y], gradients, scales, scales.shape[1])
-        return *gradients, None, None, None, None
+    in_chunks(some, out.size // step, rows[0].numel() // 4)
+    return torch.from_numpy(out.sum(1))

@@ -4,14 +4,12 @@ A task is one fixed share of a member's directions, with sums of its own, so the
 depend on the number of threads.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....support.tracing import differentiable_gradients
 from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
 from ..compiler.pointers import at
 from ..launching import as_array, transposed
@@ -19,12 +17,6 @@ from ..rows.ordering import Scratch, as_scratch, load_row, over_rows, sort
 from .merge import merged_squares
 
 DIRECTION_SHARES = 8  # more keep more threads busy, and each takes a copy of the gradient
-
-
-class Side(NamedTuple):
-    points: Array  # (B, D, n)
-    mass: Array  # (B, n), or (B, 0) for equal weights
-    gradient: Array  # (B, shares, D, n), or without entries if it is not wanted
 
 
 @inner
@@ -86,12 +78,15 @@ def sliced_costs(
     start: int,
     stop: int,
     memory: Array,
-    sides: tuple[Side, Side],
+    sides: Array,
     axes: Array,
     negligible: float,
     costs: Array,
 ) -> None:
-    """Sums over the directions."""
+    """Sums over the directions. A side is its points (B, D, n), mass (B, n) and gradient.
+
+    That is (B, shares, D, n). Equal masses, and a gradient that is not wanted, have no entries.
+    """
     (x, x_mass, x_grad), (y, y_mass, y_grad) = sides
     work, (n_lines, dim), n_shares = as_scratch(memory), axes.shape, costs.shape[1]
     n, m = x.shape[2], y.shape[2]
@@ -125,51 +120,53 @@ def sliced_costs(
     reals[0, 0] = orders[0] = cdfs[0] = 0
 
 
-def _side(points: Tensor, mass: Tensor | None, n_gradients: int) -> Side:
-    cloud, count = transposed(points), len(points)
-    weights = np.empty((count, 0)) if mass is None else as_array(mass)
-    return Side(cloud, weights, np.zeros((count, n_gradients, *cloud.shape[1:]), cloud.dtype))
+@entry_point
+def add_shares(costs: Array, n_lines: int, rooted: bool, values: Array, gradients: Array) -> None:
+    """Each member's value, and in its first share the gradient of that."""
+    for b in range(len(values)):
+        mean, factor = 0.0, 1 / n_lines
+        for share in range(costs.shape[1]):
+            mean += costs[b, share] / n_lines
+        values[b] = np.sqrt(mean) if rooted else mean
+        if rooted:
+            factor = 0.0 if mean == 0 else factor / (2 * np.sqrt(mean))
+        for shares in gradients:
+            size = shares.size // costs.size
+            first = at(shares, b * costs.shape[1] * size)
+            for share in range(1, costs.shape[1]):
+                for k in range(size):
+                    first[k] += first[share * size + k]
+            for k in range(size):
+                first[k] *= factor
 
 
-class SlicedCost(torch.autograd.Function):
-    """The mean over ``axes`` of W_2^2 between two batches of clouds (B, n, D).
+def costs_and_gradients(
+    clouds: Sequence[Tensor],
+    masses: Sequence[Tensor | None],
+    axes: Tensor,
+    negligible: float,
+    rooted: bool,
+    wanted: Sequence[bool],
+) -> list[Tensor | None]:
+    """The mean over ``axes`` of W_2^2 between two batches of clouds (B, n, D), or its root.
 
-    ``in_torch`` gives the same from the clouds, for second derivatives.
+    The ``wanted`` gradients follow, each of its member's own value.
     """
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        x: Tensor,
-        y: Tensor,
-        masses: list[Tensor | None],
-        axes: Tensor,
-        negligible: float,
-        in_torch: Callable[[Tensor, Tensor], Tensor],
-    ) -> Tensor:
-        count, n_shares = len(x), min(len(axes), -(-DIRECTION_SHARES // len(x)))
-        sides = (
-            _side(x, masses[0], n_shares * ctx.needs_input_grad[0]),
-            _side(y, masses[1], n_shares * ctx.needs_input_grad[1]),
+    directions, count, sides = as_array(axes), clouds[0].shape[0], []
+    n_lines, dtype = len(directions), directions.dtype
+    n_shares = min(n_lines, -(-DIRECTION_SHARES // count))
+    for points, mass, is_wanted in zip(clouds, masses, wanted, strict=True):
+        cloud = transposed(points)
+        weights = np.empty((count, 0)) if mass is None else as_array(mass)
+        sides.append(
+            (cloud, weights, np.zeros((count, n_shares * is_wanted, *cloud.shape[1:]), dtype))
         )
-        costs = np.empty((count, n_shares))
-        longer = sides[0 if x.shape[1] > y.shape[1] else 1].points
-        args = sides, as_array(axes), negligible, costs
-        over_rows(sliced_costs, costs.size, 2 * count * len(axes), longer, *args)
-        ctx.in_torch, ctx.n_axes = in_torch, len(axes)
-        summed = (g[:, 0] if g.shape[1] == 1 else g.sum(1) for _, _, g in sides)
-        ctx.save_for_backward(x, y, *(torch.from_numpy(g.swapaxes(1, 2)) for g in summed))
-        return torch.from_numpy((costs.sum(1) / len(axes)).astype(longer.dtype))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, y, *gradients = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            x, y = x.view_as(x), y.view_as(y)  # they may be one tensor
-            found = differentiable_gradients(ctx.in_torch(x, y), [x, y], grad)
-        else:
-            factor, wanted = (grad / ctx.n_axes).view(-1, 1, 1), ctx.needs_input_grad
-            found = [
-                g * factor if needed else None for g, needed in zip(gradients, wanted, strict=False)
-            ]
-        return *found, None, None, None, None
+    (x, _, x_grad), (y, _, y_grad) = sides
+    costs, values = np.empty((count, n_shares)), np.empty(count, dtype)
+    args = tuple(sides), directions, negligible, costs
+    over_rows(sliced_costs, costs.size, 2 * count * n_lines, x if x.size > y.size else y, *args)
+    add_shares(costs, n_lines, rooted, values, (x_grad, y_grad))
+    results: list[Tensor | None] = [torch.from_numpy(values)]
+    for shares in (x_grad, y_grad):
+        results.append(torch.from_numpy(shares[:, 0].swapaxes(1, 2)) if shares.size else None)
+    return results

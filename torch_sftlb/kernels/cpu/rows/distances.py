@@ -1,16 +1,14 @@
 """The distances from each point to a few chosen others, and their gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ....support.tracing import differentiable_gradients
-from ...rows import Rows
 from ..compiler.jit import Array, Pointer, entry_point, inner_sum
 from ..compiler.pointers import at, like
-from ..launching import as_array, in_chunks, needs_torch_backward
+from ..launching import as_array, in_chunks
 
 
 class Chosen(NamedTuple):
@@ -59,26 +57,19 @@ def gradient_loop(start: int, stop: int, job: Chosen, grad: Array, out: Array) -
                     y_grad[axis] -= term
 
 
-class Distances(torch.autograd.Function):
+def at_columns(points: Tensor, squared: bool, columns: Tensor) -> Tensor:
     """``Rows(points, True, squared).gather(columns)``."""
+    cloud, chosen = as_array(points), as_array(columns)
+    values, (count, n, k) = np.empty(chosen.shape, cloud.dtype), cloud.shape
+    job = Chosen(cloud, chosen, not squared, values)
+    in_chunks(distances_loop, count * n, values.size * k // 8, job)
+    return torch.from_numpy(values)
 
-    @staticmethod
-    def forward(ctx: Any, points: Tensor, squared: bool, columns: Tensor) -> Tensor:
-        values, (count, n, k) = points.new_empty(columns.shape), points.shape
-        job = Chosen(as_array(points), as_array(columns), not squared, values.numpy())
-        in_chunks(distances_loop, count * n, values.numel() * k // 8, job)
-        ctx.squared = squared
-        ctx.save_for_backward(points, columns, values)
-        return values
 
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, None]:
-        points, columns, values = ctx.saved_tensors
-        if needs_torch_backward(grad):
-            with torch.enable_grad():
-                in_torch = Rows(points, True, ctx.squared).gather(columns)
-            return differentiable_gradients(in_torch, [points], grad)[0], None, None
-        job = Chosen(as_array(points), as_array(columns), not ctx.squared, as_array(values))
-        out, (count, _, k) = np.zeros_like(job.points), points.shape
-        in_chunks(gradient_loop, count, grad.numel() * k // 8, job, as_array(grad), out)
-        return torch.from_numpy(out), None, None
+def gradient(
+    grad: Tensor, squared: bool, points: Tensor, columns: Tensor, values: Tensor
+) -> Tensor:
+    job = Chosen(as_array(points), as_array(columns), not squared, as_array(values))
+    out, (count, _, k) = np.zeros(job.points.shape, job.points.dtype), job.points.shape
+    in_chunks(gradient_loop, count, job.columns.size * k // 8, job, as_array(grad), out)
+    return torch.from_numpy(out)

@@ -18,9 +18,9 @@ from ...portable import SLACK
 from ...rows import Rows
 from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
 from ..compiler.pointers import at
-from ..launching import as_array, optional_array
+from ..launching import as_array, optional_array, transposed
 from .ordering import Scratch, as_scratch, load_row, over_rows, sort
-from .selection import row_data, row_of, select_into
+from .selection import row_of, select_loop
 
 GRADIENT_SHARES = 32  # more keep more threads busy, and each takes a copy of the gradient
 
@@ -259,7 +259,8 @@ class Job(NamedTuple):
     def source(self) -> Source:
         rows, total = self.rows, self.rows.n_columns() if self.mass is None else 1
         root, edges = rows.points and not rows.squared, as_array(self.edges) * total
-        return Source(row_data(rows), rows.points, root, edges, as_array(self.columns))
+        data = transposed(rows.data) if rows.points else as_array(rows.data)
+        return Source(data, rows.points, root, edges, as_array(self.columns))
 
 
 def means_into(out: Tensor, job: Job) -> None:
@@ -269,7 +270,9 @@ def means_into(out: Tensor, job: Job) -> None:
         total = source.edges[-1]
         levels = np.minimum(source.edges[1:] + SLACK * total, total - SLACK * total)
         levels = np.tile(levels.astype(int) if job.mass is None else levels, (len(out), 1))
-        select_into(job.columns, source.data, source.points, job.mass, levels)
+        unused = np.empty((0, 0, 0), source.data.dtype)
+        args = source.points, optional_array(job.mass), levels, source.columns, False, unused
+        over_rows(select_loop, n_rows, n_rows, source.data, source.data, *args)
     loop = few_cells if job.has_few_cells else many_cells
     over_rows(loop, n_rows, n_rows, source.data, source, optional_array(job.mass), out.numpy())
 

@@ -1,13 +1,16 @@
 """A stable bucket sort of one row, or of part of it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64, uint16, uint32
 
 from ..compiler.jit import Array, Pointer, inner
-from ..compiler.pointers import at, like
+from ..compiler.pointers import at, like, pointer
 from ..compiler.vectors import (
+    COUNT_LANES,
     KEY_LANES,
     VALUE_LANES,
     count_bits,
@@ -26,6 +29,7 @@ MAX_BUCKETS = 16384  # more would shrink the buckets, but their counts would lea
 SAMPLES = 32  # with fewer, the range often misses the outer knots, and their buckets overflow
 TIE_BLOCK = 64  # entries that are searched for ties at once
 NO_BUCKET = 0xFFFF
+SCRATCH_ROWS = 16  # of the block that ``as_scratch`` cuts up
 
 
 class Scratch(NamedTuple):
@@ -45,14 +49,7 @@ class Scratch(NamedTuple):
     row_keys: Pointer
     wanted: Pointer
     masks: Pointer
-
-
-def _allocate(n: int, dtype: np.dtype) -> tuple[Array, ...]:
-    """The memory behind a ``Scratch`` for rows of n entries."""
-    size = (n // KEY_LANES + 3) * KEY_LANES
-    keys = np.full((3, size), NO_BUCKET, np.uint16)
-    masks = np.empty(2 * (size // KEY_LANES), np.int64)
-    return np.empty((4, size), dtype), np.empty((6, size), np.uint32), keys, masks
+    spare: Pointer  # 12 bytes for each entry, for the caller
 
 
 def over_rows(
@@ -60,22 +57,22 @@ def over_rows(
 ) -> None:
     """Run a loop that takes work space, over ``n_rows`` rows as long as those of ``like``."""
     n = like.shape[-1]
-
-    def chunk(start: int, stop: int) -> None:
-        loop(start, stop, _allocate(n, like.dtype), *args)
-
-    in_chunks(chunk, n_tasks, n_rows * n)
+    memory = partial(np.empty, (SCRATCH_ROWS, (n // KEY_LANES + 3) * KEY_LANES), like.dtype)
+    in_chunks(loop, n_tasks, n_rows * n, *args, memory=memory)
 
 
 @inner
-def as_scratch(memory: tuple[Array, ...]) -> Scratch:
-    reals, words, keys, masks = memory
-    size = reals.shape[1]
+def as_scratch(memory: Array) -> Scratch:
+    """Cut up one block of floats, since each allocation from Python takes longer than a row."""
+    size = memory.shape[1]
+    words, keys = pointer(at(memory, 4 * size), uint32), pointer(at(memory, 10 * size), uint16)
+    for j in range(3 * size):
+        keys[j] = NO_BUCKET
     return Scratch(
-        row=at(reals, 0),
-        rooted=at(reals, size),
-        values=at(reals, 2 * size + SMALL_BUCKET),
-        unsorted_values=at(reals, 3 * size),
+        row=at(memory, 0),
+        rooted=at(memory, size),
+        values=at(memory, 2 * size + SMALL_BUCKET),
+        unsorted_values=at(memory, 3 * size),
         columns=at(words, 0),
         unsorted_columns=at(words, size),
         order=at(words, 2 * size),
@@ -85,7 +82,8 @@ def as_scratch(memory: tuple[Array, ...]) -> Scratch:
         keys=at(keys, 0),
         row_keys=at(keys, size),
         wanted=at(keys, 2 * size),
-        masks=at(masks, 0),
+        masks=pointer(at(memory, 12 * size), int64),
+        spare=at(memory, 13 * size),
     )
 
 
@@ -164,7 +162,7 @@ def sort(work: Scratch, n: int) -> None:
         values, columns = at(work.values, start), at(work.columns, start)
         order = at(work.order, start)
         if size <= LEAF:  # an entry's place is the count of smaller ones
-            for block in range(0, size, KEY_LANES):
+            for block in range(0, size, COUNT_LANES):
                 count_smaller(at(ends, block), at(values, block), values, size)
             for j in range(size):
                 ties[j] = 0

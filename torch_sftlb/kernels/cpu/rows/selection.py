@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...rows import Rows
 from ..compiler.jit import Array, Pointer, entry_point, inner
-from ..compiler.pointers import at, like
-from ..compiler.vectors import GROUP
-from ..launching import as_array, optional_array, transposed
+from ..compiler.pointers import at, like, pointer
+from ..compiler.vectors import GROUP, as_totals
+from ..launching import as_array, transposed
 from .ordering import (
     as_scratch,
     assign_buckets,
@@ -76,19 +75,22 @@ def select_loop(
     start: int,
     stop: int,
     memory: Array,
-    histogram_memory: Array,
-    level_memory: Array,
     data: Array,
     points: bool,
     mass: Array,
     levels: Array,
     out: Array,
+    rooted: bool,
+    entries: Array,
 ) -> None:
-    """Make a histogram of each row, and sort only the buckets in which a level falls."""
-    work, totals = as_scratch(memory), at(histogram_memory, 0)
-    _, n_rows, r = out.shape
-    n = data.shape[2]
-    n_buckets = len(histogram_memory)
+    """Make a histogram of each row, and sort only the buckets in which a level falls.
+
+    Unless ``entries`` is empty, it gets what stands at the columns, or the roots of that.
+    """
+    work, (_, n_rows, r), n = as_scratch(memory), out.shape, data.shape[2]
+    n_buckets = min(n, MAX_BUCKETS)
+    own_levels = pointer(work.spare, levels.dtype.type)
+    totals = as_totals(at(own_levels, GROUP), mass)
     whole_rows = n <= MAX_SHORT_ROW or n < MIN_ENTRIES_PER_LEVEL * r or r > MAX_LEVELS
     for task in range(start, stop):
         b = task // n_rows
@@ -105,15 +107,14 @@ def select_loop(
                 first_fault += 1
             for k in range(r):
                 result[k] = first_fault
-            continue
 
         heavy = level[r - 1] * HEAVY_BUCKET / n
         first, bucket, before = 0, np.int64(0), like(level, 0)
-        while first < r:
+        while finite and first < r:
             # Take the buckets of the next few levels, and restate the levels among their entries.
             count, size, local = r, n, level
             if not whole_rows:
-                count, taken, local = 0, like(level, 0), at(level_memory, 0)
+                count, taken, local = 0, like(level, 0), own_levels
                 while first + count < r and count < GROUP:
                     previous = bucket
                     bucket, before = find_bucket(
@@ -145,6 +146,8 @@ def select_loop(
                         place += 1
                 result[first + k] = work.order[place] if place < size else 0  # 0: invalid weights
             first += count
+        for k in range(r if entries.size else 0):
+            at(entries, task * r)[k] = np.sqrt(row[result[k]]) if rooted else row[result[k]]
 
 
 def argsort(values: Tensor) -> Tensor:
@@ -154,19 +157,15 @@ def argsort(values: Tensor) -> Tensor:
     return out
 
 
-def row_data(rows: Rows) -> Array:
-    """As ``row_of`` reads it."""
-    return transposed(rows.data) if rows.points else as_array(rows.data)
-
-
-def select_into(out: Tensor, data: Array, points: bool, mass: Tensor | None, levels: Array) -> None:
-    """``data`` comes from ``row_data``."""
-    levels = np.ascontiguousarray(levels)
-    n_buckets, n_rows = min(data.shape[2], MAX_BUCKETS), out.shape[0] * out.shape[1]
-
-    def loop(start: int, stop: int, memory: Array, *args: object) -> None:
-        totals = np.empty(n_buckets, np.uint32 if mass is None else float)
-        select_loop(start, stop, memory, totals, levels[0].copy(), *args)
-
-    args = data, points, optional_array(mass), levels, out.numpy()
-    over_rows(loop, n_rows, n_rows, data, *args)
+def select(
+    data: Tensor, points: bool, mass: Tensor | None, levels: Tensor, rooted: bool | None = None
+) -> tuple[Tensor, Tensor]:
+    """The columns (B, rows, r). Unless ``rooted`` is None, also the entries there."""
+    rows = transposed(data) if points else as_array(data)
+    count, n_rows, r = shape = data.shape[0], data.shape[1], levels.shape[1]
+    columns = np.empty(shape, np.int64)
+    entries = np.empty((count, n_rows, 0 if rooted is None else r), rows.dtype)
+    weights = None if mass is None else as_array(mass)
+    args = rows, points, weights, as_array(levels), columns, bool(rooted), entries
+    over_rows(select_loop, count * n_rows, count * n_rows, rows, *args)
+    return torch.from_numpy(columns), torch.from_numpy(entries)

@@ -1,0 +1,49 @@
+"""Squared distances between long vectors, summed from their differences, so that no digit cancels.
+
+A program keeps one square of the result in registers, and goes through the coordinates. That is two
+operations for each coordinate of a pair, where a matrix product takes one.
+"""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from .launch import on_device_of
+
+SIDE: tl.constexpr = tl.constexpr(64)  # of a square: a larger one reads less, and needs registers
+RUN: tl.constexpr = tl.constexpr(64)  # coordinates that are summed apart, which rounds less
+OPTIONS = {"num_warps": 4}
+
+
+@triton.jit(do_not_specialize=["x", "y", "n", "m", "dim", "out"])
+def differences_kernel(
+    x: tl.tensor, y: tl.tensor, n: tl.tensor, m: tl.tensor, dim: tl.tensor, out: tl.tensor
+) -> None:
+    """x is (B, dim, n), and y is (B, dim, m)."""
+    across, down = tl.cdiv(m, SIDE), tl.cdiv(n, SIDE)
+    strip = tl.program_id(0) // across
+    member = (strip // down).to(tl.int64)
+    i = strip % down * SIDE + tl.arange(0, SIDE)[:, None]
+    j = tl.program_id(0) % across * SIDE + tl.arange(0, SIDE)[None, :]
+    x += member * dim * n
+    y += member * dim * m
+    squares = tl.zeros((SIDE, SIDE), tl.float32)
+    for start in range(0, dim, RUN):
+        run = tl.zeros((SIDE, SIDE), tl.float32)
+        for _ in range(tl.minimum(dim - start, RUN)):
+            gaps = tl.load(x + i, i < n, 0) - tl.load(y + j, j < m, 0)
+            run += gaps * gaps
+            x += n
+            y += m
+        squares += run
+    tl.store(out + (member * n + i) * m + j, squares, (i < n) & (j < m))
+
+
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    """(B, n, m) from float32 vectors (B, n, k) and (B, m, k)."""
+    (count, n, dim), m = x.shape, y.shape[1]
+    out = x.new_empty(count, n, m)
+    grid = (count * triton.cdiv(n, SIDE.value) * triton.cdiv(m, SIDE.value),)
+    with on_device_of(x):
+        differences_kernel[grid](x.mT.contiguous(), y.mT.contiguous(), n, m, dim, out, **OPTIONS)
+    return out
