@@ -38,6 +38,17 @@ def sliced(
     return ot.sliced_wasserstein_distance(u, v, a, b, n_projections=count)
 
 
+def plain_torch(x: Tensor, y: Tensor) -> Tensor:
+    """What a user would write without any library, for clouds or batches of one size."""
+    directions = torch.nn.functional.normalize(torch.randn(10, 100, device=x.device), dim=0)
+    lines = []
+    for cloud in (x, y):
+        rows, n = torch.cdist(cloud, cloud).sort(-1).values, cloud.shape[-2]
+        columns = torch.arange(n, 20 * n, 2 * n, device=x.device) // 20
+        lines.append((rows[..., columns] @ directions).sort(-2).values)
+    return ((lines[0] - lines[1]).square().mean((-2, -1)) / 10).sqrt().mean()
+
+
 def exact(u: Tensor, v: Tensor) -> Tensor:
     a, b = (side.new_full((len(side),), 1 / len(side)) for side in (u, v))
     return ot.emd2(a, b, ot.dist(u, v), numItermax=10**9).sqrt()

@@ -1,10 +1,13 @@
 import gc
+import importlib
 import os
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torch_sftlb.losses.sizes import SizedLoss
 
 settings.register_profile(
     "quick",
@@ -19,9 +22,37 @@ settings.load_profile("quick")
 # The cases are small, so threads only add waits. Tests of threading ask for them.
 torch.set_num_threads(1)
 
-# CUDA cases are collected only where there is a card.
 HAS_CUDA = torch.cuda.is_available()
-collect_ignore = [] if HAS_CUDA else ["losses/test_cuda.py"]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--pretend", action="store_true", help="run only the device tests, on the stand-in for CUDA"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--pretend"):
+        importlib.import_module("card.standing_in")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """``card/`` is for the stand-in alone, and ``test_cuda.py`` for a real card."""
+    wanted = {"card": config.getoption("--pretend"), "test_cuda.py": HAS_CUDA}
+    return None if wanted.get(collection_path.name, True) else True
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        real = ["cpu", "cuda"] if HAS_CUDA else ["cpu"]
+        metafunc.parametrize(
+            "device", ["pretend"] if metafunc.config.getoption("--pretend") else real
+        )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--pretend"):
+        items[:] = [k for k in items if "device" in k.fixturenames or k.path.parent.name == "card"]
 
 
 def pytest_collection_finish():
@@ -33,16 +64,18 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def small_jobs_stay(request, monkeypatch):
+    """Or a card's own code would see none of these tests. ``card/`` tests the way to the host."""
+    if "device" in request.fixturenames and request.getfixturevalue("device") != "cpu":
+        monkeypatch.setattr(SizedLoss, "_placed", lambda self, sides, paired: sides)
+
+
 @pytest.fixture
 def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
-
-
-@pytest.fixture(params=["cpu", "cuda"] if HAS_CUDA else ["cpu"])
-def device(request):
-    return request.param
 
 
 @pytest.fixture(params=["auto", "torch"])
