@@ -7,11 +7,14 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
+import torch
 
 import baselines
 import classification
 import isomorphism
+import overhead
 import public_data
+import recipes
 from torch_sftlb import FTLB, SFTLB, STLB, TLB, barycenter, nearest
 
 FOLDER = Path(__file__).parents[1] / "benchmarks"
@@ -21,10 +24,24 @@ SCRIPTS = sorted(file.stem for file in FOLDER.glob("*.py") if "__main__" in file
 @pytest.mark.parametrize("name", SCRIPTS)
 @pytest.mark.slow
 def test_quick_mode(name, device, monkeypatch, capsys):
+    if device == "pretend":
+        pytest.skip("the stand-in has no times")
     monkeypatch.setattr("sys.argv", [name, "--quick", "--device", device])
     importlib.import_module(name).main()
     output = capsys.readouterr().out
     assert output.count("\n| ") >= 3 and "nan" not in output
+
+
+def test_a_step_takes_few_python_calls():
+    loss, x, y = STLB(), torch.randn(100, 3, requires_grad=True), torch.randn(100, 3)
+    assert 20 < overhead.python_calls(lambda: loss(x, y)) <= 140
+
+
+def test_plain_torch_and_the_recipe_compute_stlb():
+    x = torch.randn(2, 50, 3)
+    for baseline in (recipes.plain_torch, overhead.recipe):
+        mean = torch.stack([baseline(x, 2 * x) for _ in range(30)]).mean()
+        assert abs(mean / STLB(n_projections=5000)(x, 2 * x) - 1) < 0.06
 
 
 def test_ties_favour_no_method():
