@@ -97,7 +97,7 @@ def count_tables(args: Any) -> None:
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     command = [sys.executable, "-m", "card.counts", *["--quick"] * args.quick]
     steps, jobs = json.loads(subprocess.check_output(command, env=env))
-    header = ["step", "launches", "waits", "launches if both sides are trained"]
+    header = ["step", "launches", "with both sides trained", "waits"]
     table("Counts on the stand-in, with Triton", header, ([k, *row] for k, row in steps.items()))
     rows = (
         [name, f"{launches:,}", waits, f"{float64:,}", f"{peak / 1e6:.0f} MB"]

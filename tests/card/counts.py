@@ -124,7 +124,7 @@ def main():
     with with_triton() if HAS_TRITON else nullcontext():
         for name, case in list(STEPS.items())[: count if HAS_TRITON else 0]:
             one, both = (measured(case, both=both) for both in (False, True))
-            steps[name] = one.launches, one.syncs, both.launches
+            steps[name] = one.launches, both.launches, one.syncs
     for name, case in list(JOBS.items())[:count]:
         counts = measured(case)
         jobs[name] = counts.launches, counts.syncs, counts.float64, counts.peak

@@ -12,14 +12,14 @@ from .. import kernels
 from ..kernels.rows import Rows
 from ..lift import BYTES_PER_LIFTED_ENTRY, Lift, Recipe, cloud, lifted, quantiles_of, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
-from ..readers.arrays import as_tensor
 from ..readers.containers import items_of
+from ..readers.validation import unit_rows
 from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
 from ..space.reading import Argument, is_collection
 from ..support import checks, formats
 from ..support.memory import COARSEN, require_memory, to_device
-from ..support.precision import floating_type, no_autocast, wide_type
-from ..support.tracing import has_values, is_compiling
+from ..support.precision import no_autocast
+from ..support.tracing import is_compiling
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import sliced
 from .base import Encoder
@@ -27,23 +27,6 @@ from .on_lines import LineLoss
 from .pairwise import Group
 
 Projections: TypeAlias = Literal["orthogonal", "iid"] | Numbers
-
-
-def _unit_rows(projections: Numbers) -> Tensor:
-    directions = as_tensor(projections, "projections")
-    if directions.ndim != 2 or 0 in directions.shape:
-        raise ValueError(
-            "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
-            f"got shape {tuple(directions.shape)}."
-        )
-    lengths = torch.linalg.vector_norm(directions.detach().to(wide_type(directions.device)), dim=1)
-    tolerance = max(1e-4, torch.finfo(floating_type(directions)).eps)
-    if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
-        raise ValueError(
-            "projections must have rows of unit length. "
-            "Pass torch.nn.functional.normalize(projections, dim=1)."
-        )
-    return directions if directions.requires_grad else directions.clone()
 
 
 class SlicedLoss(LineLoss):
@@ -83,7 +66,7 @@ class SlicedLoss(LineLoss):
         if isinstance(projections, str):
             self.projections = checks.choice(projections, "projections", ("orthogonal", "iid"))
             return
-        directions = _unit_rows(projections)
+        directions = unit_rows(projections)
         self.n_projections = len(directions)
         if isinstance(directions, torch.nn.Parameter):
             self.projections = directions

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ..support.checks import warn
 from ..support.memory import to_host
-from ..support.precision import wide_type
+from ..support.precision import floating_type, wide_type
 from ..support.tiles import GPU_TILE
-from ..support.tracing import is_compiling
-from .arrays import EXACT_IN_FLOAT32
+from ..support.tracing import has_values, is_compiling
+from ..support.types import Numbers
+from .arrays import EXACT_IN_FLOAT32, as_tensor
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
@@ -87,6 +88,23 @@ def weights_are_equal(
     if (high == 0).any():
         raise ValueError(f"{name} are all zero. Give at least one entry a positive weight.")
     return bool((low == high).all())
+
+
+def unit_rows(projections: Numbers) -> Tensor:
+    directions = as_tensor(projections, "projections")
+    if directions.ndim != 2 or 0 in directions.shape:
+        raise ValueError(
+            "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
+            f"got shape {tuple(directions.shape)}."
+        )
+    lengths = torch.linalg.vector_norm(directions.detach().to(wide_type(directions.device)), dim=1)
+    tolerance = max(1e-4, torch.finfo(floating_type(directions)).eps)
+    if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
+        raise ValueError(
+            "projections must have rows of unit length. "
+            "Pass torch.nn.functional.normalize(projections, dim=1)."
+        )
+    return directions if directions.requires_grad else directions.clone()
 
 
 def _is_like_a_matrix(points: Tensor) -> Tensor:

@@ -64,16 +64,16 @@ def to_host(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Tensors of one device on the host, in a single transfer. Their gradients return in one."""
     if tensors[0].is_cpu or len(tensors) == 1:
         return [tensor.cpu() for tensor in tensors]
-    # Mixed types travel as float64, which holds all of them but int64.
+    # Mixed types travel as float64, which holds all of them but int64. Those travel apart.
     is_mixed = len({tensor.dtype for tensor in tensors}) > 1
-    shared = [t.flatten() for t in tensors if not (is_mixed and t.dtype == torch.int64)]
+    if is_mixed and (integers := [t for t in tensors if t.dtype == torch.int64]):
+        others = [t for t in tensors if t.dtype != torch.int64]
+        apart = iter(to_host(others)), iter(to_host(integers))
+        return [next(apart[tensor.dtype == torch.int64]) for tensor in tensors]
     wide = [tensors[0].new_empty(0, dtype=torch.float64)] if is_mixed else []
-    parts = iter(torch.cat(wide + shared).cpu().split([len(flat) for flat in shared]))
-    copies = [
-        t.cpu() if is_mixed and t.dtype == torch.int64 else next(parts).view(t.shape).to(t.dtype)
-        for t in tensors
-    ]
-    return [c if t.requires_grad else c.detach() for c, t in zip(copies, tensors, strict=True)]
+    flat = torch.cat(wide + [tensor.flatten() for tensor in tensors]).cpu()
+    parts = zip(flat.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+    return [(c if t.requires_grad else c.detach()).view(t.shape).to(t.dtype) for c, t in parts]
 
 
 def download(tensors: Sequence[Tensor]) -> list[Array]:

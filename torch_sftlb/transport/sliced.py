@@ -18,6 +18,7 @@ from ..support.types import Backend
 from . import line
 
 MAX_COMPILED_DIM = 48  # above this, a matrix product projects faster
+MAX_KEPT_DIM = 256  # our passes keep the lifts' gradients; above this, autograd takes less memory
 MAX_GRAM_SCHMIDT = 24  # dimensions; above this, a QR is as fast
 
 
@@ -236,5 +237,6 @@ _cost = hand_written(_cost_in_torch, _cost_forward, _cost_backward)
 
 def cost(x: Cloud, y: Cloud, axes: Tensor, backend: Backend, rooted: bool) -> Tensor:
     """The mean over the axes of W_2^2, or its root, for each member. A batch of one broadcasts."""
-    function = _cost_in_torch if needs_grad(axes, x.mass, y.mass) else _cost
+    is_long = axes.shape[1] > max(axes.shape[0], MAX_KEPT_DIM)
+    function = _cost_in_torch if is_long or needs_grad(axes, x.mass, y.mass) else _cost
     return function(Options(backend, rooted), x.points, y.points, x.mass, y.mass, axes)

@@ -51,12 +51,12 @@ def costs(
 
     ``backward`` is the cost's gradient, and for each side a tensor to which the rows' is added.
     """
-    entries, sides = (as_array(plan[0]), as_array(plan[1]), as_array(plan[2])), []
+    entries, sides = tuple(map(as_array, plan)), []
     for own, cdf, gradient in zip(rows, cdfs, backward[1] if backward else rows, strict=True):
         r = own.shape[2]
         levels = np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
         sides.append((as_array(own), levels, as_array(gradient)))
-    out = np.empty(entries[2].shape)
+    out = np.empty((plan[2].shape[0], plan[2].shape[1]))
     scales = as_array(backward[0])[:, None] * entries[2] if backward else np.zeros(out.shape)
     # Entries of one plan can share a row's gradient, so backward a thread takes whole members.
     step = out.shape[1] if backward else 1
