@@ -67,7 +67,9 @@ def host_rows(args: Any) -> Iterator[list[Any]]:
     torch.set_num_threads(1)
     for shape in (12, 3), (100, 3), (64, 128):
         x, y = sides(shape, args.device)
-        plain, ours = race([step(recipes.plain_torch, x, y), step(loss, x, y)], args, 3)
+        steps = [step(recipes.plain_torch, x, y), step(loss, x, y)]
+        turns = [race(steps, args, 0.15) for _ in range(1 if args.quick else 7)]  # short, for noise
+        plain, ours = sorted(turns, key=lambda times: times[1] / times[0])[len(turns) // 2]
         n_calls = python_calls(lambda x=x, y=y: loss(x, y))
         yield ["{} in {} dimensions".format(*shape), n_calls, duration(ours), f"{ours / plain:.2f}"]
     torch.set_num_threads(n_threads)

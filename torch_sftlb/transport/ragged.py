@@ -31,7 +31,7 @@ class Lines(NamedTuple):
 class Table(NamedTuple):
     """Members of any sizes, each L sorted lines. The last four fields are per member."""
 
-    integrals: Tensor  # a row of L for each member and each j / size, from 0 to 1
+    integrals: Tensor  # times the size: a row of L for each member and each j / size, from 0 to 1
     starts: Tensor
     sizes: Tensor
     means: Tensor  # (M, L), around the centre that all tables share
@@ -42,23 +42,27 @@ class Table(NamedTuple):
 
 
 def _moments(lines: Lines, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The centred atoms times their weights; and each member's means and squared norm."""
+    """The centred atoms, with 0 for padding; and each member's means and squared norm."""
     values, n = lines.values, lines.values.shape[2]
-    weights: Tensor | float = 1 / n
     if lines.sizes is None:
         means = values.mean(2, keepdim=True)
+        centred = values - means
+        variances = centred.square().mean(2)
     else:
         sizes = np.array(lines.sizes)[:, None, None]
-        weights = upload((np.arange(n) < sizes) / sizes, values.dtype, values.device)
-        means = (values * weights).sum(2, keepdim=True)
-    centred, means = values - means, means[..., 0] - centre
-    weighted = centred * weights
-    return weighted, means, torch.addcmul((weighted * centred).sum(2), means, means).mean(1)
+        present, size = (
+            upload(a, values.dtype, values.device) for a in (np.arange(n) < sizes, sizes)
+        )
+        means = (values * present).sum(2, keepdim=True) / size
+        centred = (values - means) * present
+        variances = centred.square().sum(2) / size[..., 0]
+    means = means[..., 0] - centre
+    return centred, means, torch.addcmul(variances, means, means).mean(1)
 
 
 def table(groups: Sequence[Lines], centre: Tensor) -> Table:
-    weighted, means, norms = zip(*(_moments(lines, centre) for lines in groups), strict=True)
-    integrals = [pad(terms.mT.cumsum(1), (0, 0, 1, 0)).flatten(0, 1) for terms in weighted]
+    centred, means, norms = zip(*(_moments(lines, centre) for lines in groups), strict=True)
+    integrals = [pad(atoms.mT.cumsum(1), (0, 0, 1, 0)).flatten(0, 1) for atoms in centred]
     lengths = np.concatenate([[values.shape[2]] * len(values) for values, _ in groups])
     sizes = np.concatenate([own or [values.shape[2]] * len(values) for values, own in groups])
     layout = np.stack([(lengths + 1).cumsum() - (lengths + 1), sizes])
@@ -99,5 +103,5 @@ def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
         integrals = _integrals_at_jumps([lines.sizes[team[0]] for team in found], n, others)
         inner = matmul(jumps[upload(seats, torch.int64, device)], integrals.mT).flatten(0, 1)
         inner = inner[upload(taken, torch.int64, device)]
-    products = (matmul(means, others.means.T) - inner) / n_lines
+    products = (matmul(means, others.means.T) - inner / others.sizes) / n_lines
     return from_products(norms[:, None] + others.norms, products, MARGIN)
