@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
+from ..support.gradients import Gradients, Wanted, hand_written
 from ..support.precision import root
 from ..support.tiles import map_rows
 from . import products
@@ -16,8 +17,8 @@ from . import products
 MAX_DIRECT_DIM = 8  # above this, ``products`` is faster than a pass for each coordinate
 
 
-def direct_distances(x: Tensor, y: Tensor) -> Tensor:
-    """Squared distances (B, n, m), one axis at a time. ``mse_loss`` fuses difference and square."""
+def _by_axes(_: None, x: Tensor, y: Tensor) -> Tensor:
+    """``mse_loss`` fuses difference and square."""
     columns = y.mT.contiguous() if y.is_cpu else y.mT  # a CPU vectorises only along memory
 
     def along(axis: int) -> Tensor:
@@ -28,6 +29,21 @@ def direct_distances(x: Tensor, y: Tensor) -> Tensor:
     for axis in range(1, x.shape[2]):
         squares += along(axis)
     return squares
+
+
+def _by_axes_backward(_: None, wanted: Wanted, grad: Tensor, x: Tensor, y: Tensor) -> Gradients:
+    """All axes at once, in a fifth of autograd's launches."""
+    u, v = (side.mT.contiguous() if side.is_cpu else side.mT for side in (x, y))
+    pulls = (u[..., None] - v[:, :, None]).mul_(grad[:, None])
+    return 2 * pulls.sum(3).mT if wanted[0] else None, -2 * pulls.sum(2).mT if wanted[1] else None
+
+
+_direct = hand_written(_by_axes, lambda _, __, x, y: (_by_axes(None, x, y),), _by_axes_backward)
+
+
+def direct_distances(x: Tensor, y: Tensor) -> Tensor:
+    """Squared distances (B, n, m), one axis at a time."""
+    return _direct(None, x, y)
 
 
 class Rows(NamedTuple):
