@@ -1,5 +1,7 @@
 """Launches, waits, float64 and memory. These are counts, and say nothing of time."""
 
+from functools import partial
+
 import networkx as nx
 import pytest
 import torch
@@ -8,7 +10,7 @@ import pretend
 from card.counts import JOBS, STEPS, cloud, clouds, counted, sliced_step, step, trained, weights
 from card.standing_in import needs_triton, with_triton
 from helpers import KNOTS, close
-from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space
+from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
 from torch_sftlb.losses import sizes
 from torch_sftlb.support import memory, tiles
 
@@ -173,6 +175,17 @@ def test_large_jobs_stay_on_the_card_and_take_no_float64_product(loss):
     products = [key for key in counts.operators if key[0].endswith("mm") and "float64" in key]
     assert counts.launches > 30 and not products
     close(value, loss(x.cpu().double(), y.cpu().double()), 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["plain", "fused", "many weighted"])
+def test_ten_steps_of_a_barycenter(kind):
+    xs = {
+        "plain": [cloud(40, 3) for _ in range(5)],
+        "fused": [featured((40,), 3) for _ in range(5)],
+        "many weighted": [featured((30 + k,), 3, True) for k in range(20)],
+    }[kind]
+    short, long = (counted(partial(barycenter, xs, steps=steps, seed=0)) for steps in (10, 20))
+    assert 100 < long.launches - short.launches <= 800 and long.syncs - short.syncs == 1
 
 
 class Estimates:

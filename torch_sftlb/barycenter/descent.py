@@ -27,6 +27,28 @@ def require_finite(values: Tensor) -> None:
         )
 
 
+class Best:
+    """The lowest value that each start has reached, and where. It never waits for the device."""
+
+    def __init__(self, values: Tensor, parameters: list[Tensor]) -> None:
+        self.values, self.parameters = values, parameters
+
+    def record(self, values: Tensor, parameters: list[Tensor]) -> None:
+        improved = values < self.values
+        self.values = torch.where(improved, values, self.values)
+        self.parameters = [
+            torch.where(improved[:, None, None], parameter.detach(), best)
+            for parameter, best in zip(parameters, self.parameters, strict=True)
+        ]
+
+    def winner(self) -> tuple[Tensor, list[Tensor]]:
+        """The lowest of all, and its parameters as a batch of one."""
+        if len(self.values) == 1:
+            return self.values[0], self.parameters
+        value, k = self.values.min(0, keepdim=True)
+        return value[0], [parameter[k] for parameter in self.parameters]
+
+
 class Descent:
     """Minimises ``objective(*parameters)``, which gives one value per start.
 
@@ -43,11 +65,11 @@ class Descent:
     ) -> None:
         self.objective, self.units, self.typical = objective, units, typical
         self.parameters = [start.clone().requires_grad_() for start in starts]
-        self.best_parameters = [start.clone() for start in starts]
         with torch.no_grad():
-            self.best = self.latest = objective(*starts)
-        self.ceiling = max(float(self.best.max()), typical)
-        require_finite(self.best)
+            self.latest = objective(*starts)
+        self.best = Best(self.latest, starts)
+        self.ceiling = max(float(self.latest.max()), typical)
+        require_finite(self.latest)
         self.pending: Tensor | None = None
         self.is_ours = make_optimizer is None
         self.optimizer = (make_optimizer or self._adam(units))(self.parameters)
@@ -76,12 +98,8 @@ class Descent:
                 f"The barycenter diverged: the objective rose from {self.ceiling:.3g} or less to "
                 f"{float(values.max()):.3g}. Lower the learning rate, or leave optimizer=None."
             )
-        improved = values < self.best
-        self.best, self.latest = torch.where(improved, values, self.best), values
-        self.best_parameters = [
-            torch.where(improved[:, None, None], parameter.detach(), best)
-            for parameter, best in zip(self.parameters, self.best_parameters, strict=True)
-        ]
+        self.latest = values
+        self.best.record(values, self.parameters)
 
     @torch.enable_grad()
     def _evaluate(self) -> Tensor:
@@ -100,8 +118,7 @@ class Descent:
 
     def winner(self) -> tuple[Tensor, list[Tensor]]:
         """The best value so far, and its parameters as a batch of one."""
-        k = self.best.argmin(keepdim=True)
-        return self.best.min(), [parameter[k] for parameter in self.best_parameters]
+        return self.best.winner()
 
     def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """Yield the winner after each step, until convergence."""
@@ -109,14 +126,14 @@ class Descent:
         stale_gain = OUR_STALE_GAIN if self.is_ours else USER_STALE_GAIN
         stale = 0
         while stale < PATIENCE:
-            earlier = self.best
+            earlier = self.best.values
             for _ in range(WINDOW):
                 self.optimizer.step(self._closure)  # type: ignore[arg-type]
                 self._evaluate()
                 yield self.winner()
-            if self.best.min() <= resolution:
+            if self.best.values.min() <= resolution:
                 return
-            if (earlier - self.best <= stale_gain * self.best).all():
+            if (earlier - self.best.values <= stale_gain * self.best.values).all():
                 stale += 1
                 for group in self.optimizer.param_groups if self.is_ours else ():
                     group["lr"] *= DECAY

@@ -1,30 +1,87 @@
-"""The mean squared loss to the inputs, and the starts that do best under it."""
+"""The mean squared loss to the inputs, and the inputs that do best under it."""
 
 import copy
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..losses import FTLB, SFTLB, STLB, TLB, Loss
-from ..losses.blocks import Chunk
+from ..losses import SFTLB, STLB, Loss
+from ..losses.blocks import Chunk, Encoding
 from ..losses.sliced import SlicedLoss
 from ..space import Space, as_batch, record_of, sides
+from ..support.memory import upload
+from ..support.precision import matmul
+from ..support.tiles import map_rows
+from ..transport import line
 from .descent import Descent, MakeOptimizer
 from .starts import Sampler, Start, stacked
-
-Objective: TypeAlias = Callable[..., Tensor]
 
 MAX_DEFAULT_QUANTILES = 128  # more see finer detail, and slow every step
 MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
 N_CANDIDATES = 16  # inputs that are tried as starts
-N_INPUT_STARTS = 3  # the best of those, which are then followed
 
-# The sliced optimum can be no better than an input in exact TLB. So the default run finishes with
-# small steps on the exact loss, where a step's cost matrices have few enough entries.
-MAX_FINISH_WORK, MIN_PAIR_WORK = 2**17, 2500
-FINISH_SCALE = 0.3  # of the learning rate, for those steps
+
+def _gaps(atoms: Tensor, mean: Tensor) -> Tensor:
+    """W_2^2 (B, L) from sorted lines to their mean, in tiles that stay in the cache."""
+    return map_rows(
+        lambda a, b: (a - b).square_().mean(2), [atoms, mean.expand_as(atoms)], [], mean.shape[1]
+    )
+
+
+class Objective:
+    """From a batch of supports to their values. The inputs are encoded here, once.
+
+    Along a fixed direction, the mean of W_2^2 to the inputs is W_2^2 to their mean quantile
+    function, plus a constant. So under a sliced loss, a step does not grow with their number.
+    """
+
+    def __init__(self, task: "Task", loss: Loss | None) -> None:
+        self.is_default, loss = loss is None, task.fixed(loss)
+        self.loss, self.sampler, like = loss, task.sampler, task.sampler.like
+        example = task.sampler.support.space(*stacked([task.sampler.collapsed()]))
+        self._encode = loss.encoder([example], task.spaces, like.dtype)
+        self._inputs = loss.encode_all(task.spaces, self._encode, like.dtype)
+        self._lambdas = upload(task.shares, like.dtype, like.device)
+        self._targets: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def encoded(self, *parameters: Tensor) -> Encoding:
+        """Fewer points than the support has are an equally weighted sample of it."""
+        support = self.sampler.support
+        if parameters[0].shape[1] != self.sampler.n_points:
+            support = support._replace(weights=None)
+        return self._encode(as_batch(record_of(support.space(*parameters)), parameters[0].dtype))
+
+    def _target(self, n: int) -> tuple[Tensor, Tensor]:
+        """The best lines (L, n) for n points of equal weight, and their value."""
+        if n not in self._targets:
+            parts = [
+                (self._lambdas[chunk.positions], *line.in_equal_cells(chunk.encoding, n))
+                for chunk in self._inputs
+            ]
+            sums = [matmul(shares[None], atoms.flatten(1)) for shares, atoms, _ in parts]
+            mean = torch.cat(sums).sum(0).view(-1, n)
+            costs = [
+                (shares * (_gaps(atoms, mean) + rest).mean(1)).sum()
+                for shares, atoms, rest in parts
+            ]
+            self._targets[n] = mean, torch.stack(costs).sum()
+        return self._targets[n]
+
+    def bias(self, sample: list[Tensor], whole: list[Tensor]) -> Tensor:
+        """How far the lines of a sample lie from those of the whole support."""
+        lines = self.encoded(*sample).values
+        return lines - line.in_equal_cells(self.encoded(*whole), lines.shape[2])[0]
+
+    def __call__(self, *parameters: Tensor, bias: Tensor | None = None) -> Tensor:
+        encoding, like = self.encoded(*parameters), self._lambdas
+        count, n, _ = parameters[0].shape
+        if isinstance(self.loss, SlicedLoss) and encoding.cdf is None:
+            mean, least = self._target(n)
+            gaps = encoding.values - (mean if bias is None else mean + bias)
+            return gaps.square().mean((1, 2)) + least
+        own = Chunk(torch.arange(count, device=like.device), n, encoding)
+        return (self.loss.compare_all([own], self._inputs, like.dtype) * self._lambdas).sum(1)
 
 
 class Task(NamedTuple):
@@ -50,49 +107,23 @@ class Task(NamedTuple):
             loss.seed, loss.n_projections = self.seed, max(loss.n_projections, MIN_DIRECTIONS)
         return loss
 
-    def objective(self, loss: Loss) -> Objective:
-        """From a batch of supports to their values. The inputs are encoded here, once."""
-        support, like = self.sampler.support, self.sampler.like
-        example = support.space(*stacked([self.sampler.collapsed()]))
-        encode = loss.encoder([example], self.spaces, like.dtype)
-        chunks = loss.encode_all(self.spaces, encode, like.dtype)
-        lambdas = like.new_tensor(self.shares)
+    def candidates(self) -> list[Start]:
+        """The inputs as starts. Of many, those whose vectors lie nearest to the mean vector."""
+        spaces = self.spaces
+        if len(spaces) > N_CANDIDATES:
+            vectors = STLB(quadrature="mean", seed=0).embed(spaces, 16)
+            distances = (vectors - vectors.new_tensor(self.shares) @ vectors).square().sum(1)
+            spaces = [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
+        return [self.sampler.from_input(one, may_stay_flat=len(spaces) == 1) for one in spaces]
 
-        def objective(*parameters: Tensor) -> Tensor:
-            batch = support.space(*parameters)
-            encoding = encode(as_batch(record_of(batch), like.dtype))
-            own = Chunk(torch.arange(batch.count, device=like.device), batch.size, encoding)
-            return (loss.compare_all([own], chunks, like.dtype) * lambdas).sum(1)
-
-        return objective
-
-    def _candidates(self) -> list[Space]:
-        """Of many inputs, those whose vectors lie nearest to the mean vector."""
-        if len(self.spaces) <= N_CANDIDATES:
-            return self.spaces
-        vectors = STLB(quadrature="mean", seed=0).embed(self.spaces, 16)
-        distances = (vectors - vectors.new_tensor(self.shares) @ vectors).square().sum(1)
-        return [self.spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
-
-    def central_starts(self, objective: Objective) -> list[Start]:
-        alone = len(self.spaces) == 1
-        starts = [self.sampler.from_input(one, may_stay_flat=alone) for one in self._candidates()]
-        return [starts[k] for k in objective(*stacked(starts)).argsort()[:N_INPUT_STARTS].tolist()]
+    def central_starts(self, objective: Objective, count: int) -> list[Start]:
+        starts = self.candidates()
+        return [starts[k] for k in objective(*stacked(starts)).argsort()[:count].tolist()]
 
     def descent(
-        self, objective: Objective, starts: list[Start], optimizer: MakeOptimizer | None = None
+        self, objective: Objective, parameters: list[Tensor], optimizer: MakeOptimizer | None = None
     ) -> Descent:
-        parameters, units = stacked(starts), self.sampler.units
+        units = self.sampler.units
         scales = [units.length, units.feature_spread][: len(parameters)]
         typical = float(objective(*stacked([self.sampler.collapsed()])))
         return Descent(objective, parameters, scales, typical, optimizer)
-
-    def finish(self, descent: Descent) -> Iterator[tuple[Tensor, list[Tensor]]]:
-        """Descend on the exact loss from the best start, but report the sliced value."""
-        work = (max(self.sampler.n_points * space.size, MIN_PAIR_WORK) for space in self.spaces)
-        if sum(work) > MAX_FINISH_WORK:
-            return
-        exact = self.objective(FTLB() if self.spaces[0].n_features else TLB())
-        finer = [FINISH_SCALE * unit for unit in descent.units]
-        for _, best in Descent(exact, descent.winner()[1], finer, descent.typical, None).run():
-            yield descent.objective(*best)[0], best

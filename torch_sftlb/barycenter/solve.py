@@ -1,7 +1,7 @@
 """``barycenter``: read its arguments, choose a method, and follow it step by step."""
 
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from collections.abc import Callable
+from itertools import islice
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..losses import Loss
 from ..losses.gromov import GromovLoss
+from ..losses.sliced import SlicedLoss
 from ..readers import arrays, labels, validation
 from ..space import Record, Space, SpaceLike, Spaces, record_of, sides
 from ..space.grouping import singles
@@ -23,13 +24,16 @@ from ..support.progress import progress_bar
 from ..support.types import Numbers, PerItem
 from .alternation import Alternation
 from .descent import Descent, MakeOptimizer
-from .objectives import Task
+from .objectives import Objective, Task
 from .result import Barycenter
-from .starts import Sampler, Start, densest_part, measure_units
+from .smooth import SmoothDescent
+from .starts import Sampler, Start, densest_part, measure_units, misfit, stacked
 from .supports import Points, matrix_like
 
-N_RANDOM_STARTS = 2  # more escape more local optima, and slow every step
+# Free descent follows so many starts. More escape more local optima, and slow every step.
+N_INPUT_STARTS, N_RANDOM_STARTS = 3, 2
 SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its outline
+N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8  # inputs; their error; that in one more dimension
 BYTES_PER_MATRIX_ENTRY = 200  # five starts, each with its gradient and Adam's moments
 
 
@@ -69,6 +73,20 @@ def _dimension(space: Record) -> int:
     return space.data.shape[-1] if space.metric else space.dim or 2
 
 
+def _warn_if_flattened(members: list[Space], dim: int) -> None:
+    """A cycle's hops fit no dimension. Only where one more would help is this one at fault."""
+    matrices = [one for one in members if one.metric is None and record_of(one).dim is None]
+    for member in matrices[:: max(1, len(matrices) // N_TESTED)]:
+        error = misfit(member, dim)
+        if error > BAD_FIT and misfit(member, dim + 1) < BETTER_FIT * error:
+            checks.warn(
+                f"dim was not given, so the barycenter has {dim} dimensions, where the inputs' "
+                f"distances are {error:.0%} off. For meshes pass dim=3 or more, and for graphs "
+                f"support='matrix'. If so flat a mean was meant, pass dim={dim}."
+            )
+            return
+
+
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
     structure = record_of(init).data if isinstance(sampler.support, Points) else init.distances
     if isinstance(sampler.support, Points) and not arrays.survives_cast(
@@ -91,9 +109,9 @@ def _gromov_starts(task: Task, steps: int, share: float) -> list[Start]:
     """The central inputs, and a rough barycenter, both under the cheap default loss."""
     if share < 1:  # outliers in a start would stay, since all of the barycenter takes part
         task = task._replace(spaces=[densest_part(space, share) for space in task.spaces])
-    objective = task.objective(task.fixed(None))
-    central = task.central_starts(objective)
-    sliced = task.descent(objective, central[:1])
+    objective = Objective(task, None)
+    central = task.central_starts(objective, N_INPUT_STARTS)
+    sliced = task.descent(objective, stacked(central[:1]))
     for _ in islice(sliced.run(), min(steps, SLICED_START_STEPS)):
         pass
     return [*central, Start(*(tensor[0] for tensor in sliced.winner()[1]))]
@@ -106,7 +124,7 @@ def _method(
     restarts: int | None,
     steps: int,
     optimizer: MakeOptimizer | None,
-) -> Descent | Alternation:
+) -> SmoothDescent | Descent | Alternation:
     def with_random(starts: list[Start], default: int) -> list[Start]:
         count = restarts if restarts is not None else default * (init is None)
         return starts + [task.sampler.random() for _ in range(count)]
@@ -114,12 +132,17 @@ def _method(
     own = [] if init is None else [_start_at(init, task.spaces[0], task.sampler)]
     own += task.sampler.perturbed(own[0]) if own and steps else []
     if not isinstance(loss, GromovLoss):
-        objective = task.objective(task.fixed(loss))
-        starts = with_random(own or task.central_starts(objective), N_RANDOM_STARTS)
-        return task.descent(objective, starts, optimizer)
+        objective = Objective(task, loss)
+        is_sliced_cloud = isinstance(objective.loss, SlicedLoss) and isinstance(
+            task.sampler.support, Points
+        )
+        if is_sliced_cloud and optimizer is None:
+            return SmoothDescent(task, objective, own, with_random([], 0))
+        starts = own or task.central_starts(objective, N_INPUT_STARTS)
+        return task.descent(objective, stacked(with_random(starts, N_RANDOM_STARTS)), optimizer)
     starts = with_random(own or _gromov_starts(task, steps, loss.settings().overlap[1]), 0)
     if optimizer is not None:
-        return task.descent(task.objective(loss), starts, optimizer)
+        return task.descent(Objective(task, loss), stacked(starts), optimizer)
     return Alternation(loss, task.sampler.support, task.spaces, task.shares, starts)
 
 
@@ -155,26 +178,28 @@ def barycenter(
 ) -> Barycenter:
     """The space that minimises the weighted mean of squared losses to ``spaces``.
 
-    Under a lower bound, gradient descent moves the support, and under a fused loss its features. It
-    starts from the most central inputs and from random clouds at once, and returns the best. Under
-    :class:`GW` or :class:`FGW`, plans and support are improved in turn, which gives clean shapes.
+    Under a sliced loss, as by default, the most central input is bent smoothly towards the others,
+    so the mean keeps its shape and thin parts. Under another lower bound, or as a matrix, each
+    entry descends freely, from several starts. Under :class:`GW` or :class:`FGW`, plans and
+    support are improved in turn. A fused loss moves the features too.
 
     Args:
         spaces: a list or batch of clouds, matrices, graphs or meshes, of any sizes and weights.
         n_points: by default, the median size of the inputs with a positive ``lambdas``.
-        dim: by default, the inputs' largest dimension, with 2 for a matrix.
+        dim: by default, the inputs' largest dimension, with 2 for a matrix. For meshes, pass 3.
         loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
-            the mean rule and ``rescale=True``; on small problems, the last steps then follow the
-            exact loss. ``GW(overlap=(1, t))`` may ignore a share 1 - t of each input.
+            the mean rule and ``rescale=True``. ``GW(overlap=(1, t))`` may ignore a share 1 - t of
+            each input.
         support: ``"points"`` gives a Euclidean cloud. ``"matrix"`` gives a structure matrix, which
             is symmetric, and has a zero diagonal, if all inputs do. Take it for graphs.
         lambdas: a weight for each input. They are normalised for you.
         init: your own start, in place of the inputs: points, a Space, or for a matrix support a
             square matrix.
         steps: the most steps to take. The descent stops sooner once it has converged.
-        restarts: the number of random starts. By default 2, or 0 with ``init``, GW or FGW.
-        optimizer: maps the parameters to a ``torch.optim`` optimizer. The default is Adam, with a
-            decaying rate that is relative to the inputs' scale; GW and FGW need none.
+        restarts: the number of random starts. By default none, or 2 in free descent without
+            ``init``.
+        optimizer: maps the parameters to a ``torch.optim`` optimizer, which then descends freely
+            on the plain gradient. The defaults are relative to the inputs' scale.
         seed: fixes the starts and directions. None draws them from torch's generator.
         progress: show a bar. None shows one on long work, in a terminal or notebook.
         callback: ``callback(step, points, value)`` sees the best start's points, or its matrix,
@@ -223,6 +248,7 @@ def barycenter(
         if not sides.uniform_size([record_of(own)]):
             weights = own.weights.detach().to(like.device)
     n_points = n_points or int(np.median([member.size for member in members]))
+    is_dim_guessed = dim is None and not as_matrix
     dim = dim or max(_dimension(member) for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
     if as_matrix:
@@ -235,12 +261,11 @@ def barycenter(
         sampler = Sampler(n_points, form, units, np.random.RandomState(seed), like)
         task = Task(members, [*shares.values()], sampler, seed)
         method = _method(task, loss, own, restarts, steps, optimizer)
-        iterates: Iterator[tuple[Tensor, list[Tensor]]] = method.run()
-        if loss is None and optimizer is None and isinstance(method, Descent):
-            iterates = chain(iterates, task.finish(method))
+        if is_dim_guessed:
+            _warn_if_flattened(members, dim)
         (value, best), history = method.winner(), []
         with progress_bar(progress, steps, "barycenter", "step") as bar:
-            for step, (value, best) in enumerate(islice(iterates, steps)):
+            for step, (value, best) in enumerate(islice(method.run(), steps)):
                 history.append(value)
                 if callback is not None:
                     callback(step, form.constrained(best[0][0]), value)
@@ -250,7 +275,9 @@ def barycenter(
         known = {}
         if isinstance(method, Descent):
             method.warn_if_worse()
-        else:
+        elif isinstance(method, SmoothDescent) and method.index is not None:
+            history[-1:] = [value := method.objective(*best)[0]]  # of all points, not of a sample
+        elif isinstance(method, Alternation):
             known = dict(zip(shares, method.plans(), strict=True))
         plans = _all_plans(loss, space, everyone, known) if isinstance(loss, GromovLoss) else None
     return Barycenter(space, value, torch.stack(history or [value]), plans)

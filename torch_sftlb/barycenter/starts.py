@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Space, as_batch, record_of
+from ..space import Batch, Space, as_batch, record_of
+from ..space.grouping import like_groups
 from ..space.record import replace, without_weightless
+from ..support.memory import upload
 from ..support.types import Metric
 from .supports import Points, Support
 
 JITTER = 0.02  # of the typical distance
 FLAT = 2e-4  # of the typical distance: a cloud that is thinner counts as flat
+MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
+N_NEIGHBOURS = 2  # of a repeated point; on a wire, a third would lie across a gap
 RANDOM_DIM = 3  # of the cloud behind a random matrix
 
 
@@ -35,17 +39,26 @@ class Units(NamedTuple):
     feature_spread: float
 
 
-def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype) -> Units:
-    def row_moments(tile: Tensor, weights: Tensor) -> Tensor:
-        return (tile.double().square() * weights[:, None]).sum(2)
+def _row_moments(space: Batch, weights: Tensor) -> Tensor:
+    """Terms (B, n) whose weighted sum is the mean square of the structure."""
+    if space.rows.points and not space.rows.squared:  # twice the variance, without any matrix
+        points = space.rows.data.double()
+        return 2 * (points - (points * weights[..., None]).sum(1, keepdim=True)).square().sum(2)
+    return space.rows.map(lambda tile, w: (tile.double().square() * w[:, None]).sum(2), weights)
 
+
+def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype) -> Units:
     squares, features, masses = [], [], []
-    for member, share in zip(spaces, lambdas, strict=True):
-        space, weights = as_batch(record_of(member), dtype), _weights(member)
-        squares.append(space.rows.map(row_moments, weights[None])[0])
-        masses.append(share * weights)
+    for group in like_groups([record_of(space) for space in spaces]):
+        space = as_batch(group.batch(group.positions), dtype)
+        shares = upload([lambdas[k] for k in group.positions], torch.float64, spaces[0].device)
+        weights = space.exact_weights()
+        if weights is None:
+            weights = shares.new_full((len(shares), group.shape.size), 1 / group.shape.size)
+        squares.append(_row_moments(space, weights).flatten())
+        masses.append((shares[:, None] * weights).flatten())
         if space.features is not None:
-            features.append(space.features[0].double())
+            features.append(space.features.flatten(0, 1).double())
     mass = torch.cat(masses)
     length = float(mass @ torch.cat(squares)) ** 0.5
     if not features:
@@ -78,6 +91,11 @@ def _matrix(data: Tensor, metric: Metric | None) -> Tensor:
     return Space.from_points(data, metric=metric, validate=False).distances if metric else data
 
 
+def _part(member: Space, index: Tensor) -> Tensor:
+    data = record_of(member).data
+    return data[index] if member.metric else data[index[:, None], index]
+
+
 def classical_scaling(distances: Tensor, dim: int) -> Tensor:
     """The points in ``dim`` dimensions whose inner products best fit these distances."""
     gram = -((distances + distances.T).double() / 2).square() / 2
@@ -86,6 +104,14 @@ def classical_scaling(distances: Tensor, dim: int) -> Tensor:
     # Rounding leaves tiny eigenvalues, whose roots are not tiny.
     values = values.masked_fill(values < 1e-12 * values[-1], 0).clamp(min=0)
     return (vectors * values.sqrt()).flip(1)[:, :dim].to(distances.dtype)
+
+
+def misfit(member: Space, dim: int) -> float:
+    """The relative error of some of a matrix's entries, as distances in ``dim`` dimensions."""
+    index = np.linspace(0, member.size - 1, min(member.size, MAX_TESTED)).round()
+    wanted = _part(member, upload(index, torch.int64, member.device)).cpu().double()
+    points = Points(dim, None).fitted(classical_scaling(wanted, dim), wanted)
+    return float((_matrix(points, "euclidean") - wanted).norm() / wanted.norm())
 
 
 class Sampler(NamedTuple):
@@ -126,8 +152,7 @@ class Sampler(NamedTuple):
     def from_input(self, member: Space, *, may_stay_flat: bool) -> Start:
         chosen = self._resample(member)
         index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
-        data = record_of(member).data
-        data = data[index] if member.metric else data[index[:, None], index]
+        data = _part(member, index)
         features = None if member.features is None else member.features[index].to(dtype)
         if not isinstance(self.support, Points):
             return Start(self.support.constrained(_matrix(data.to(dtype), member.metric)), features)
@@ -136,12 +161,25 @@ class Sampler(NamedTuple):
             points = data.to(dtype) - data.to(dtype).mean(0)
         else:
             points = classical_scaling(_matrix(data.to(dtype), member.metric), dim)
-        points = pad(points, (0, dim - points.shape[1]))
-        if may_stay_flat:
-            return Start(points + self._noise_on_repeats(points), features)
+        points = self._spread(pad(points, (0, dim - points.shape[1])))
+        points = points + self._noise_on_repeats(points)
         return Start(
-            points + self._noise_on_repeats(points) + self._noise_across_plane(points), features
+            points if may_stay_flat else points + self._noise_across_plane(points), features
         )
+
+    def _spread(self, points: Tensor) -> Tensor:
+        """Move each repeat towards a neighbour. Unlike noise, that keeps it on the shape."""
+        from scipy.spatial import KDTree
+
+        cloud = points.cpu().numpy().copy()
+        distinct, first = np.unique(cloud, axis=0, return_index=True)
+        repeats = np.setdiff1d(np.arange(len(cloud)), first)
+        if len(distinct) <= N_NEIGHBOURS or not len(repeats) or not np.isfinite(cloud).all():
+            return points
+        near = KDTree(distinct).query(cloud[repeats], 1 + N_NEIGHBOURS)[1][:, 1:]
+        goals = distinct[near[np.arange(len(near)), self.rng.randint(N_NEIGHBOURS, size=len(near))]]
+        cloud[repeats] += self.rng.uniform(0.25, 0.5, (len(near), 1)) * (goals - cloud[repeats])
+        return upload(cloud, points.dtype, points.device)
 
     def _noise_on_repeats(self, structure: Tensor) -> Tensor:
         """Noise for the points that repeat an earlier one."""

@@ -79,6 +79,32 @@ def padding_last(lines: Sorted, sizes: Sequence[int]) -> Sorted:
     return Sorted(values.gather(2, torch.searchsorted(cdf, levels.contiguous())), levels)
 
 
+def in_equal_cells(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
+    """The n equally weighted atoms (B, L, n) nearest to each line, and W_2^2 to them (B, L).
+
+    They are the quantile function's means over n equal cells.
+    """
+    values, m = lines.values, lines.values.shape[2]
+    if lines.cdf is None and m == n:
+        return values, values.new_zeros(values.shape[:2])
+    edges = torch.arange(n + 1, dtype=torch.float64, device=values.device) / n
+
+    def on_tile(atoms: Tensor, cdf: Tensor | None = None) -> Tensor:
+        middle = atoms[..., m // 2, None]
+        centred, shape = (atoms - middle).double(), (*atoms.shape[:2], -1)
+        levels = Sorted(atoms if cdf is not None else atoms[:1, :1], cdf).cumulative().contiguous()
+        places = torch.searchsorted(levels, edges.expand(*levels.shape[:2], -1).contiguous())
+        places = places.clamp(max=m - 1)
+        terms = centred * torch.cat([levels[..., :1], levels.diff()], 2)
+        beyond = (levels.gather(2, places) - edges) * centred.gather(2, places.expand(shape))
+        means = (terms.cumsum(2).gather(2, places.expand(shape)) - beyond).diff() * n
+        cost = (terms * centred).sum(2, keepdim=True) - means.square().mean(2, keepdim=True)
+        return torch.cat([means + middle, cost.clamp(min=0)], 2).to(atoms.dtype)
+
+    found = map_rows(on_tile, [part for part in lines if part is not None], [], 8 * max(n, m))
+    return found[..., :n], found[..., n]
+
+
 def merged_grid(n: int, m: int, device: torch.device) -> Tensor:
     """The grids {j / n} and {j / m} on [0, 1], times n * m. Shared inner points come twice."""
     grids = torch.arange(0, n * m + 1, m, device=device), torch.arange(n, n * m, n, device=device)

@@ -1,0 +1,197 @@
+"""Descent that moves a cloud's points together, and so keeps its shape.
+
+A lower bound does not see where a point lies among others of the same profile, so free points
+scatter and clump. Here the gradient g becomes ``K g``, where K is a Gaussian kernel between the
+points, divided on both sides by the root of its row sums. Its width shrinks in stages. Steps have
+momentum, and one rate for all points: Adam's scaling of each coordinate would undo the smoothing.
+
+The gradient of a large cloud is taken on a sample, less the sample's error at the start, and its
+field moves all points. A poor start has no shape to keep, so its width shrinks to nothing: free
+descent follows.
+
+Slices keep the spread of the inputs' sampling noise, which exact transport averages away. So among
+a few small shapes that differ in little else, the sliced mean is hardly better than an input. Only
+then does a last stage follow the exact loss.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.rows import direct_distances
+from ..losses import FTLB, TLB
+from ..support.memory import upload
+from ..support.precision import matmul
+from ..support.tiles import map_rows
+from ..support.trees import rows_at
+from .descent import WINDOW, Best, require_finite
+from .objectives import N_CANDIDATES, Objective, Task
+from .starts import Start, stacked
+
+WIDTHS = (0.5, 0.25, 0.16)  # of the root mean square radius. Narrower kernels thicken thin parts.
+STAGE_STEPS, MOMENTUM = 40, 0.8
+RATE = 1.5  # over the curvature for scaling all points; from about 3, steps would diverge
+LEAST_GAIN = 1e-3  # a window that gains less ends its stage
+MAX_SAMPLE = 1024  # points on which the gradient is taken; a step's time grows with their square
+POOR = 1.05  # a start is poor if it begins so far above every input, or ends so above the best
+HARDLY_BETTER = 0.96  # in exact TLB, over the best input
+MAX_EXACT_ARCS = 2**17  # of the plans to all inputs; with more, it is not checked
+
+
+def _sample(points: Tensor, weights: Tensor | None) -> Tensor:
+    """The indices of an equally weighted sample, spread evenly along a k-d tree's leaves."""
+    from scipy.spatial import KDTree
+
+    order = KDTree(points.nan_to_num().cpu().numpy(), leafsize=1).indices
+    mass = np.ones(len(order)) if weights is None else weights.double().cpu().numpy()[order]
+    levels = (np.arange(MAX_SAMPLE) + 0.5) / MAX_SAMPLE * mass.sum()
+    return upload(order[mass.cumsum().searchsorted(levels)], torch.int64, points.device)
+
+
+def _resized(parameters: list[Tensor], model: Tensor) -> list[Tensor]:
+    """At the model's size, since the right shape in other units is a good start."""
+    points, *features = parameters
+    size, own_size = (cloud.var(-2, correction=0).sum(-1).sqrt() for cloud in (model, points))
+    centre, factor = points.mean(1, keepdim=True), (size / own_size).nan_to_num(0, 0)
+    return [centre + (points - centre) * factor[:, None, None], *features]
+
+
+class SmoothDescent:
+    """Follows a batch of starts. Without any, it takes the most central input."""
+
+    def __init__(
+        self, task: Task, objective: Objective, own: list[Start], extra: list[Start]
+    ) -> None:
+        self.task, self.objective, self.weights = task, objective, task.sampler.support.weights
+        self.inputs = stacked(task.candidates())
+        self.of_inputs = objective(*self._sampled(self.inputs, self._samples(self.inputs[0])))
+        central = Start(*(part[self.of_inputs.argmin()[None]][0] for part in self.inputs))
+        self.parameters = stacked([*(own or [central]), *extra])
+        self.index = self._samples(self.parameters[0])
+        resized, self.bias = _resized(self.parameters, central.structure), None
+        if self.index is not None:
+            self.bias = objective.bias(self._sampled(resized, self.index), resized)
+        self._restart()
+        require_finite(self.best.values)
+        self.rates, self.is_poor = self._rates(), [False] + [True] * len(extra)
+        if own:
+            values = objective(*self._sampled(resized, self.index), bias=self.bias)
+            self.is_poor[:1] = (values > POOR * self.of_inputs.max()).tolist()[: len(own)]
+            better = Best(self.best.values, self.parameters)
+            better.record(values, resized)
+            self.parameters = better.parameters
+            self.gradients = self._evaluated()[1]
+
+    def _restart(self) -> None:
+        values, self.gradients = self._evaluated()
+        self.best: Best = Best(values, self.parameters)
+
+    def _samples(self, points: Tensor) -> Tensor | None:
+        if points.shape[1] <= MAX_SAMPLE:
+            return None
+        return torch.stack([_sample(cloud, self.weights) for cloud in points])
+
+    @staticmethod
+    def _sampled(parameters: list[Tensor], index: Tensor | None) -> list[Tensor]:
+        return parameters if index is None else [rows_at(part, index) for part in parameters]
+
+    def _evaluated(self) -> tuple[Tensor, tuple[Tensor, ...]]:
+        leaves = [p.detach().requires_grad_() for p in self._sampled(self.parameters, self.index)]
+        with torch.enable_grad():
+            values = self.objective(*leaves, bias=self.bias)
+        return values.detach(), torch.autograd.grad(values, leaves, torch.ones_like(values))
+
+    def _rates(self) -> list[float]:
+        """The loss's options scale it. So see how far a random cloud's lines lie from 0."""
+        probe, rates = self._sampled(self.parameters, self.index), []
+        rng = np.random.RandomState(0)
+        for k, part in enumerate(probe):
+            alone = [torch.zeros_like(other[:1]) for other in probe]
+            alone[k] = upload(rng.standard_normal(alone[k].shape), part.dtype, part.device)
+            lines = self.objective.encoded(*alone).values
+            curvature = 2 * float(lines.square().mean() / alone[k].square().sum(2).mean())
+            rates.append(RATE / curvature if curvature > 0 else 0.0)
+        return rates
+
+    def _kernel(self, width: float) -> Tensor:
+        """(starts, points, sample), for gradients that are weighted as their points are."""
+        points = self.parameters[0]
+        (sample,) = self._sampled([points], self.index)
+        mass = sample.new_full(sample.shape[1:2], 1 / sample.shape[1])
+        if self.weights is not None and self.index is None:
+            mass = self.weights.to(sample.dtype)
+        centre = (sample * mass[:, None]).sum(1, keepdim=True)
+        radius = ((sample - centre).square().sum(2) * mass).sum(1).sqrt()[:, None, None]
+        unit = (width * radius).clamp(min=torch.finfo(radius.dtype).tiny ** 0.5)
+        every, some = ((cloud - centre) / unit for cloud in (points, sample))
+        kernel = map_rows(direct_distances, [every], [some], some.shape[1])
+        # Far from every sampled point, the nearest ones still count. This also spares denormals.
+        kernel = kernel.sub_(kernel.amin(2, keepdim=True)).clamp_(max=60).mul_(-0.5).exp_()
+        roots = matmul(kernel, mass[:, None]).clamp(min=1e-12).rsqrt()
+        return kernel.mul_(roots).mul_(self._sampled([roots], self.index)[0].mT)
+
+    def _stage(self, width: float) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        kernel, velocities = self._kernel(width), [torch.zeros_like(g) for g in self.gradients]
+        before = self.best.values.tolist()
+        for _ in range(1 if all(self.is_poor) else STAGE_STEPS // WINDOW):
+            for _ in range(WINDOW):
+                pairs = zip(self.gradients, velocities, strict=True)
+                velocities = [torch.add(g, v, alpha=MOMENTUM) for g, v in pairs]
+                self.parameters = [
+                    torch.add(p, matmul(kernel, v), alpha=-rate)
+                    for p, v, rate in zip(self.parameters, velocities, self.rates, strict=True)
+                ]
+                values, self.gradients = self._evaluated()
+                self.best.record(values, self.parameters)
+                yield self.winner()
+            latest, best = torch.stack([values, self.best.values]).tolist()
+            if not all(now <= 1.01 * then for now, then in zip(latest, before, strict=True)):
+                self.rates, self.parameters = [r / 2 for r in self.rates], self.best.parameters
+                self.gradients, velocities = self._evaluated()[1], [0 * v for v in velocities]
+            elif all(
+                now >= (1 - LEAST_GAIN) * then for now, then in zip(best, before, strict=True)
+            ):
+                return
+            before = best
+
+    def _free_stage(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """For the poor starts. The others keep their shape, and may still win."""
+        is_behind = (self.best.values > POOR * self.of_inputs.min()).tolist()
+        poor = np.flatnonzero(np.logical_or(self.is_poor, is_behind)).tolist()
+        if not poor:
+            return
+        free = self.task.descent(self.objective, [part[poor] for part in self.best.parameters])
+        winner = self.winner()[1]
+        self.best = Best(self.objective(*winner), winner)
+        for value, parameters in free.run():
+            self.best.record(value[None], parameters)
+            yield self.winner()
+
+    def _exact_stage(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """If it is needed. The values that it yields are still the sliced ones."""
+        spaces, (_, winner) = self.task.spaces, self.winner()
+        n_arcs = winner[0].shape[1] * sum(space.size for space in spaces)
+        if self.index is not None or n_arcs > MAX_EXACT_ARCS or len(spaces) > N_CANDIDATES:
+            return
+        exact = Objective(self.task, FTLB() if spaces[0].n_features else TLB())
+        if exact(*winner) <= HARDLY_BETTER * exact(*self.inputs).min():
+            return
+        sliced, self.objective, self.parameters = self.objective, exact, winner
+        self.is_poor = [False]
+        self._restart()
+        for _, best in self._stage(WIDTHS[-1]):
+            yield sliced(*best)[0], best
+
+    def winner(self) -> tuple[Tensor, list[Tensor]]:
+        """The best value so far, and its parameters as a batch of one."""
+        return self.best.winner()
+
+    def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """Yield the winner after each step. A large cloud's value is that of its sample."""
+        for width in WIDTHS:
+            yield from self._stage(width)
+        yield from self._free_stage()
+        if self.objective.is_default:
+            yield from self._exact_stage()
