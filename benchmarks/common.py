@@ -3,6 +3,7 @@
 import argparse
 import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -64,6 +65,16 @@ def race(functions: Sequence[Callable[[], Any]], args: Any, seconds: float = 1.0
                 turn.append(timed(function, args.device)[0])
             record += turn
     return [statistics.median(record) for record in times]
+
+
+def peak_bytes(device: torch.device) -> int:
+    """Of the whole process so far."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    import resource  # Windows has none
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def progress(items: Iterable[Any], description: str) -> Iterable[Any]:

@@ -1,8 +1,6 @@
 """Time and peak memory as a job grows. Each case runs in a process of its own."""
 
 import multiprocessing
-import resource
-import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from common import duration, options, table, timed
+from common import duration, options, peak_bytes, table, timed
 from torch_sftlb import STLB, TLB
 
 # name: (loss, dimension, a usual size, the power of the size that the work grows with)
@@ -33,14 +31,6 @@ def job(name: str, size: int, device: torch.device) -> Callable[[], Any]:
     )
     x, y = (torch.randn(shape, device=device, requires_grad=True) for _ in range(2))
     return lambda: loss(x, y).backward()
-
-
-def peak_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
 
 
 def measure(name: str, size: int, device: torch.device) -> tuple[float, int]:
