@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader
 import torch_sftlb
 from helpers import close
 from torch_sftlb import GW, STLB, TLB, Space, kernels
+from torch_sftlb.kernels.cpu import launching
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support.threads import run_tasks
 
@@ -260,3 +261,60 @@ def test_compiling_is_announced_once_and_only_to_someone_who_watches(tmp_path):
     assert notices(True, "first") == 1
     assert notices(True, "first") == 0
     assert notices(False, "second") == 0
+
+
+CACHED = """
+import torch
+from torch_sftlb.kernels.cpu.lines import bases
+{}
+assert bases.orthonormal_rows(torch.randn(1, 3, 3)).isfinite().all()
+print("hits", sum(bases.gram_schmidt.stats.cache_hits.values()))
+"""
+# Permissions do not stop root, so these stand in for a folder that takes no file.
+READ_ONLY = "import tempfile; tempfile.TemporaryFile = lambda **_: open('/', 'w')"
+FULL_DISK = """
+import resource, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+"""
+
+
+@needs_linux
+@pytest.mark.slow
+def test_a_fault_in_the_cache_is_a_miss(tmp_path):
+    def hits(before_import="", before_call=""):
+        root, code = Path(torch_sftlb.__file__).parents[1], CACHED.format(before_call)
+        result = run_python(before_import + code, root, NUMBA_CACHE_DIR=str(tmp_path))
+        return int(result.stdout.split()[-1])
+
+    assert [hits(before_call=FULL_DISK), hits(), hits(READ_ONLY)] == [0, 0, 1]
+    for pattern in ("*.nbi", "*.nbc"):
+        for file in tmp_path.rglob(pattern):
+            file.write_bytes(b"")
+        assert [hits(), hits()] == [0, 1]
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_long_loops_return_to_python_and_give_the_same(n_threads, monkeypatch):
+    def values():
+        x = points.clone().requires_grad_()
+        sliced = STLB(4, 40, quadrature="mean", seed=0)(x, points[:150] * 2)
+        exact = TLB(p=1)(*(Space.from_points(y, weights=y[:, 0].abs()) for y in (x[:30], x[30:70])))
+        return sliced, exact, *torch.autograd.grad(sliced, x)
+
+    def counted(task, count):
+        counts.append(count)
+        run_tasks(task, count)
+
+    points, counts = torch.randn(200, 3).double(), []
+    expected, before = values(), torch.get_num_threads()
+    monkeypatch.setattr(launching, "MAX_CHUNK", 500)
+    monkeypatch.setattr(launching, "run_tasks", counted)
+    try:
+        torch.set_num_threads(n_threads)
+        found = values()
+    finally:
+        torch.set_num_threads(before)
+    assert max(counts) >= 200 * 200 / 500
+    for pair in zip(found, expected, strict=True):
+        close(*pair)

@@ -6,6 +6,8 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..support.types import Array
 
+MAX_SCANNED = 2**22  # nodes and edges in one call of SciPy, which cannot see Ctrl-C
+
 
 def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
     """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
@@ -28,7 +30,11 @@ def beyond_reach(largest_distance: float, edges: csr_array) -> float:
 
 
 def graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
-    distances = dijkstra(edges)
+    n = edges.shape[0]
+    distances, step = np.empty((n, n)), max(1, MAX_SCANNED // (n + edges.nnz))
+    for first in range(0, n, step):
+        sources = np.arange(first, min(first + step, n))
+        distances[sources] = dijkstra(edges, indices=sources)
     missing = np.isinf(distances)
     if missing.any():
         if unreachable == "error":

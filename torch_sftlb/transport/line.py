@@ -251,7 +251,9 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
         centre = x.detach().mean(1, keepdim=True)
         return product_distances(x - centre, y - centre)
     if not needs_grad(x, y):
-        return torch.cdist(x, y, p).pow(p)
+        # This needs no work space, but on a CPU only short calls let Python see Ctrl-C.
+        width = y.shape[1] * (1 + x.is_cpu * y.shape[2] // 8)
+        return map_rows(lambda some, every: torch.cdist(some, every, p).pow(p), [x], [y], width)
     return map_rows(
         lambda some, every: power(some[:, :, None] - every[:, None], p).sum(3),
         [x],

@@ -11,6 +11,7 @@ from ...support.types import Array
 from .compiler.vectors import SUM_LANES
 
 MIN_CHUNK = 2**14  # entries; on fewer, waking another thread takes longer than the work
+MAX_CHUNK = 2**23  # entries, or at most 0.1 s. Only between chunks can Python see Ctrl-C.
 CHUNKS_PER_THREAD = 4  # more even out the threads' loads, and each costs a call from Python
 
 
@@ -40,6 +41,11 @@ def aligned_rows(count: int, width: int) -> Array:
     return memory[first : first + count * width].reshape(count, width)
 
 
+def n_turns(n_tasks: int, entries: int) -> int:
+    """Into how many parts to cut each of a few long tasks, so that a part fits a chunk."""
+    return -(-entries // (n_tasks * MAX_CHUNK))
+
+
 def in_chunks(
     loop: Callable[..., None],
     n_tasks: int,
@@ -52,8 +58,9 @@ def in_chunks(
     With ``memory``, each call gets work space of its own, before the ``args``.
     """
     n_threads = torch.get_num_threads()
-    count = min(n_tasks, entries // MIN_CHUNK, CHUNKS_PER_THREAD * n_threads)
-    if count <= 1 or n_threads == 1:
+    count = min(entries // MIN_CHUNK, CHUNKS_PER_THREAD * n_threads) if n_threads > 1 else 1
+    count = min(n_tasks, max(count, -(-entries // MAX_CHUNK)))
+    if count <= 1:
         return loop(0, n_tasks, *((memory(), *args) if memory else args))
 
     def chunk(k: int) -> None:

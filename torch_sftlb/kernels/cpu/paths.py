@@ -112,5 +112,5 @@ class Paths:
             memory, row = _allocate(self.n), np.empty(self.n)
             between_loop(start, stop, self.graph, memory, sources, row, (out, largest))
 
-        in_chunks(some, len(sources), len(sources) * self.n)
+        in_chunks(some, len(sources), len(sources) * len(self.graph[1]))
         return out, float(largest.max())

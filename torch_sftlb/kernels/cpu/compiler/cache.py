@@ -6,6 +6,7 @@ changes only in a function's own file.
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import ClassVar
@@ -39,9 +40,7 @@ class _Locator(caching._CacheLocator):
 
     @classmethod
     def from_function(cls, function: Callable[..., object], file: str) -> "_Locator":
-        locator = cls(function, file)
-        locator.ensure_cache_path()
-        return locator
+        return cls(function, file)  # Numba's own would refuse a folder that is read-only
 
 
 class _Storage(caching.CompileResultCacheImpl):
@@ -49,6 +48,25 @@ class _Storage(caching.CompileResultCacheImpl):
 
 
 class UserCache(caching.FunctionCache):
-    """Building one raises ``OSError`` if its folder cannot be written."""
+    """A cache only saves time, so any fault in it counts as a miss."""
 
     _impl_class = _Storage
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            self._remove_files()
+            return None
+
+    def save_overload(self, sig: object, data: object) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            self._remove_files()
+
+    def _remove_files(self) -> None:
+        """The index and its entries go together, or a new index could name an old entry."""
+        with suppress(OSError):
+            for file in Path(self.cache_path).glob(f"{self._impl.filename_base}.*nb[ic]"):
+                file.unlink()

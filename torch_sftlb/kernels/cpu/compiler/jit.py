@@ -42,7 +42,7 @@ event.register("numba:compile", _Notice())
 
 
 def entry_point(function: Compiled) -> Compiled:
-    """Compile a function that Python calls, and cache it if the cache folder is writable."""
+    """Compile a function that Python calls, and cache it where that is possible."""
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(OSError, RuntimeError):
         compiled._cache = UserCache(function)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
 from ..compiler.pointers import at
-from ..launching import as_array, transposed
+from ..launching import as_array, n_turns, transposed
 from ..rows.ordering import Scratch, as_scratch, load_row, over_rows, sort
 from .merge import merged_squares
 
@@ -115,7 +115,7 @@ def sliced_costs(
                 _add_gradient(u_grad, u_order, n, dim, axis, work.row, at(x_grad, task * dim * n))
             if y_grad.size:
                 _add_gradient(v_grad, v_order, m, dim, axis, work.row, at(y_grad, task * dim * m))
-        at(costs, 0)[task] = total
+        at(costs, 0)[task] += total
     # Numba frees an array after its last use, and does not count pointers into it as uses.
     reals[0, 0] = orders[0] = cdfs[0] = 0
 
@@ -162,9 +162,12 @@ def costs_and_gradients(
             (cloud, weights, np.zeros((count, n_shares * is_wanted, *cloud.shape[1:]), dtype))
         )
     (x, _, x_grad), (y, _, y_grad) = sides
-    costs, values = np.empty((count, n_shares)), np.empty(count, dtype)
-    args = tuple(sides), directions, negligible, costs
-    over_rows(sliced_costs, costs.size, 2 * count * n_lines, x if x.size > y.size else y, *args)
+    costs, values = np.zeros((count, n_shares)), np.empty(count, dtype)
+    larger = x if x.size > y.size else y
+    step = -(-n_lines // n_turns(n_shares, 2 * n_lines * larger.shape[2]))
+    for first in range(0, n_lines, step):
+        args = tuple(sides), directions[first : first + step], negligible, costs
+        over_rows(sliced_costs, costs.size, 2 * count * step, larger, *args)
     add_shares(costs, n_lines, rooted, values, (x_grad, y_grad))
     results: list[Tensor | None] = [torch.from_numpy(values)]
     for shares in (x_grad, y_grad):

@@ -18,7 +18,7 @@ from ...portable import SLACK
 from ...rows import Rows
 from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
 from ..compiler.pointers import at
-from ..launching import as_array, optional_array, transposed
+from ..launching import as_array, n_turns, optional_array, transposed
 from .ordering import Scratch, as_scratch, load_row, over_rows, sort
 from .selection import row_of, select_loop
 
@@ -126,9 +126,22 @@ def few_cells(
             result[k], previous = (integral - previous) / (edge[k + 1] - edge[k]), integral
 
 
+@inner
+def _rows_in_turn(n_rows: int, share: int, n_shares: int, turn: tuple[int, int]) -> tuple[int, int]:
+    """The range of a share's rows in ``turn = (k, count)``."""
+    part, n_parts = share * turn[1] + turn[0], n_shares * turn[1]
+    return part * n_rows // n_parts, (part + 1) * n_rows // n_parts
+
+
 @entry_point
 def few_cells_backward(
-    start: int, stop: int, memory: Array, source: Source, mass: Array, gradients: Gradients
+    start: int,
+    stop: int,
+    memory: Array,
+    source: Source,
+    mass: Array,
+    gradients: Gradients,
+    turn: tuple[int, int],
 ) -> None:
     work, edge = as_scratch(memory), at(source.edges, 0)
     remainders = work.values
@@ -138,7 +151,7 @@ def few_cells_backward(
     for task in range(start, stop):
         b, share = task // n_shares, task % n_shares
         weights, mass_gradient = at(mass, b * n), at(mass_gradients, task * n)
-        for i in range(share * n_rows // n_shares, (share + 1) * n_rows // n_shares):
+        for i in range(*_rows_in_turn(n_rows, share, n_shares, turn)):
             row, values = _rows(source, b, i, work)
             density = at(densities, (b * n_rows + i) * r)
             columns = at(source.columns, (b * n_rows + i) * r)
@@ -203,7 +216,13 @@ def many_cells(
 
 @entry_point
 def many_cells_backward(
-    start: int, stop: int, memory: Array, source: Source, mass: Array, gradients: Gradients
+    start: int,
+    stop: int,
+    memory: Array,
+    source: Source,
+    mass: Array,
+    gradients: Gradients,
+    turn: tuple[int, int],
 ) -> None:
     work, edge = as_scratch(memory), at(source.edges, 0)
     densities, matrix_gradient, point_gradients, mass_gradients = gradients
@@ -213,7 +232,7 @@ def many_cells_backward(
     for task in range(start, stop):
         b, share = task // n_shares, task % n_shares
         weights, mass_gradient = at(mass, b * n), at(mass_gradients, task * n)
-        for i in range(share * n_rows // n_shares, (share + 1) * n_rows // n_shares):
+        for i in range(*_rows_in_turn(n_rows, share, n_shares, turn)):
             row, values = _rows(source, b, i, work)
             density, order = at(densities, (b * n_rows + i) * r), work.order
             row_grad = work.unsorted_values if points else at(matrix_gradient, (b * n_rows + i) * n)
@@ -288,7 +307,10 @@ def gradients_into(data_grad: Tensor, mass_grad: Tensor, job: Job, grad: Tensor)
     )
     loop = few_cells_backward if job.has_few_cells else many_cells_backward
     args = source, optional_array(job.mass), gradients
-    over_rows(loop, n_members * n_shares, n_members * n_rows, source.data, *args)
+    count = n_turns(n_shares, n_rows * n)
+    for k in range(count):
+        size = n_members * n_rows // count
+        over_rows(loop, n_members * n_shares, size, source.data, *args, (k, count))
     if source.points:
         data_grad.numpy()[:] = gradients.points.sum(1).swapaxes(1, 2)
     gradients.mass.sum(1, out=mass_grad.numpy())
