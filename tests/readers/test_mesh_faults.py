@@ -149,3 +149,23 @@ def test_what_has_two_meanings_is_refused_with_both():
                 call(mesh, BOX.vertices)
     with pytest.raises(TypeError, match=r"Space\.from_graph.*Space\.from_points"):
         GW()(sparse.csr_array(np.eye(4)), BOX.vertices)
+
+
+L_SHAPE = [(2, 0), (2, 1), (1, 1), (1, 2), (0, 2), (0, 0)]
+U_SHAPE = [(2, 10), (3, 10), (3, 0), (0, 0), (0, 10), (1, 10), (1, 1), (2, 1)]
+FRAME = [(0, 0), (3, 0), (3, 3), (0, 3), (0, 0), (1, 1), (1, 2), (2, 2), (2, 1), (1, 1)]
+DART = [(0, 0), (1, 3), (2, 0), (1, 2)]
+
+
+@pytest.mark.parametrize(("corners", "area"), [(L_SHAPE, 3), (U_SHAPE, 21), (FRAME, 8), (DART, 1)])
+def test_a_polygon_that_is_not_convex_keeps_its_area(corners, area):
+    points = np.pad(corners, ((0, 0), (0, 1))) @ np.linalg.qr(np.eye(3) + np.arange(3))[0]
+    ring = np.arange(len(points))
+    for face in (np.roll(order, k) for order in (ring, ring[::-1]) for k in ring):
+        surface = surfaces.weld(points, face_lists.read([("polygon", [face])], len(points)))
+        close(surface.vertex_areas().sum(), area)
+
+
+def test_no_path_crosses_a_notch():
+    assert Space.from_mesh(U_SHAPE, [list(range(8))]).distances[0, 5] == 19
+    close(Space.from_mesh(DART, [[0, 1, 2, 3]]).distances[0, 2], 2 * 5**0.5, 1e-6)

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support.types import Array
 from .cell_types import Polygons
+from .triangles import triangulated
 from .welding import identical_rows, representatives
 
 
@@ -58,12 +59,10 @@ def weld(vertices: Array, given: Polygons) -> Surface:
     welded = places[first]
     vertices, polygons = vertices[original].astype(float), [welded[faces] for faces in polygons]
 
-    triangles = np.concatenate(
-        [faces[:, [0, k, k + 1]] for faces in polygons for k in range(1, faces.shape[1] - 1)]
-    )
-    # A quad gets both diagonals, so that it does not matter at which corner it starts.
+    splits, diagonals = zip(*(triangulated(vertices, faces) for faces in polygons), strict=True)
+    triangles = np.concatenate(splits)
     pairs = [triangles[:, side] for side in ([0, 1], [1, 2], [2, 0])]
-    i, j = np.concatenate(pairs + [faces[:, [1, 3]] for faces in polygons if faces.shape[1] == 4]).T
+    i, j = np.concatenate([*pairs, *diagonals]).T
     n, (i, j) = len(vertices), np.stack([i, j])[:, i != j].astype(np.int32)  # as csgraph needs
     edges = csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), (n, n))
     own = np.arange(n).repeat(np.diff(edges.indptr))
