@@ -10,7 +10,7 @@ import torch
 
 from helpers import close
 from reference import Plain, lift
-from torch_sftlb import SFTLB, STLB, Space
+from torch_sftlb import GW, SFTLB, STLB, Space
 
 STORED = Path(__file__).parent / "stored"
 POINTS = np.array([[0, 0], [1, 0], [0, 2], [3, 1.0]])
@@ -108,6 +108,14 @@ def test_format_3_opens_whole():
     assert torch.equal(match.partners, stored["partners"]) and loss.overlap == (1, 0.5)
     close(match.carry(stored["values"]), stored["carried"])
     close(match.distance, stored["distance"])
+
+
+def test_format_4_opens_whole():
+    stored = torch.load(STORED / "format_4.pt")
+    assert stored["labelled"].carry({"c": 3, "b": 2, "a": 1}).tolist() == [3, 2, 1]
+    close(stored["cells"].carry(np.array([1, np.nan, 4, 8])), [1, 7])
+    mesh = stored["mesh"]
+    assert GW().match(mesh, mesh).carry(np.arange(4)).tolist() == mesh.indices.tolist()
 
 
 def released_snippets():

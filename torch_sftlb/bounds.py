@@ -70,7 +70,7 @@ class Bounder:
 
     def upper(self, x: Encoded, y: Encoded, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
-            raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
+            raise ValueError(checks.NOT_FINITE)
         settings = gromov.Settings(self.loss.alpha)
         plans = gromov.search_thoroughly(x.outlined, y.outlined, settings)
         cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))

@@ -1,5 +1,6 @@
 """``Match``: a correspondence between two spaces, and what can be done along it."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -7,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .readers import arrays, validation
+from .readers import arrays, origins, validation
+from .readers.origins import Origin
 from .support import checks, formats
 from .support.precision import floating_type, no_autocast
 from .support.types import Array, Foreign, Numbers
 
 # What a label becomes at a point that is left out, by NumPy's kind of type. Others become 0.
 NO_LABEL = {"i": -1, "U": "", "S": b"", "O": None, "M": "NaT", "m": "NaT"}
+MIN_MIRROR_COST = 0.5  # of a motion's squared error: if a rotation adds less, the plan is flat
 
 
 class Side(NamedTuple):
@@ -21,28 +24,51 @@ class Side(NamedTuple):
 
     weights: Tensor
     cells: Tensor | None
+    origin: Origin = Origin()
 
-    def require_length(self, values: Tensor | Array, name: str, owner: str) -> None:
-        count = len(self.weights if self.cells is None else self.cells)
-        if values.ndim == 0 or len(values) != count:
+    def n_given(self) -> int:
+        return len(self.weights if self.cells is None else self.cells)
+
+    def read(self, given: Foreign, convert: Callable[[Foreign], Any], name: str, owner: str) -> Any:
+        """One value for each original point, in their order."""
+        ordered = self.origin.by_label(given, name, owner)
+        values = convert(given if ordered is None else ordered)
+        values = self.origin.sampled(values, name, owner) if ordered is None else values
+        if values.ndim == 0 or len(values) != self.n_given():
             kind = "points" if self.cells is None else "original points"
+            if self.origin.vertices is not None:
+                kind += f", which are at {owner}.indices among {self.origin.n_vertices} vertices"
             raise ValueError(
-                f"{name} has shape {tuple(values.shape)}, but {owner} has {count} {kind}. Give one "
-                "entry for each; match.reversed() goes the other way."
+                f"{name} has shape {tuple(values.shape)}, but {owner} has {self.n_given()} {kind}. "
+                "Give one entry for each; match.reversed() goes the other way."
             )
+        return values
+
+    def masses(self) -> Tensor:
+        """The original points' weights within their cells, in float64 and at most 1."""
+        mass = self.origin.weights
+        if mass is None:
+            return self.weights.new_ones(self.n_given(), dtype=torch.float64)
+        return (mass.double() / mass.max()).to(self.weights.device)
 
     def pooled(self, values: Tensor) -> Tensor:
-        """The mean (K, d) of values (n, d) over each cell."""
+        """The weighted mean (K, d) of values (n, d) over each cell."""
         if self.cells is None:
             return values
-        sums = values.new_zeros(len(self.weights), values.shape[1]).index_add(0, self.cells, values)
-        return sums / self.cells.bincount(minlength=len(sums)).clamp(min=1)[:, None]
+        mass = self.masses().to(values.dtype)[:, None]
+        terms = torch.cat([values.masked_fill(mass == 0, 0) * mass, mass], 1)
+        sums = terms.new_zeros(len(self.weights), terms.shape[1]).index_add(0, self.cells, terms)
+        return sums[:, :-1] / sums[:, -1:].masked_fill(sums[:, -1:] == 0, 1)
 
 
 def _as_values(values: Foreign) -> Tensor | Array:
     """NumPy would turn a mix of numbers and text into text, and refuse ragged tuples."""
+    if isinstance(values, Mapping):
+        raise TypeError(
+            "values is a dict, but y's points have no labels. Pass a list in their order."
+        )
     if isinstance(values, Tensor):
-        return values
+        return arrays.densified(values)
     if isinstance(values, (list, tuple)):
         kinds = {type(value) for value in values}
         is_mixed = len(kinds) > 1 and any(issubclass(kind, (str, bytes, tuple)) for kind in kinds)
@@ -61,6 +87,40 @@ def _label_numbers(labels: Array) -> tuple[Array, Array]:
     return np.unique([places.setdefault(key, k) for k, key in enumerate(keys)], return_inverse=True)
 
 
+def _ends(given: Numbers, side: Side, index: Tensor, owner: str) -> tuple[Tensor, Tensor]:
+    """The places of one side's ends of the arcs, in float64; and the points as they were read."""
+    name = f"{owner}_points"
+    points = side.read(given, lambda value: arrays.as_tensor(value, name), name, owner)
+    if points.ndim != 2:
+        raise ValueError(f"{name} must have shape (n, k), got {tuple(points.shape)}.")
+    ends = side.pooled(points.detach().to(index.device, torch.float64))[index]
+    validation.finite(ends, name)
+    return ends, points
+
+
+def _best_turn(x: Tensor, y: Tensor, mass: Tensor, mirror: bool, scale: bool) -> Tensor:
+    """Between centred clouds, by the SVD of their covariance (Kabsch, 1976; Umeyama, 1991)."""
+
+    def fitted(turn: Tensor) -> tuple[Tensor, Tensor]:
+        """The best factor, and the squared error with it."""
+        turned = x @ turn
+        factor = (mass @ (turned * y).sum(1) / (mass @ turned.square().sum(1))).nan_to_num(1)
+        return factor.clamp(min=0), mass @ (factor.clamp(min=0) * turned - y).square().sum(1)
+
+    left, _, right = torch.linalg.svd((x.T * mass) @ y, False)
+    turn = left @ right
+    # With another dimension, a mirror is a rotation.
+    if not mirror and x.shape == y.shape and torch.linalg.det(turn) < 0:
+        error, rounding = fitted(turn)[1], 1e-10 * mass @ y.square().sum(1)
+        turn = turn - 2 * left[:, -1:] * right[-1]
+        if fitted(turn)[1] > (1 + MIN_MIRROR_COST) * error + rounding:
+            checks.warn(
+                "The plan matches x to a mirror image, so no rotation fits it well. For a plan "
+                "that keeps the handedness, call match(x, y, mirror=False)."
+            )
+    return turn * fitted(turn)[0] if scale else turn
+
+
 @dataclass(frozen=True, eq=False)
 class Match:
     """The correspondence from x to y that ``GW().match(x, y)`` or ``FGW().match(x, y)`` found.
@@ -69,7 +129,8 @@ class Match:
     :meth:`motion` take and give values for the original points.
 
     Attributes:
-        distance: the loss at this plan, squared if the loss is. It is never above ``loss(x, y)``.
+        distance: the loss at this plan, squared if the loss is. It is above ``loss(x, y)`` only
+            where ``pairs`` chose among plans of similar cost.
         plan: a sparse COO tensor (n, m) with a total mass of 1.
 
     Example:
@@ -112,9 +173,11 @@ class Match:
         Floats are averaged over a point's partners, and labels of any other type are voted. A
         tensor gives a tensor, and all else an array. A point that is left out gets NaN, or as a
         label -1, ``""`` or None; ``partners`` tells which those are.
+
+        A series, frame or dict is read by the labels of y's points, if they have any. For a mesh,
+        the values may also be for all its vertices.
         """
-        given = _as_values(values)
-        self._y.require_length(given, "values", "y")
+        given = self._y.read(values, _as_values, "values", "y")
         if isinstance(given, Tensor):
             if given.is_floating_point():
                 return self._averaged(given)
@@ -142,61 +205,67 @@ class Match:
         first, numbers = _label_numbers(labels)
         cells = np.arange(len(labels)) if self._y.cells is None else self._y.cells.cpu().numpy()
         shape = self.plan.shape[1], len(first)
-        ballots = csr_array((1 / np.bincount(cells)[cells], (cells, numbers)), shape)
+        masses = self._y.masses().cpu().numpy()
+        ballots = csr_array(
+            (masses / np.bincount(cells, masses)[cells].clip(1e-300), (cells, numbers)), shape
+        )
         votes = csr_array((mass, (rows, columns)), tuple(self.plan.shape)) @ ballots
         winners = labels[first[np.ravel(votes.argmax(axis=1))]]
         winners[self._moved().cpu().numpy() == 0] = NO_LABEL.get(labels.dtype.kind, 0)
         return winners if self._x.cells is None else winners[self._x.cells.cpu().numpy()]
 
     def motion(
-        self, x_points: Numbers, y_points: Numbers, *, mirror: bool = True
+        self, x_points: Numbers, y_points: Numbers, *, mirror: bool = True, scale: bool = False
     ) -> tuple[Any, Any]:
         """The rigid motion (matrix, shift) that lays ``x_points @ matrix + shift`` on ``y_points``.
 
         It has the least squared error along the plan, so points that are left out play no part.
-        ``mirror=False`` allows only rotations. The result has the kind and type of ``x_points``.
+        ``mirror=False`` allows only rotations, and ``scale=True`` includes the best single factor
+        in the matrix. The points are read as by :meth:`carry`. The result has the kind and type
+        of ``x_points``, or float64 where coordinates far from the origin need it.
         """
-        mirror, (rows, columns, mass) = checks.flag(mirror, "mirror"), self._entries()
-        given = arrays.as_tensor(x_points, "x_points"), arrays.as_tensor(y_points, "y_points")
-        ends = []
-        for points, side, index, name in zip(
-            given, (self._x, self._y), (rows, columns), "xy", strict=True
-        ):
-            if points.ndim != 2:
-                raise ValueError(
-                    f"{name}_points must have shape (n, k), got {tuple(points.shape)}."
-                )
-            side.require_length(points, f"{name}_points", name)
-            ends.append(side.pooled(points.detach().to(mass.device, torch.float64))[index])
-            validation.finite(ends[-1], f"{name}_points")
+        mirror, scale = checks.flag(mirror, "mirror"), checks.flag(scale, "scale")
+        rows, columns, mass = self._entries()
+        (x, own), (y, other) = (
+            _ends(x_points, self._x, rows, "x"),
+            _ends(y_points, self._y, columns, "y"),
+        )
         with no_autocast(mass.device):
             mass = mass.double() / mass.double().sum()
-            u, v = (mass @ end for end in ends)
-            left, _, right = torch.linalg.svd(((ends[0] - u).T * mass) @ (ends[1] - v), False)
-            if not mirror and len(u) == len(v):  # with another dimension, a mirror is a rotation
-                left[:, -1] *= torch.linalg.det(left @ right).sign()
-            found = [
-                part.to(given[0].device, floating_type(given[0]))
-                for part in (left @ right, v - u @ left @ right)
-            ]
+            u, v = mass @ x, mass @ y
+            matrix = _best_turn(x - u, y - v, mass, mirror, scale)
+            spread = float(mass @ (y - v).square().sum(1)) ** 0.5
+            rounding = torch.finfo(torch.float32).eps * float(u.norm() + v.norm())
+            is_far, dtype = rounding > arrays.MAX_ROUNDING * spread, floating_type(own)
+            matrix = matrix.to(torch.float64 if is_far and not own.is_floating_point() else dtype)
+            needs_digits = is_far and other.dtype not in (dtype, torch.float32)
+            shift = (v - u @ matrix.double()).to(torch.float64 if needs_digits else matrix.dtype)
         if isinstance(x_points, Tensor):
-            return found[0], found[1]
-        return found[0].numpy(), found[1].numpy()
+            return matrix.to(own.device), shift.to(own.device)
+        return matrix.cpu().numpy(), shift.cpu().numpy()
 
     def __getstate__(self) -> dict[str, object]:
-        plan, sides = (self.plan.indices(), self.plan.values()), [tuple(self._x), tuple(self._y)]
+        plan, both = (self.plan.indices(), self.plan.values()), (self._x, self._y)
         return {
             "distance": self.distance,
             "plan": plan,
-            "sides": sides,
+            "sides": [(side.weights, side.cells) for side in both],
+            "origins": [origins.to_state(side.origin) for side in both],
             "format": formats.FORMAT_VERSION,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         formats.require_known_format(state["format"], "Match")
-        x, y = (Side(*side) for side in state["sides"])
+        both = zip(state["sides"], state.get("origins", [[None], [None]]), strict=True)
+        x, y = (
+            Side(weights, cells, origins.from_state(origin)) for (weights, cells), origin in both
+        )
         indices, mass = state["plan"]
         Match.__init__(self, state["distance"], sparse_plan(indices, mass, x, y), x, y)
+
+
+def sides_of(match: Match) -> tuple[Side, Side]:
+    return match._x, match._y
 
 
 def sparse_plan(indices: Tensor, mass: Tensor, x: Side, y: Side) -> Tensor:

@@ -137,9 +137,7 @@ def nearest(
             wide = [Space(query).to(torch.float64) for query in block]
             bounds = sliced.pairwise(wide, members, progress=False).cpu()
             if not bounds.isfinite().all():
-                raise ValueError(
-                    "queries or database contain NaN or infinity. Build them with validate=True."
-                )
+                raise ValueError(f"In queries or database: {checks.NOT_FINITE}")
             for member, row in zip(block, bounds, strict=True):
                 if refiner is None:
                     values, indices = row.to(dtype).sort(stable=True)

@@ -263,3 +263,30 @@ def test_torch_load_opens_losses_and_results(make_loss):
     loss, mean, bounds, found = torch.load(io.BytesIO(file.getvalue()))
     assert loss(x, y) == saved[0](x, y) and torch.equal(mean.points, saved[1].points)
     assert bounds.upper == saved[2].upper and found.distances == saved[3].distances
+
+
+def test_images_that_were_not_flattened():
+    latent = torch.randn(16, 2)
+    for images in (torch.randn(16, 8, 8), np.random.default_rng(0).normal(size=(16, 8, 8))):
+        with pytest.warns(UserWarning, match=r"flatten them: y.reshape\(16, -1\)"):
+            STLB()(latent, images)
+    with pytest.raises(ValueError, match="flatten"):
+        STLB()(torch.randn(16, 1, 8, 8), latent)
+
+
+@pytest.mark.parametrize("points", [[[0, 0], [1, 2]], [0.5, 1], [np.ones(2), np.zeros(2)]])
+def test_a_list_of_rows_is_no_collection(points):
+    with pytest.raises(ValueError, match=r"x is a list.*Space.from_points\(x\)"):
+        STLB()(points, torch.randn(5, 2))
+
+
+def test_mesh_objects_without_faces():
+    meshio, pyvista = pytest.importorskip("meshio"), pytest.importorskip("pyvista")
+    points = np.random.default_rng(0).normal(size=(5, 3))
+    cloud = meshio.Mesh(points, [("vertex", np.arange(5)[:, None])])
+    assert STLB()(cloud, points) == 0
+    with pytest.raises(TypeError, match=r"only points or lines.*from_points"):
+        Space.from_mesh(cloud)
+    for read in (Space.from_mesh, Space.from_points, lambda empty: STLB()(empty, points)):
+        with pytest.raises(ValueError, match="empty PolyData"):
+            read(pyvista.PolyData())

@@ -1,7 +1,7 @@
 """GW and FGW: the cost of the best coupling that a local search finds."""
 
-from collections.abc import Sequence
-from typing import ClassVar, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import kernels
 from ..match import Match, Side, sparse_plan
 from ..space import Batch, Record, Space, SpaceLike, as_batch, sides
+from ..space.reading import origin_of
 from ..space.record import without_weightless
 from ..space.stacking import stack
 from ..support import checks, formats
@@ -51,6 +52,19 @@ def _are_alike(x: Record, y: Record) -> bool:
         return False
     u, v = x.data, y.data
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
+
+
+def _require_clouds(x: Record, y: Record) -> None:
+    if x.metric is None or y.metric is None:
+        raise ValueError(
+            "mirror=False needs points on both sides, since a matrix, a graph, geodesics or "
+            "coarsened cells have no handedness. Pass the clouds, or choose the side with pairs."
+        )
+    if x.data.shape[1] != y.data.shape[1]:
+        raise ValueError(
+            f"mirror=False needs clouds of one dimension, but x has {x.data.shape[1]} and y has "
+            f"{y.data.shape[1]}. In the larger one, a mirror image is a rotation: leave mirror out."
+        )
 
 
 class GromovLoss(CoupledLoss):
@@ -143,7 +157,8 @@ class GromovLoss(CoupledLoss):
         y: SpaceLike,
         *,
         start: Match | Numbers | None = None,
-        pairs: Numbers | None = None,
+        pairs: Numbers | Iterable[Any] | None = None,
+        mirror: bool = True,
         progress: bool | None = None,
     ) -> Match:
         """The correspondence between two spaces, by a careful search that may take seconds.
@@ -152,32 +167,44 @@ class GromovLoss(CoupledLoss):
             x: one space, tensor or array of points, or graph.
             y: likewise.
             start: a plan (n, m) or a :class:`Match`, as one more start.
-            pairs: (k, 2) points of x and of y that are known to correspond, as one more start.
-                They are no constraint. For a coarsened side they name original points.
+            pairs: (k, 2) points of x and of y that are known to correspond, by position or label.
+                They give more starts, and choose among plans of similar cost, such as mirror
+                images. For a coarsened side they name original points.
+            mirror: False allows only plans that keep the handedness of two clouds of one dimension.
             progress: show a bar. None shows one on long work, in a terminal or notebook.
         """
         read = self._read_pair(x, y)
         if read[0].is_batch or read[1].is_batch:
             raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
+        if not checks.flag(mirror, "mirror"):
+            _require_clouds(*read)
         dtype, device = sides.working_type(read), read[0].device
+        cells = (given.cells if isinstance(given, Space) else None for given in (x, y))
         u, v = (
-            Side(Space(space).weights.to(dtype), given.cells if isinstance(given, Space) else None)
+            Side(Space(space).weights.to(dtype), next(cells), origin_of(given))
             for space, given in zip(read, (x, y), strict=True)
         )
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
         place = first.device
         plan = None if start is None else hints.read_start(start, u, v).to(place)
-        known = None if pairs is None else hints.read_pairs(pairs, u, v).to(place)
+        known = hints.read_pairs(() if pairs is None else pairs, u, v).to(place)
+        points = None if mirror else (first.data, second.data)
+        given = gromov.Hints(plan, known if len(known) else None, points)
         with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
-            ((own, other),), _ = self._encoded_pairs(first, second, dtype)
-            options = self.settings(), gromov.Hints(plan, known), bar.update
-            found, cost = eager(gromov.search_carefully)(own, other, *options)
+            for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
+                ((own, other),), _ = self._encoded_pairs(first, second, working)
+                options = self.settings(), given, bar.update
+                found, cost = eager(gromov.search_carefully)(own, other, *options)
+                if cost.isfinite():
+                    break
             bar.update(bar.total - bar.n)
         if not cost.isfinite():
-            raise ValueError("A space contains NaN or infinity. Build it with validate=True.")
+            raise ValueError(checks.NOT_FINITE)
         i, j = found.dense[0].nonzero().T
-        results = self._distance(cost)[0], torch.stack([rows[i], columns[j]]), found.dense[0, i, j]
+        distance = self._distance(cost)[0]
+        distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
+        results = distance, torch.stack([rows[i], columns[j]]), found.dense[0, i, j].to(dtype)
         distance, arcs, mass = (to_device(result, device) for result in results)
         return Match(distance, sparse_plan(arcs, mass, u, v), u, v)
 

@@ -47,6 +47,10 @@ def _shape_of(kind: str) -> str:
     return {"quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
 
 
+def has_area(kind: str, cells: Foreign) -> bool:
+    return _shape_of(kind) not in WITHOUT_AREA and len(cells) > 0
+
+
 def _strip_triangles(strips: Array) -> Array:
     triangles = np.lib.stride_tricks.sliding_window_view(strips, 3, axis=1).copy()
     triangles[:, 1::2] = triangles[:, 1::2, ::-1]
@@ -58,7 +62,7 @@ def polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
     found = Polygons([], [])
     for kind, listed in blocks:
         shape = _shape_of(kind)
-        if shape in WITHOUT_AREA or len(listed) == 0:
+        if not has_area(kind, listed):
             continue
         if shape not in (*SURFACES, *SOLIDS, "polygon", "strip"):
             raise ValueError(

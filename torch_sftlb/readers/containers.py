@@ -1,6 +1,7 @@
 """Tell what kind of object a user passed, without importing its library."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Number
 
 import numpy as np
 import torch
@@ -66,6 +67,12 @@ def is_collection(value: object) -> bool:
     return isinstance(value, Iterable) or hasattr(value, "__getitem__")
 
 
+def _is_a_row(value: Foreign) -> bool:
+    if isinstance(value, (list, tuple)) and value:
+        return isinstance(value[0], Number) or getattr(value[0], "ndim", None) == 0
+    return isinstance(value, Number) or (isinstance(value, (Tensor, np.ndarray)) and value.ndim < 2)
+
+
 def items_of(collection: Foreign, name: str) -> list[Foreign]:
     if isinstance(collection, Mapping):
         collection = collection.values()
@@ -76,4 +83,10 @@ def items_of(collection: Foreign, name: str) -> list[Foreign]:
     items = list(collection)
     if not items:
         raise ValueError(f"{name} is empty. Pass at least one space.")
+    if _is_a_row(items[0]):
+        raise ValueError(
+            f"{name} is a list, which means several spaces, but it holds numbers or rows of them. "
+            f"For one cloud, pass Space.from_points({name}), with a row for each point. For "
+            "several on a line, add an axis to each: points[:, None]."
+        )
     return items

@@ -27,6 +27,7 @@ class EdgeList(NamedTuple):
     directed: bool | None = None  # None: the container cannot say
     device: torch.device | None = None
     boundaries: list[int] | None = None  # of the members of a PyTorch Geometric batch
+    nodes: labels.Labels | None = None  # their names
 
 
 def _placed(edges: Foreign, lengths: Foreign) -> torch.device | None:
@@ -106,7 +107,8 @@ def _from_networkx(
     lengths = _lengths(edge_length, len(edges))
     features, weights = per_node(features, "features"), per_node(weights, "weights")
     device = _placed(None, edge_length)
-    return EdgeList(len(position), i, j, lengths, features, weights, graph.is_directed(), device)
+    per_graph = graph.is_directed(), device, None, list(graph)
+    return EdgeList(len(position), i, j, lengths, features, weights, *per_graph)
 
 
 def geometric_constructor(data: Foreign) -> str | None:
@@ -241,6 +243,7 @@ def _from_adjacency(
         per_node(features, "features"),
         per_node(weights, "weights"),
         device=device,
+        nodes=labels.of_points(adjacency, features, weights),
     )
 
 

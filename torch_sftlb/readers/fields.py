@@ -8,6 +8,7 @@ from torch import Tensor
 from ..support.tracing import has_values
 from ..support.types import Foreign, Metric
 from . import arrays, containers, geometry, labels, validation
+from .origins import Origin, labelled
 
 
 class Fields(TypedDict, total=False):
@@ -20,6 +21,7 @@ class Fields(TypedDict, total=False):
     indices: Tensor
     uniform: bool
     columns: tuple[str, ...] | None
+    origins: tuple[Origin] | None
 
 
 def _checked(values: Tensor, name: str, may_shift: bool) -> Tensor:
@@ -44,6 +46,7 @@ def read(
         data = arrays.densified(geometry.points_of(data, name, bare=False))
     columns = labels.of_columns(features)
     features, weights = labels.per_point(name, data, features, weights)
+    names = labels.of_points(data, features, weights)
     given = {name: data, "features": features, "weights": weights}
     may_shift = metric in ("euclidean", "sqeuclidean")
     data, features, weights = arrays.as_tensors(given, may_shift=may_shift, may_wait=False)
@@ -70,6 +73,7 @@ def read(
         "weights": weights,
         "uniform": uniform,
         "columns": columns,
+        "origins": labelled(names) if data.ndim == 2 else None,
     }
 
 

@@ -3,21 +3,35 @@
 import numpy as np
 
 from ..support.types import Foreign
-from .cell_types import vtk_blocks
+from .cell_types import has_area, vtk_blocks
 from .containers import is_geometric, is_instance
 
 
-def unpacked(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
+def unpacked(mesh: Foreign, name: str = "vertices") -> tuple[Foreign, Foreign] | None:
     """The vertices, and the faces or None for a cloud. None if this is neither."""
+    found = _parts(mesh)
+    if found is None:
+        return None
+    vertices, faces = found
+    if len(vertices) == 0:
+        raise ValueError(
+            f"{name} is an empty {type(mesh).__name__}, without any points. Check the file or the "
+            "filter that it came from."
+        )
+    return vertices, None if faces is None or len(faces) == 0 else faces
+
+
+def _parts(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
     if is_instance(mesh, "pyvista", "MultiBlock"):
         mesh = mesh.combine()
     if is_instance(mesh, "pyvista", "DataSet"):
+        if mesh.n_points == 0:
+            return (), None
         grid = mesh.cast_to_unstructured_grid()
         cells = grid.GetCells()
         parts = grid.celltypes, cells.GetOffsetsArray(), cells.GetConnectivityArray()
         blocks = vtk_blocks(*map(np.asarray, parts)) if grid.n_cells else []
-        is_cloud = all(kind == "line" for kind, _ in blocks)
-        return np.array(grid.points), None if is_cloud else blocks
+        return np.array(grid.points), [block for block in blocks if has_area(*block)]
     if is_geometric(mesh):
         if getattr(mesh, "ptr", None) is not None:
             raise ValueError("The mesh is a Batch. Stack a space for each of its to_data_list().")
@@ -35,13 +49,14 @@ def unpacked(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
         if hasattr(mesh, points) and hasattr(mesh, polygons):
             return np.asarray(getattr(mesh, points)), np.asarray(getattr(mesh, polygons))
     if hasattr(mesh, "points") and isinstance(getattr(mesh, "cells", None), list):  # meshio
-        return mesh.points, mesh.cells or None
+        typed = (b if isinstance(b, tuple) else (b.type, b.data) for b in mesh.cells)
+        return mesh.points, [block for block in typed if has_area(*block)]
     return None
 
 
 def points_of(value: Foreign, name: str, *, bare: bool) -> Foreign:
     """A cloud's or a mesh's vertices; anything else as it is. A ``bare`` mesh is ambiguous."""
-    found = unpacked(value)
+    found = unpacked(value, name)
     if found is None:
         return value
     if bare and found[1] is not None:

@@ -11,6 +11,7 @@ from ..support.memory import HOST, require_memory
 from ..support.types import Array, Foreign
 from . import arrays, containers, edges, fields, geodesics, labels, validation
 from .edges import EdgeList
+from .origins import labelled
 
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
 
@@ -86,7 +87,8 @@ def read(
             distances = torch.from_numpy(distances).to(graph.device)
         data = part(graph.features, "features", span), part(graph.weights, "weights", span)
         found = fields.read("distances", distances, None, *data, True)
-        return {**found, "columns": labels.of_columns(graph.features)}
+        columns = labels.of_columns(graph.features)
+        return {**found, "columns": columns, "origins": labelled(graph.nodes)}
 
     members = [member(slice(*ends)) for ends in pairwise(graph.boundaries or [0, graph.n_nodes])]
     return members[0] if graph.boundaries is None else members

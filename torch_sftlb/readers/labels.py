@@ -16,6 +16,17 @@ def of_rows(value: Foreign) -> Labels | None:
     return value.index.tolist() if is_labelled(value) else None
 
 
+def of_points(*given: Foreign) -> Labels | None:
+    """Those of the first that has any, among a structure, its features and its weights."""
+    for value in given:
+        if is_labelled(value):
+            index = value.index
+            is_range = is_instance(index, "pandas", "RangeIndex")
+            is_default = is_range and (index.start, index.step) == (0, 1)
+            return range(len(index)) if is_default else index.tolist()
+    return None
+
+
 def of_columns(value: Foreign) -> tuple[str, ...] | None:
     is_frame = is_instance(value, "pandas", "DataFrame") or is_instance(
         value, "polars", "DataFrame"

@@ -9,6 +9,7 @@ from ..support.memory import HOST, require_memory
 from ..support.precision import floating_type, wide_type
 from ..support.types import Array, Foreign
 from . import arrays, faces, fields, geodesics, geometry, heat, labels, sampling, validation
+from .origins import Origin
 from .surfaces import Surface, weld
 
 MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
@@ -16,6 +17,11 @@ MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part wi
 
 def _unpacked(mesh: Foreign) -> tuple[Foreign, Foreign]:
     vertices, polygons = geometry.unpacked(mesh) or (None, None)
+    if vertices is not None and polygons is None:
+        raise TypeError(
+            f"faces is missing, and vertices, a {type(mesh).__name__}, has only points or lines. "
+            "For points without faces, use Space.from_points."
+        )
     if polygons is None:
         raise TypeError(
             f"faces is missing, and vertices, a {type(mesh).__name__}, is no surface mesh of "
@@ -76,7 +82,7 @@ def read(
     across_faces = checks.choice(method, "geodesics", ["edges", "surface"]) == "surface"
     by_area = isinstance(weights, str) and bool(checks.choice(weights, "weights", ["area"]))
     vertices, polygons = _unpacked(vertices) if polygons is None else (vertices, polygons)
-    columns = labels.of_columns(features)
+    columns, names = labels.of_columns(features), labels.of_points(vertices, features, weights)
     are_arrays = not any(isinstance(given, Tensor) for given in (vertices, features, weights))
     vertices, features, weights = _read_arrays(vertices, features, None if by_area else weights)
     if are_arrays and isinstance(polygons, Tensor):  # they join the one tensor's device
@@ -116,4 +122,7 @@ def read(
     features = None if features is None else features[indices]
     distances = placed(_distances(surface, samples, across_faces))
     found = fields.read("distances", distances, None, features, weights, True)
-    return {**found, "indices": indices, "columns": columns}
+    kept = surface.original[samples]
+    names = None if names is None else tuple(names[k] for k in kept)
+    origin = Origin(names, torch.from_numpy(kept), len(vertices))
+    return {**found, "indices": indices, "columns": columns, "origins": (origin,)}

@@ -32,10 +32,13 @@ def structure_shape(data: Tensor, name: str, square: bool) -> None:
             "Space.from_points; for a condensed vector, scipy.spatial.distance.squareform."
         )
     if data.ndim not in (2, 3):
-        raise ValueError(
-            f"{name} must have shape (n, k) or (B, n, k), got {shape}. "
-            "For points on a line, add an axis: points[:, None]."
-        )
+        remedy = "For points on a line, add an axis: points[:, None]."
+        if data.ndim > 3:
+            remedy = (
+                f"If each of the {shape[0]} entries is one point, as in a batch of images, flatten "
+                f"them: {name}.reshape({shape[0]}, -1). If they are batches, join their axes."
+            )
+        raise ValueError(f"{name} must have shape (n, k) or (B, n, k), got {shape}. {remedy}")
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}. A space needs at least one point.")
 
@@ -171,6 +174,17 @@ def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = N
             f"{name} has shape {tuple(points.shape)}, and is read as {n} points in {k} dimensions. "
             f"If its channels come first, as from a Conv1d, pass the transpose {name}.mT. If that "
             f"reading is right, pass Space.from_points({name})."
+        )
+
+
+def warn_if_unflattened(shape: Sequence[int], name: str, other_size: int) -> None:
+    """A batch of as many clouds as the other side has points, and in more than 3 dimensions."""
+    count, n, k = shape
+    if count == other_size >= MIN_CLOUD and k > 3 and not is_compiling():
+        warn(
+            f"{name} has shape {tuple(shape)}, and is read as {count} clouds of {n} points, each "
+            f"against all of the other side. If each is one point, as an image is, flatten them: "
+            f"{name}.reshape({count}, -1). If they are clouds, pass Space.from_points({name})."
         )
 
 

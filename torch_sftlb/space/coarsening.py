@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.rows import Rows
+from ..readers.origins import Origin
 from ..support.memory import require_memory, upload
 from ..support.precision import root, wide_type
 from ..support.tracing import eager, has_values
@@ -62,6 +63,17 @@ def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
     )
 
 
+def _origins(batch: Record) -> tuple[Origin, ...] | None:
+    """The points of a space that is coarsened again are its cells, which have no names."""
+    known = batch.origins if batch.cells is None else None
+    if batch.weights is None or batch.uniform or not has_values(batch.weights):
+        return known
+    members = zip(
+        known or [Origin()] * batch.count, batch.weights.detach().cpu(), shapes(batch), strict=True
+    )
+    return tuple(one._replace(weights=mass[: shape.size].clone()) for one, mass, shape in members)
+
+
 def coarsened(space: Record, count: int) -> Record:
     batch = space if space.is_batch else indexed(space, None)
     n_fine = tuple(shape.size for shape in shapes(batch))
@@ -69,7 +81,8 @@ def coarsened(space: Record, count: int) -> Record:
     own = torch.arange(space.size, device=space.device)
     if space.size <= count:
         cells = own.masked_fill(own >= sizes, -1)
-        return replace(space, cells=cells if space.is_batch else cells[0], n_fine=n_fine)
+        cells, known = cells if space.is_batch else cells[0], space.cells is None
+        return replace(space, cells=cells, n_fine=n_fine, origins=space.origins if known else None)
 
     n_bytes, job = BYTES_PER_COARSE_ENTRY * space.count * count**2, "The matrix of {} cells"
     require_memory(n_bytes, space.device, job, (count,), "Pass fewer to coarsened, such as 1024.")
@@ -78,5 +91,5 @@ def coarsened(space: Record, count: int) -> Record:
     cells = coarse.cells.masked_fill(own >= sizes, -1)
     used = (cells.amax(1) + 1).tolist() if has_values(cells) else [count] * space.count
     padded = tuple(Shape(n, n, True, False) for n in used)
-    coarse = replace(coarse, cells=cells, n_fine=n_fine, padded=padded)
+    coarse = replace(coarse, cells=cells, n_fine=n_fine, padded=padded, origins=_origins(batch))
     return stacking.take(coarse, range(space.count) if space.is_batch else 0)

@@ -5,7 +5,8 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..readers import containers, fields
+from ..readers import containers, fields, labels
+from ..readers.origins import Origin, labelled
 from ..support.types import Foreign
 from . import stacking
 from .face import Face, record_of
@@ -62,8 +63,17 @@ def read_each(values: dict[str, Foreign]) -> dict[str, Record]:
         if isinstance(found, Tensor):
             clouds[name] = found
     for name, points in fields.checked_clouds(clouds).items():
-        read[name] = Record(points, "euclidean")
+        given = values[name]
+        names = None if isinstance(given, Tensor) else labelled(labels.of_points(given))
+        read[name] = Record(points, "euclidean", origins=names)
     return cast("dict[str, Record]", read)
+
+
+def origin_of(value: Foreign) -> Origin:
+    """Of one space, as it was given. A loss's own reading drops this."""
+    if isinstance(value, Face):
+        return (record_of(value).origins or [Origin()])[0]
+    return Origin(list(value) if containers.is_networkx(value) else labels.of_points(value))
 
 
 def read_one(value: Foreign, name: str) -> Record:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..readers.origins import Origin
 from ..support.memory import to_device, to_host
 from ..support.precision import floating_type
 from ..support.types import Metric
@@ -43,6 +44,7 @@ class Record:
     cells: Tensor | None = None  # after coarsening: each original point's cell
     n_fine: tuple[int, ...] | None = None  # after coarsening: each member's original size
     dim: int | None = None  # after coarsening: the dimension of the original points
+    origins: tuple[Origin, ...] | None = None  # one for each member
 
     @property
     def is_batch(self) -> bool:
@@ -110,7 +112,7 @@ def converted(space: Record, *args: Any, **kwargs: Any) -> Record:
         raise TypeError(f"dtype must be a floating type such as float32, got {probe.dtype}.")
     values = map_tensors(lambda tensor: tensor.to(*args, **kwargs), without_origins(space))
     indices, cells = (t if t is None else t.to(probe.device) for t in (space.indices, space.cells))
-    return replace(values, indices=indices, cells=cells)
+    return replace(values, indices=indices, cells=cells, origins=space.origins)
 
 
 def moved(space: Record, device: torch.device) -> Record:
@@ -131,9 +133,9 @@ def without_features(space: Record) -> Record:
 
 
 def without_origins(space: Record) -> Record:
-    """No loss reads the indices or cells, which can be far larger than the rest."""
-    has_none = space.indices is None and space.cells is None
-    return space if has_none else replace(space, indices=None, cells=None)
+    """No loss reads where the points came from, which can be far larger than the rest."""
+    has_none = space.indices is None and space.cells is None and space.origins is None
+    return space if has_none else replace(space, indices=None, cells=None, origins=None)
 
 
 def without_weightless(space: Record) -> tuple[Record, Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,9 +58,12 @@ def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Recor
     """Two spaces or batches whose batch sizes broadcast."""
     own, other = read_sides({"x": x, "y": y}, fused)
     first, second = own.stacked(), other.stacked()
-    for value, name, opposite in ((x, "x", second), (y, "y", first)):
-        if isinstance(value, Tensor):
-            validation.warn_if_channels_first(value, name, opposite.data.shape[-2])
+    for value, name, points, opposite in ((x, "x", first, second), (y, "y", second, first)):
+        if isinstance(value, (Tensor, np.ndarray)) and value.ndim > 1:
+            *batch, size, _ = opposite.data.shape
+            validation.warn_if_channels_first(points.data, name, size)
+            if value.ndim == 3 and not batch:
+                validation.warn_if_unflattened(value.shape, name, size)
     n, m = first.count, second.count
     if n != m and n != 1 and m != 1:
         raise ValueError(

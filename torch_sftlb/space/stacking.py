@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..readers import labels
+from ..readers.origins import Origin
 from ..support import checks
 from ..support.memory import upload
 from ..support.precision import floating_type
@@ -51,6 +52,7 @@ def take(batch: Record, which: int | Sequence[int]) -> Record:
         features=None if taken.features is None else taken.features[..., :n, :],
         weights=None if taken.weights is None else taken.weights[..., :n],
         indices=None if taken.indices is None else taken.indices[..., :n],
+        origins=batch.origins and tuple([batch.origins[k] for k in positions]),
     )
     return _with_members(trimmed, members)
 
@@ -148,8 +150,12 @@ def stack(spaces: Sequence[Record]) -> Record:
     indices = [space.indices for space in spaces if space.indices is not None]
     cells = [space.cells for space in spaces if space.cells is not None]
     dims = [space.dim for space in spaces if space.dim is not None]
+    origins = None
+    if any(space.origins is not None for space in spaces):
+        origins = tuple([space.origins[0] if space.origins else Origin() for space in spaces])
     batch = replace(
         spaces[0],
+        origins=origins,
         cells=_pad(cells, -1) if len(cells) == len(spaces) else None,
         n_fine=tuple([len(one) for one in cells]) if len(cells) == len(spaces) else None,
         dim=max(dims) if dims else None,

@@ -14,6 +14,10 @@ from torch import Tensor
 Option = TypeVar("Option", bound=str)
 
 _OUR_MODULES = (__name__.partition(".")[0] + ".", "torch.")
+NOT_FINITE = (
+    "A space contains NaN or infinity, which validate=True would find, or values whose squares "
+    "overflow. Clean or rescale it."
+)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -2,7 +2,7 @@
 
 import torch
 
-FORMAT_VERSION = 3  # of pickled spaces, losses and matches
+FORMAT_VERSION = 4  # of pickled spaces, losses and matches
 
 
 def require_known_format(version: int, what: str) -> None:

@@ -1,6 +1,7 @@
 """Group a batch's pairs by the search that they need, in one transfer to the host for all.
 
-A pair with NaN needs no search, nor does a pair of copies. Points without weight are taken out.
+A pair with NaN needs no search, nor does a pair of copies. Points without weight are taken out,
+and a pair with far entries is searched twice.
 """
 
 from collections import defaultdict
@@ -13,15 +14,16 @@ from torch import Tensor
 
 from ...support.memory import download, upload
 from ...support.tracing import has_values, without_autograd
-from ...support.trees import expanded, members_at, on_host, rows_at
+from ...support.trees import expanded, map_tensors, members_at, on_host, rows_at
 from ...support.types import Array
-from . import copies
-from .costs import Network, Plans, Settings
+from . import copies, scales
+from .costs import Network, Plans, Settings, cost_of
 from .outlines import Outlined, Sketch, Statistics, outlined
 from .search import QUICK, Pairs, as_plans, best_plans, follow
 from .steps import TO_CONVERGENCE
 
 ROUNDING = 30  # of an entry, in units of the last place
+SPECK = 1e-13  # of mass
 
 Hosted: TypeAlias = tuple[Statistics, Sketch]
 Part: TypeAlias = tuple[Array, Plans | Pairs]
@@ -44,13 +46,14 @@ def _without_weightless(side: Outlined, count: int, settings: Settings) -> tuple
     return outlined(Network(matrix, features, weights), settings), kept
 
 
-def _as_copies(x: Network, y: Network, alpha: float, noise: float) -> Tensor | None:
-    """The plan (1, n, n) that relabels one single network as the other, if there is one."""
+def _as_copies(x: Network, y: Network, ratio: float, alpha: float, noise: float) -> Tensor | None:
+    """The plan (1, n, n) that relabels a single x as y, which is ``ratio`` times its size."""
     sides = []
     for side in (x, y):
         features = [] if side.features is None or alpha == 0 else side.features[0].unbind(1)
         parts = side.matrix[0], side.full_weights()[0], *features
         sides.append(download([part.double() for part in parts]))
+    sides[0][0] = sides[0][0] * (ratio if abs(ratio - 1) > noise / 4 else 1)
     partners = copies.relabelling(sides[0], sides[1], noise)
     if partners is None or not np.allclose(sides[0][1], sides[1][1][partners], 1e-14, 0):
         return None
@@ -86,6 +89,28 @@ def _solve_present(
     return Plans(dense.view(-1, n, m), plans.n_entries)
 
 
+def _solve_far(x: Outlined, y: Outlined, settings: Settings, search: Search) -> Plans:
+    """In float64: with the far entries cut down, from there with them, and with them throughout."""
+    own, other = (map_tensors(lambda t: t.detach().double(), side.network) for side in (x, y))
+    u, v = scales.cut_down(own, other, settings.is_partial())
+    # The rest may have far entries of its own.
+    may_cut = not (torch.equal(u.matrix, own.matrix) and torch.equal(v.matrix, other.matrix))
+
+    def searched(*sides: Network, may_cut: bool) -> Tensor:
+        first, second = (outlined(side, settings) for side in sides)
+        return solve_with(search, [(first, second)], settings, may_cut=may_cut)[0].dense
+
+    cut = searched(u, v, may_cut=may_cut)
+    further = follow(own, other, True, cut[:, None], settings, TO_CONVERGENCE).plans[:, 0]
+    options = [cut, further, searched(own, other, may_cut=False)]
+    if settings.is_partial():  # rounding leaves specks of mass, which far entries would magnify
+        options = [plans * (plans > SPECK) for plans in options]
+    costs = torch.stack([cost_of(own, other, as_plans(p, p), settings.alpha) for p in options], 1)
+    first_best = (costs <= (1 + 1e-12) * costs.amin(1, keepdim=True)).byte().argmax(1, keepdim=True)
+    chosen = rows_at(torch.stack(options, 1), first_best)
+    return as_plans(chosen[:, 0], x.network.matrix)
+
+
 def _grouped(
     x: Outlined,
     y: Outlined,
@@ -93,6 +118,7 @@ def _grouped(
     settings: Settings,
     search: Search,
     find_copies: bool,
+    may_cut: bool,
 ) -> list[Part]:
     """A batch's members in groups: with their plans, or as pairs that are still to be searched."""
     count, shape = max(len(x.network.matrix), len(y.network.matrix)), [x.n_points(), y.n_points()]
@@ -105,22 +131,27 @@ def _grouped(
         faulty = np.flatnonzero(~is_unsolved)
         nan = x.network.matrix.new_full((len(faulty), *shape), torch.nan)
         parts.append((faulty, Plans(nan, np.full(len(faulty), shape[0] * shape[1]))))
-    (n_present, weight_range, asymmetry, *moments), noise = np.nan_to_num(table), _rounding_error(x)
+    n_present, weight_range, asymmetry, size, fourth_moment, near_limit = np.nan_to_num(
+        table, posinf=0
+    )
+    noise = _rounding_error(x)
 
     if find_copies and shape[0] == shape[1] and settings.epsilon is None:
+        units = np.ones_like(size) if settings.is_partial() else np.where(size > 0, size, 1)
+        moments, ratios = np.stack([size, fourth_moment]) / units, units[:, 1] / units[:, 0]
         alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
         for k in np.flatnonzero(alike & is_unsolved & (n_present == shape).all(1)).tolist():
             pair = members_at(x.network, [k]), members_at(y.network, [k])
-            if (plan := _as_copies(*pair, settings.alpha, noise)) is not None:
+            if (plan := _as_copies(*pair, ratios[k] ** 0.5, settings.alpha, noise)) is not None:
                 parts.append((np.array([k]), Plans(plan, np.array(shape[:1]))))
                 is_unsolved[k] = False
 
-    asymmetric = asymmetry.max(1) > noise * moments[0].max(1) ** 0.5
-    keys = np.column_stack([n_present, weight_range == 0, asymmetric]).astype(int).tolist()
+    asymmetric, has_far = (asymmetry > noise * size**0.5).any(1), near_limit.any(1) & may_cut
+    keys = np.column_stack([n_present, weight_range == 0, asymmetric, has_far]).astype(int).tolist()
     groups = defaultdict(list)
     for k in np.flatnonzero(is_unsolved).tolist():
         groups[tuple(keys[k])].append(k)
-    for (*sizes, x_equal, y_equal, is_asymmetric), members in groups.items():
+    for (*sizes, x_equal, y_equal, is_asymmetric, is_far), members in groups.items():
         u, v, *own = (
             s if len(members) == count else members_at(s, members) for s in (x, y, *sketches)
         )
@@ -128,8 +159,13 @@ def _grouped(
             _without_equal_weights(u, own[0], x_equal),
             _without_equal_weights(v, own[1], y_equal),
         )
-        pairs = Pairs(u, v, plain, bool(is_asymmetric))
-        part = pairs if sizes == shape else _solve_present(u, v, sizes, settings, search)
+        part: Plans | Pairs = Pairs(u, v, plain, bool(is_asymmetric))
+        if sizes != shape:
+            part = _solve_present(u, v, sizes, settings, search)
+        elif is_far:
+            part = _solve_far(u, v, settings, search)
+        elif settings.is_partial():
+            scales.warn_of_units(own[0].network, own[1].network, settings.overlap)
         parts.append((np.array(members), part))
     return parts
 
@@ -140,6 +176,7 @@ def solve_with(
     settings: Settings,
     *,
     find_copies: bool = True,
+    may_cut: bool = True,
 ) -> list[Plans]:
     """Plans for each pair of batches. ``search`` gets all pairs that need it, in one call."""
     sides = [side for pair in pairs for side in pair]
@@ -151,7 +188,7 @@ def solve_with(
         statistics = on_host(statistics)
     hosted = list(zip(statistics, sketches, strict=True))
     batches = [
-        _grouped(x, y, hosted[2 * k : 2 * k + 2], settings, search, find_copies)
+        _grouped(x, y, hosted[2 * k : 2 * k + 2], settings, search, find_copies, may_cut)
         for k, (x, y) in enumerate(pairs)
     ]
     waiting = [part for parts in batches for _, part in parts if isinstance(part, Pairs)]

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.checks import warn
 from ...support.memory import upload
 from ...support.precision import matmul, vector_times
 from ...support.trees import map_tensors, on_host
 from . import starts
 from .batches import solve, solve_with
-from .costs import Objective, Plans, Settings, cost_of, objective_of
+from .costs import Network, Objective, Plans, Settings, cost_of, objective_of
 from .linear_steps import DensePlans
 from .outlines import Outlined
+from .preferences import Handedness, KnownPairs
 from .search import (
     MAX_COMPILED_SIZE,
     QUICK,
@@ -23,34 +25,47 @@ from .search import (
     as_plans,
     best_plans,
     follow,
+    local_costs,
     on_sketches,
 )
-from .steps import NOISE, StoppingRule, best
+from .steps import NOISE, StoppingRule
 
 N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 60, 5  # more withstand more noise, and take longer
 MIRROR_STEP = 0.3  # over the gradient's deviation. A step of 1 fails on networks with hubs.
 LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do not matter
+UNSEEDED = 1e-9  # of its weight, a point of a known pair starts with all other points
 # Anchors are a few pairs of points that are taken to correspond. Each round draws them from the
 # best plan so far.
 N_ROUNDS = 4
 ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
 MAX_ANCHORED, ANCHOR_SET_SIZES = 64, range(2, 8)  # starts in a round; pairs in each
+MAX_BEST_FITTING, LEAST_GAIN = 100, 0.02  # anchors in one start; what makes another worth it
+N_CELL_ROUNDS, CELL_ANCHORED = 3, 32  # between cells, starts are cheap
 BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
 SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
+BRIEFLY, AS_IT_IS = StoppingRule(4, 1e-2), StoppingRule(0, 0.0)
 ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
+# Contradicting all known pairs counts as twice the cost. That overrules a cheaper plan only for one
+# that agrees with most pairs, and with this many more of them.
+MIN_MORE_AGREED = 0.02
+MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
 
 N_STAGES = N_MIRROR_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
 
 
 class Hints(NamedTuple):
-    """What the user knows beforehand. Each gives one more start."""
+    """What the user knows beforehand."""
 
     plan: Tensor | None = None  # (n, m), with any marginals
-    pairs: Tensor | None = None  # (k, 2)
+    pairs: Tensor | None = None  # (k, 2), and not empty
+    points: tuple[Tensor, Tensor] | None = None  # of both sides, if plans must not mirror them
 
 
-def _mirror_descent(objective: Objective) -> Iterator[Tensor]:
-    """Mirror descent from the product plan, whose plans stay dense and sharpen slowly."""
+NO_HINTS = Hints()
+
+
+def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
+    """Mirror descent from a plan without zeros. Its plans stay dense, and sharpen slowly."""
     scale = objective.left.abs().amax().clamp(min=1e-150)
     linear = None if objective.linear is None else objective.linear / scale / scale
     scaled = objective._replace(
@@ -58,7 +73,7 @@ def _mirror_descent(objective: Objective) -> Iterator[Tensor]:
     )
     objective = map_tensors(Tensor.float, scaled)
     a, b = objective.a[..., None], objective.b[:, None]
-    plan = a * b
+    plan = plan.float()
     logits = plan.log()
     for _ in range(N_MIRROR_STEPS):
         gradient = objective.gradient(DensePlans(plan))
@@ -72,6 +87,14 @@ def _mirror_descent(objective: Objective) -> Iterator[Tensor]:
             columns = b / vector_times(rows[..., 0], plan)
         logits += columns.log()
         yield plan.mul_(rows).mul_(columns).clamp_(min=1e-25)
+
+
+def _seeded_product(objective: Objective, pairs: Tensor) -> Tensor:
+    """The product plan (1, n, m), where the points of known pairs keep to their partners."""
+    (a,), (b,), (i, j) = objective.a, objective.b, pairs.to(objective.a.device).T
+    rest = (w.index_put((k,), UNSEEDED * w[k]) for w, k in ((a, i), (b, j)))
+    plan = torch.outer(*rest)
+    return (plan / plan.sum()).index_put((i, j), torch.minimum(a[i], b[j]))[None]
 
 
 def _drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
@@ -96,87 +119,195 @@ def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
     return plan[None]
 
 
-class _BestPlan:
-    """The best plan so far. On a tie the earlier one stays, so hints decide between symmetries."""
+class _Leader(NamedTuple):
+    plan: Tensor  # (1, 1, n, m)
+    score: float = np.inf
+    contradicted: float = 0.0
 
-    def __init__(self, pairs: Pairs, settings: Settings) -> None:
-        x, y = pairs.x.network, pairs.y.network
+
+class _BestPlan:
+    """The best plans so far. On a tie the earlier one stays, so hints decide between symmetries."""
+
+    def __init__(
+        self, x: Network, y: Network, asymmetric: bool, settings: Settings, hints: Hints = NO_HINTS
+    ) -> None:
         epsilon = torch.finfo(x.matrix.dtype).eps
         size = max(x.matrix.shape[1], y.matrix.shape[1])
         if settings.epsilon is None and size <= MAX_COMPILED_SIZE:
             x, y = on_host([map_tensors(Tensor.double, side) for side in (x, y)])
-        self.x, self.y, self.asymmetric, self.settings = x, y, pairs.asymmetric, settings
-        self.objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
+        self.x, self.y, self.asymmetric, self.settings = x, y, asymmetric, settings
+        self.objective = objective_of(x, y, settings.alpha, asymmetric, settings.is_partial())
         self.noise = NOISE * epsilon * float(self.objective.size)
-        self.plan, self.cost = x.matrix[:0], np.inf
+        self.known = None if hints.pairs is None else KnownPairs(hints.pairs, x, y)
+        self.handedness = None if hints.points is None else Handedness(*hints.points)
+        self.cheapest = self.favourite = self.mirrored = _Leader(x.matrix[:0])
+
+    def _better(self, leader: _Leader, plans: Tensor, scores: Tensor, missed: Tensor) -> _Leader:
+        k = int(scores.argmin())
+        if not float(scores[k]) < leader.score - self.noise:
+            return leader
+        return _Leader(plans[None, k, None], float(scores[k]), float(missed[k]))
 
     def from_plans(self, plans: Tensor, rule: StoppingRule = SCREENING) -> None:
         plans = plans.to(self.x.matrix)
-        found = best([follow(self.x, self.y, self.asymmetric, plans, self.settings, rule)])
-        if float(found.costs) < self.cost - self.noise:
-            self.plan, self.cost = found.plans, float(found.costs)
+        (plans,), (costs,) = follow(self.x, self.y, self.asymmetric, plans, self.settings, rule)
+        missed = 0 * costs if self.known is None else self.known.contradicted(plans)
+        if self.handedness is not None:
+            is_mirrored = self.handedness.are_mirrored(plans)
+            own = costs.masked_fill(~is_mirrored, torch.inf)
+            self.mirrored = self._better(self.mirrored, plans, own, missed)
+            costs = costs.masked_fill(is_mirrored, torch.inf)
+        self.cheapest = self._better(self.cheapest, plans, costs, missed)
+        # Costs within rounding of 0 are all equal, and must still leave the choice to the pairs.
+        scores = (costs + 100 * self.noise) * (1 + missed)
+        self.favourite = self._better(self.favourite, plans, scores, missed)
 
-    def from_costs(self, costs: Tensor) -> None:
-        self.from_plans(starts.optimal_plans(costs, self.objective, self.settings))
+    def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
+        self.from_plans(starts.optimal_plans(costs, self.objective, self.settings), rule)
 
-    def from_anchors(self, sets: list[Tensor]) -> None:
+    def from_anchors(self, sets: list[Tensor], rule: StoppingRule = SCREENING) -> None:
         """Each (S, k) holds places in the flattened plan."""
-        m = self.y.matrix.shape[1]
-        costs = [starts.anchor_costs(self.x, self.y, k[None] // m, k[None] % m) for k in sets]
-        self.from_costs(
-            starts.with_features(torch.cat(costs, 1), self.objective, self.settings.alpha)
-        )
+        x, y, objective, m = self.x, self.y, self.objective, self.y.matrix.shape[1]
+        costs = [starts.anchor_costs(x, y, k[None] // m, k[None] % m, objective) for k in sets]
+        joined = starts.with_features(torch.cat(costs, 1), objective, self.settings.alpha)
+        self.from_costs(joined, rule)
+
+    def from_best_fitting(self) -> None:
+        """Anchor on the pairs that distort least, while that gains: a plan is often half right."""
+        for _ in range(N_ROUNDS):
+            plan, before = self.best()[0, 0], self.favourite.score
+            (mass, j), balance = plan.max(1), float(self.objective.balance)
+            errors = self.x.matrix[0] * balance - self.y.matrix[0][j][:, j] / balance
+            shares = mass / mass.sum()
+            errors = errors.sub_(shares @ errors @ shares).square_() @ shares
+            i = errors.argsort(stable=True)[: min(len(j) // 5 + 1, MAX_BEST_FITTING)]
+            self.from_anchors([(i * plan.shape[1] + j[i])[None]], BRIEFLY)
+            if not self.favourite.score < (1 - LEAST_GAIN) * before:
+                return
+
+    def from_rotations(self) -> None:
+        """Undo the best mirrored plan. Steps may mirror a start again, so it also counts itself."""
+        if self.handedness is not None and self.mirrored.score < self.cheapest.score + self.noise:
+            costs = self.handedness.rotation_costs(self.mirrored.plan[0, 0])[None]
+            costs = starts.with_features(costs, self.objective, self.settings.alpha)
+            plans = starts.optimal_plans(costs, self.objective, self.settings)
+            for rule in (SCREENING, AS_IT_IS):
+                self.from_plans(plans, rule)
+
+    def is_overruled(self) -> bool:
+        limit = min(self.cheapest.contradicted - MIN_MORE_AGREED, MOSTLY)
+        return self.favourite.contradicted <= limit
+
+    def best(self) -> Tensor:
+        leader = self.favourite if self.is_overruled() else self.cheapest
+        return leader.plan if leader.plan.numel() else self.mirrored.plan
+
+
+def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
+    """The best plans between the sketches. A partial pair has had its anchors there."""
+    (found,) = on_sketches([pairs], settings, ON_SKETCHES)
+    if pairs.is_small() or settings.is_partial() or settings.epsilon is not None:
+        return found.plans
+    x, y = (sketch.network for sketch in pairs.sketches)
+    leader, rng = _BestPlan(x, y, pairs.asymmetric, settings), np.random.RandomState(0)
+    leader.from_plans(found.plans)
+    for _ in range(N_CELL_ROUNDS):
+        leader.from_anchors(_drawn_anchors(leader.best(), CELL_ANCHORED, rng))
+    is_new = not torch.equal(leader.best(), found.plans)
+    return torch.cat([found.plans, leader.best()], 1) if is_new else found.plans
 
 
 def _search(
     pairs: Pairs, settings: Settings, quick: Plans, hints: Hints, advance: Callable[[], object]
 ) -> Plans:
-    leader, (_, n, m) = _BestPlan(pairs, settings), quick.dense.shape
+    leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings, hints)
+    _, n, m = quick.dense.shape
     objective, device = leader.objective, leader.objective.a.device
+    soft = [starts.product_plan(objective)[0]]
     if hints.plan is not None:
         leader.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
-    if hints.pairs is not None and len(hints.pairs):
+    if hints.pairs is not None:
         leader.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
+        soft.append(_seeded_product(objective, hints.pairs))
+        leader.from_plans(_feasible(soft[-1][0], objective, settings)[None], FINISH)
     leader.from_plans(quick.dense[None])
-    (coarse,) = on_sketches([pairs], settings, ON_SKETCHES)
+    coarse = _between_cells(pairs, settings)
     if pairs.is_small():
-        leader.from_plans(coarse.plans)
+        leader.from_plans(coarse)
     else:
-        leader.from_costs(starts.gradients_from_cells(coarse.plans, pairs.x, pairs.y, objective))
+        costs = [starts.gradients_from_cells(coarse, pairs.x, pairs.y, objective)]
+        if settings.is_partial():
+            options = objective, settings.alpha, THOROUGH.n_local, costs[0]
+            costs.append(local_costs(leader.x, leader.y, *options))
+        leader.from_costs(torch.cat(costs, 1))
     advance()
-    if not settings.is_partial():
-        for step, plan in enumerate(_mirror_descent(objective), 1):
-            if step % 10 == 0:
+    for start in [] if settings.is_partial() else soft:
+        for step, plan in enumerate(_mirror_descent(objective, start), 1):
+            if step % (10 * len(soft)) == 0:
                 advance()
             if step == N_MIRROR_STEPS:
                 gradient = objective.gradient(DensePlans(plan.to(objective.left.dtype)))
                 leader.from_costs(gradient[None])
+    leader.from_rotations()
+    if not settings.is_partial():
+        leader.from_best_fitting()
     rng, count = np.random.RandomState(0), min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
-    # A large partial pair has already tried anchors on its cells, which is far cheaper.
-    for _ in range(N_ROUNDS if count and (pairs.is_small() or not settings.is_partial()) else 0):
-        leader.from_anchors(_drawn_anchors(leader.plan, count, rng))
+    # A large pair has already tried anchors on its cells, which is far cheaper.
+    n_rounds = N_ROUNDS if pairs.is_small() else 0 if settings.is_partial() else N_ROUNDS // 2
+    for _ in range(n_rounds if count else 0):
+        leader.from_anchors(_drawn_anchors(leader.best(), count, rng))
         advance()
-    leader.from_plans(leader.plan, FINISH)
+    leader.from_rotations()
+    leader.from_plans(leader.best(), FINISH)
     advance()
-    return as_plans(leader.plan[:, 0], quick.dense)
+    return as_plans(leader.best()[:, 0], pairs.x.network.matrix)
+
+
+def _is_preferred(found: Plans, quick: Plans, x: Network, y: Network, hints: Hints) -> bool:
+    if hints.points is not None and Handedness(*hints.points).are_mirrored(quick.dense):
+        return True
+    if hints.pairs is None:
+        return False
+    own, other = KnownPairs(hints.pairs, x, y).contradicted(torch.cat([found.dense, quick.dense]))
+    return bool(own <= other - MIN_MORE_AGREED)
+
+
+def _warn_if_ignored(plan: Tensor, x: Network, y: Network, hints: Hints) -> None:
+    if hints.pairs is not None and KnownPairs(hints.pairs, x, y).contradicted(plan) > MOSTLY:
+        warn(
+            "The match contradicts most of pairs, since no plan that keeps them costs nearly as "
+            "little. Check that each row is a point of x and then its partner in y."
+        )
+    if hints.points is not None and Handedness(*hints.points).are_mirrored(plan):
+        warn("No plan was found that keeps the handedness. Check that neither cloud is mirrored.")
 
 
 @torch.no_grad()
 def search_carefully(
     x: Outlined, y: Outlined, settings: Settings, hints: Hints, advance: Callable[[], object]
 ) -> tuple[Plans, Tensor]:
-    """For a pair without weightless points: the best plan, and a cost of at most ``solve``'s."""
+    """For a pair without weightless points: the best plan, and its cost.
+
+    That is at most ``solve``'s, unless the hints' pairs or points speak against such a plan.
+    """
     (quick,) = solve([(x, y)], settings)
-    cost = cost_of(x.network, y.network, quick, settings.alpha)
+    least = cost_of(x.network, y.network, quick, settings.alpha)
     advance()
-    if not cost > 0 and (cost.isnan() or (hints.plan is None and hints.pairs is None)):
-        return quick, cost
+    if not least.isfinite() or (least == 0 and all(hint is None for hint in hints)):
+        return quick, least
 
     def search(batches: list[Pairs]) -> list[Plans]:
         return [_search(batches[0], settings, quick, hints, advance)]
 
-    (careful,) = solve_with(search, [(x, y)], settings, find_copies=False)
-    return careful, torch.minimum(cost, cost_of(x.network, y.network, careful, settings.alpha))
+    (found,) = solve_with(search, [(x, y)], settings, find_copies=False)
+    cost = cost_of(x.network, y.network, found, settings.alpha)
+    epsilon = NOISE * torch.finfo(cost.dtype).eps
+    if least < cost <= (1 + epsilon) * least:
+        cost = least
+    elif cost > least and not _is_preferred(found, quick, x.network, y.network, hints):
+        found, cost = quick, least
+    _warn_if_ignored(found.dense, x.network, y.network, hints)
+    return found, cost
 
 
 @torch.no_grad()
@@ -188,10 +319,10 @@ def search_thoroughly(x: Outlined, y: Outlined, settings: Settings) -> Plans:
         count = min(ANCHORED_ARCS // plans.dense.numel(), BOUND_ANCHORED)
         if count == 0:
             return [plans]
-        leader = _BestPlan(pairs, settings)
+        leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings)
         leader.from_plans(plans.dense[None])
-        leader.from_anchors(_drawn_anchors(leader.plan, count, np.random.RandomState(0)))
-        leader.from_plans(leader.plan, FINISH)
-        return [as_plans(leader.plan[:, 0], plans.dense)]
+        leader.from_anchors(_drawn_anchors(leader.best(), count, np.random.RandomState(0)))
+        leader.from_plans(leader.best(), FINISH)
+        return [as_plans(leader.best()[:, 0], plans.dense)]
 
     return solve_with(search, [(x, y)], settings)[0]

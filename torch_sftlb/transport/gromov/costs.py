@@ -82,6 +82,8 @@ class Objective(NamedTuple):
     For marginals p and q, its gradient is ``linear + left P right + x_squares p + y_squares q``.
     The product is summed over the matrices' symmetric and, if one has such, antisymmetric parts.
     With fixed marginals the last two terms cost the same for all plans: that is ``constant``.
+    So does any difference between the sides' means and scales, which it leaves out: no threshold
+    then depends on their units. Starts multiply x's lengths by ``balance``, and divide y's by it.
     """
 
     left: Tensor  # (B, parts, n, n)
@@ -93,6 +95,7 @@ class Objective(NamedTuple):
     size: Tensor  # of the terms that cancel in a cost
     a: Tensor
     b: Tensor
+    balance: Tensor  # (B, 1, 1), in float64
 
     def _with_linear_terms(
         self, products: list[Tensor], marginals: Callable[[], Sequence[Tensor]]
@@ -128,19 +131,22 @@ def objective_of(
 ) -> Objective:
     a, b = x.full_weights(), y.full_weights()
     level = _mean_entry(x.matrix, a)
-    g, h = x.matrix - level, y.matrix - level
+    g, h = x.matrix - level, y.matrix - (level if free_marginals else _mean_entry(y.matrix, b))
     if asymmetric:
         left = torch.stack([g + g.mT, g - g.mT], 1)
         right = torch.stack([h + h.mT, h.mT - h], 1).mul_(alpha - 1)
     else:
         left, right = g[:, None], h[:, None] * (4 * alpha - 4)
     g, h = g.square(), h.square_()
-    size = (1 - alpha) * (_mean_entry(g, a) + _mean_entry(h, b))[:, 0, 0]
-    linear = feature_costs(x, y, alpha)
+    own, other, linear = _mean_entry(g, a), _mean_entry(h, b), feature_costs(x, y, alpha)
     if not free_marginals:
-        return Objective(left, right, linear, None, None, size, size, a, b)
+        own, other = own.sqrt(), other.sqrt()
+        size = (2 - 2 * alpha) * (own * other)[:, 0, 0]
+        balance = torch.where(own * other > 0, other.double() / own, 1).sqrt()
+        return Objective(left, right, linear, None, None, size, size, a, b, balance)
+    size, one = (1 - alpha) * (own + other)[:, 0, 0], torch.ones_like(a[:, :1, None])
     x_squares, y_squares = ((s + s.mT).mul_(1 - alpha) for s in (g, h))
-    return Objective(left, right, linear, x_squares, y_squares, torch.zeros_like(size), size, a, b)
+    return Objective(left, right, linear, x_squares, y_squares, 0 * size, size, a, b, one)
 
 
 def _support(plans: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from ...support.trees import map_tensors
 from ...support.types import Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
 from .costs import Network, Settings
+from .scales import near_limit
 
 MAX_SKETCH = 64  # points or cells: more give a better start, in cubic time
 # Up to this size, half as many cells save a sixth of the time, and full-size steps are cheap.
@@ -33,6 +34,7 @@ class Statistics(NamedTuple):
     asymmetry: Tensor
     size: Tensor  # the mean square entry
     fourth_moment: Tensor  # the root mean square of the rows' mean squares
+    near_limit: Tensor  # 0 unless some entries dwarf the others
 
 
 class Sketch(NamedTuple):
@@ -86,6 +88,7 @@ def _statistics(side: Network, rows: Tensor) -> Statistics:
         (matrix - matrix.mT).amax((1, 2)).double(),
         (rows * weights).sum(1) + faults,
         (rows.square() * weights).sum(1).sqrt(),
+        near_limit(matrix).double(),
     )
 
 

@@ -29,6 +29,7 @@ class Effort(NamedTuple):
     on_points: StoppingRule
     n_anchors: int  # for a partial plan: cells of one side that are each tried on all of the other
     n_carried: int  # and the partial plans on cells that go on to the points
+    n_local: int  # and the sets of points with like neighbourhoods that start at full size
 
 
 # More effort finds a better plan more often. A loss needs speed, and ``fgw_bounds`` a tight value.
@@ -38,6 +39,7 @@ QUICK = Effort(
     on_points=StoppingRule(30, 1e-2, 3),
     n_anchors=4,
     n_carried=2,
+    n_local=1,
 )
 THOROUGH = Effort(
     n_flips=8,
@@ -45,6 +47,7 @@ THOROUGH = Effort(
     on_points=StoppingRule(60, 1e-4, 30),
     n_anchors=8,
     n_carried=3,
+    n_local=4,
 )
 ANCHOR_SCREENING = StoppingRule(1, 0.0)
 N_ANCHORED = 16  # starts from anchors that go on after that one step
@@ -85,8 +88,9 @@ def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found
     """The best plan between sketches from their profiles, their product, and their axes."""
     (x, y), alpha = pairs.sketches, settings.alpha
     objective = objective_of(x.network, y.network, alpha, pairs.asymmetric, settings.is_partial())
-    profiles = starts.with_features(starts.profile_costs(x.profiles, y.profiles), objective, alpha)
-    flips = starts.with_features(starts.axis_costs(x.axes, y.axes), objective, alpha)
+    profiles = starts.profile_costs(x.profiles, y.profiles, objective)
+    flips = starts.axis_costs(x.axes, y.axes, objective)
+    profiles, flips = (starts.with_features(costs, objective, alpha) for costs in (profiles, flips))
     flips = rows_at(flips, lowest(starts.nearest_costs(flips, objective), effort.n_flips))
     found = [
         descend(objective, start, settings, effort.screening, are_plans=are_plans)
@@ -98,6 +102,19 @@ def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found
     return descend(objective, best(found).plans, settings, TO_CONVERGENCE, are_plans=True)
 
 
+def local_costs(
+    x: Network, y: Network, objective: Objective, alpha: float, count: int, spare: Tensor
+) -> Tensor:
+    """Up to ``count`` starts from rigid sets. Where only others in a batch have one, ``spare``."""
+    i, j, is_rigid = starts.local_anchors(x, y, objective, count)
+    count = int(is_rigid.sum(1).max()) if has_values(is_rigid) else count
+    if count == 0:
+        return spare[:, :0]
+    costs = starts.anchor_costs(x, y, i[:, :count], j[:, :count], objective)
+    costs = starts.with_features(costs, objective, alpha)
+    return torch.where(is_rigid[:, :count, None, None], costs, spare[:, :1])
+
+
 def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
     """Starts from one matched pair, whose distances do not change when a part is missing."""
     x, y = (sketch.network for sketch in pairs.sketches)
@@ -105,12 +122,18 @@ def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
     anchors, found = starts.anchor_pairs(x, y, settings.overlap, effort.n_anchors), []
     n_arcs = objective.a.numel() * objective.b.shape[1]
     for some in anchors.split(max(1, MAX_START_ARCS // n_arcs), 1):
-        costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:])
+        costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:], objective)
         costs = starts.with_features(costs, objective, settings.alpha)
         plans = starts.optimal_plans(costs, objective, settings)
         screened = follow(x, y, pairs.asymmetric, plans, settings, ANCHOR_SCREENING)
         found.append(best([screened], N_ANCHORED))
-    return follow(x, y, pairs.asymmetric, best(found, N_ANCHORED).plans, settings, effort.screening)
+    plans = best(found, N_ANCHORED).plans
+    if pairs.is_small():
+        i, j, _ = starts.local_anchors(x, y, objective, effort.n_local)
+        costs = starts.anchor_costs(x, y, i, j, objective)
+        costs = starts.with_features(costs, objective, settings.alpha)
+        plans = torch.cat([plans, starts.optimal_plans(costs, objective, settings)], 1)
+    return follow(x, y, pairs.asymmetric, plans, settings, effort.screening)
 
 
 def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Found]:
@@ -135,11 +158,11 @@ def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) ->
 
 
 def on_points(
-    pairs: Pairs, coarse: Tensor, objective: Objective, settings: Settings, rule: StoppingRule
+    pairs: Pairs, coarse: Tensor, objective: Objective, settings: Settings, effort: Effort
 ) -> Found:
     """Steps at full size. The cells' plan is a poor start in many dimensions, so we add others."""
     x, y = pairs.x, pairs.y
-    profiles = starts.profile_costs(x.point_profiles(), y.point_profiles())
+    profiles = starts.profile_costs(x.point_profiles(), y.point_profiles(), objective)
     costs = [
         starts.gradients_from_cells(coarse, x, y, objective),
         starts.with_features(profiles, objective, settings.alpha),
@@ -147,7 +170,10 @@ def on_points(
     if objective.linear is not None:  # features can settle a symmetry that cells blur
         product = objective.a[..., None], objective.b[..., None]
         costs.append(objective.gradient_of_factors(*product)[:, None])
-    return descend(objective, torch.cat(costs, 1), settings, rule, are_plans=False)
+    if settings.is_partial():
+        options = objective, settings.alpha, effort.n_local, costs[0]
+        costs.append(local_costs(x.network, y.network, *options))
+    return descend(objective, torch.cat(costs, 1), settings, effort.on_points, are_plans=False)
 
 
 def as_plans(plans: Tensor, like: Tensor) -> Plans:
@@ -164,6 +190,6 @@ def best_plans(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> 
         if not pairs.is_small():
             x, y = pairs.x.network, pairs.y.network
             objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
-            found = best([on_points(pairs, found.plans, objective, settings, effort.on_points)])
+            found = best([on_points(pairs, found.plans, objective, settings, effort)])
         results.append(as_plans(found.plans[:, 0], pairs.x.network.matrix))
     return results

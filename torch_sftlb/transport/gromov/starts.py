@@ -9,11 +9,16 @@ from torch import Tensor
 from ...support.memory import constant, upload
 from ...support.precision import matmul
 from ...support.tracing import has_values
+from ...support.trees import rows_at
 from .costs import Network, Objective, Settings, feature_costs
 from .linear_steps import linear_step, marginals_for
 from .outlines import N_AXES, Outlined, on_grid
 
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
+# For local anchors: the distances that describe a point, the pairs that agree best in those, and
+# how many of them make a start.
+N_NEIGHBOURS, N_CANDIDATES, ANCHORS_PER_SET = 9, 64, 5
+RIGID = 0.3  # of the mean distance to those neighbours: the most that a set of true pairs distorts
 
 
 def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
@@ -33,17 +38,24 @@ def product_plan(objective: Objective) -> Tensor:
     return (objective.a[:, None, :, None] * objective.b[:, None, None]).to(objective.left.dtype)
 
 
-def profile_costs(u: Tensor, v: Tensor) -> Tensor:
+def _balanced(u: Tensor, v: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
+    """Lengths (B, ., .) of the two sides, in common units."""
+    balance = objective.balance.to(u.device)
+    return on_grid(u * balance), on_grid(v / balance)
+
+
+def profile_costs(u: Tensor, v: Tensor, objective: Objective) -> Tensor:
     """The ground cost of the third lower bound, (B, 1, n, m)."""
-    return _squared_distances(u, v)[:, None]
+    return _squared_distances(*_balanced(u, v, objective))[:, None]
 
 
 def _signs(device: torch.device) -> Tensor:
     return upload(list(product((1, -1), repeat=N_AXES)), torch.float64, device)[:, None]
 
 
-def axis_costs(u: Tensor, v: Tensor) -> Tensor:
+def axis_costs(u: Tensor, v: Tensor, objective: Objective) -> Tensor:
     """Squared distances (B, 8, n, m), for each way to lay principal axes on each other."""
+    u, v = _balanced(u, v, objective)
     turned = u.mT[:, None] * constant(_signs, u.device)
     return _squared_distances(turned.flatten(1, 2), v.mT).unflatten(1, turned.shape[1:3])
 
@@ -82,16 +94,48 @@ def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: in
     return torch.stack([orders[0][:, i], orders[1][:, j]], 2)
 
 
-def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor) -> Tensor:
+def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor, objective: Objective) -> Tensor:
     """Compare two points by their distances to anchors: sets (B, S, k) of matched pairs."""
     member = torch.arange(len(i), device=i.device)[:, None, None]
     u, v = (
         torch.cat([side.matrix[member, index], side.matrix.mT[member, index]], 2).mT.flatten(0, 1)
         for side, index in ((x, i), (y, j))
     )
+    balance = objective.balance.repeat_interleave(i.shape[1], 0)
+    u, v = u * balance, v / balance
     # Relative to one point, so that entries far from 0 keep their digits.
     costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
     return costs.unflatten(0, i.shape[:2])
+
+
+def _neighbourhoods(side: Network, count: int) -> Tensor:
+    return on_grid(side.matrix.topk(count, largest=False).values)
+
+
+def local_anchors(x: Network, y: Network, objective: Objective, count: int) -> list[Tensor]:
+    """Sets (B, count, k) of points of x and of their likely partners, and which sets are rigid.
+
+    Cropping a space changes a row's large entries, but not its small ones. So points whose nearest
+    distances agree are candidates, and a set grows by the one that agrees best with its members.
+    """
+    n, m = objective.a.shape[1], objective.b.shape[1]
+    u, v = (_neighbourhoods(side, min(N_NEIGHBOURS, n, m)) for side in (x, y))
+    likeness = _squared_distances(u, v) / (u.square().sum(2, True) + 1e-300)
+    likeness, partners = likeness.min(2)
+    i = likeness.argsort(dim=1, stable=True)[:, :N_CANDIDATES]
+    j = partners.gather(1, i)
+    g, h = (rows_at(s.matrix, k).take_along_dim(k[:, None], 2) for s, k in ((x, i), (y, j)))
+    errors = (g - h).abs().masked_fill(j[..., None] == j[:, None], torch.inf)
+    worst, members = errors, [torch.arange(i.shape[1], device=i.device).expand_as(i)]
+    error = torch.zeros_like(errors[..., 0])
+    for _ in range(min(ANCHORS_PER_SET, n, m) - 1):
+        error, member = worst.min(2)  # it never falls, so the last is the set's largest
+        worst = torch.maximum(worst, rows_at(errors, member))
+        members.append(member)
+    error, order = (part[:, :count] for part in error.sort(dim=1, stable=True))
+    sets, spacing = rows_at(torch.stack(members, 2), order), (u - u[..., :1]).mean((1, 2))[:, None]
+    ends = [rows_at(points, sets.flatten(1)).view_as(sets) for points in (i, j)]
+    return [*ends, error <= RIGID * spacing]
 
 
 def _orders(device: torch.device, n: int) -> Tensor:
@@ -112,7 +156,8 @@ def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
         diagonal = matrix.diagonal(dim1=2, dim2=3)
         return matrix + matrix.mT - diagonal[..., None] - diagonal[..., None, :]
 
-    g, least = x.matrix[:, None], 1e-12 * x.matrix.square().sum((1, 2))[:, None]
+    sizes = x.matrix.norm(dim=(1, 2)) * y.matrix.norm(dim=(1, 2))
+    g, least = x.matrix[:, None], 1e-12 * sizes[:, None]
     g_change, linear = swap_change(g), feature_costs(x, y, alpha)
     for _ in range(2 * n):
         h = y.matrix[member, order[..., None], order[..., None, :]]

@@ -53,14 +53,15 @@ def _as_side(row: Pointer) -> Side:
 
 @inner_sum
 def _add_squared_distances(
-    u: Pointer, n: int, v: Pointer, m: int, dim: int, factor: float, out: Pointer
+    u: Pointer, n: int, v: Pointer, m: int, dim: int, factor: float, ratio: float, out: Pointer
 ) -> None:
+    """Between u times the root of ``ratio``, and v over it."""
     for i in range(n):
         for j in range(m):
             total = 0.0
             for k in range(dim):
-                total += (u[i * dim + k] - v[j * dim + k]) ** 2
-            out[i * m + j] += factor * total
+                total += (ratio * u[i * dim + k] - v[j * dim + k]) ** 2
+            out[i * m + j] += factor / ratio * total
 
 
 @inner
@@ -83,25 +84,40 @@ def _split_matrix(
                 parts[i * row_step + part_step + k] = factors[1] * (there - back)
 
 
+@inner_sum
+def _mean_and_deviation(side: Side) -> tuple[float, float]:
+    """Of the matrix's entries."""
+    n, mean, variance = side.n, 0.0, 0.0
+    for i in range(n):
+        mean += side.weights[i] * dot(at(side.matrix, i * n), side.weights, n)
+    for i in range(n):
+        row, total = at(side.matrix, i * n), 0.0
+        for k in range(n):
+            total += side.weights[k] * (row[k] - mean) ** 2
+        variance += side.weights[i] * total
+    return mean, np.sqrt(variance)
+
+
 @inner
 def _make_objective(
-    x: Side, y: Side, dim: int, n_parts: int, alpha: float, memory: Array
-) -> Objective:
-    n, m, size, level = x.n, y.n, memory.shape[1], 0.0
+    x: Side, y: Side, row: Pointer, alpha: float, is_partial: bool, memory: Array
+) -> tuple[Objective, float]:
+    """With the ratio of y's scale to x's, which the cost of a whole plan leaves out."""
+    n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_PARTS]
     stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
     left, right, linear = at(memory, 0), at(memory, 2 * size), at(memory, 4 * size)
     x_squares, y_squares = at(memory, 5 * size), at(memory, 6 * size)
-    for i in range(n):
-        level += x.weights[i] * dot(at(x.matrix, i * n), x.weights, n)
-    _split_matrix(
-        x, level, (1.0, 1.0, 1 - alpha), (n_parts * n, (n_parts - 1) * n), left, x_squares
-    )
+    x_level, x_scale = _mean_and_deviation(x)
+    y_level, y_scale = (x_level, x_scale) if is_partial else _mean_and_deviation(y)
+    ratio = y_scale / x_scale if x_scale * y_scale > 0 else 1.0
+    factors = 1.0, 1.0, (1 - alpha) * ratio
+    _split_matrix(x, x_level, factors, (n_parts * n, (n_parts - 1) * n), left, x_squares)
     clear(right, n_parts * m * stride)
-    factors = alpha - 1, 1 - alpha, 1 - alpha
-    _split_matrix(y, level, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
+    factors = alpha - 1, 1 - alpha, (1 - alpha) / ratio
+    _split_matrix(y, y_level, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
     clear(linear, n * m)
-    _add_squared_distances(x.features, n, y.features, m, dim, alpha, linear)
-    return Objective(n, m, n_parts, left, right, x_squares, y_squares, linear)
+    _add_squared_distances(x.features, n, y.features, m, row[N_FEATURES], alpha, 1.0, linear)
+    return Objective(n, m, n_parts, left, right, x_squares, y_squares, linear), ratio
 
 
 @inner
@@ -128,20 +144,21 @@ def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array
 
 @inner
 def _axis_costs(
-    x: Side, y: Side, objective: Objective, flip: int, alpha: float, work: Work
+    x: Side, y: Side, objective: Objective, flip: int, alpha: float, ratio: float, work: Work
 ) -> float:
     """Write a flip's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
     n, m, v, total = x.n, y.n, y.axes, 0.0
-    nearest = work.marginals
+    nearest, factor = work.marginals, (1 - alpha) / ratio
     for j in range(m):
         nearest[j] = np.inf
     for i in range(n):
-        first = x.axes[i] * (1 - (flip >> 1 & 2))
-        second, third = x.axes[n + i] * (1 - (flip & 2)), x.axes[2 * n + i] * (1 - (flip << 1 & 2))
+        first = ratio * x.axes[i] * (1 - (flip >> 1 & 2))
+        second = ratio * x.axes[n + i] * (1 - (flip & 2))
+        third = ratio * x.axes[2 * n + i] * (1 - (flip << 1 & 2))
         row, linear, least = at(work.gradient, i * m), at(objective.linear, i * m), np.inf
         for j in range(m):
             squares = (first - v[j]) ** 2 + (second - v[m + j]) ** 2 + (third - v[2 * m + j]) ** 2
-            row[j] = (1 - alpha) * squares + linear[j]
+            row[j] = factor * squares + linear[j]
             nearest[j] = row[j] if row[j] < nearest[j] else nearest[j]
         for j in range(m):
             least = row[j] if row[j] < least else least
@@ -173,19 +190,19 @@ def search_loop(
         row = at(table, task * table.shape[1])
         x, y = _as_side(at(row, X_SIDE)), _as_side(at(row, Y_SIDE))
         result = pointer(row[PLAN], np.float64)
-        n, m, alpha = x.n, y.n, options.alpha
-        objective = _make_objective(x, y, row[N_FEATURES], row[N_PARTS], alpha, memory)
+        n, m, r, alpha = x.n, y.n, options.n_quantiles, options.alpha
+        objective, ratio = _make_objective(x, y, row, alpha, n_dummies > 0, memory)
         work = _make_work(x, y, n_dummies, options, memory)
         basis, least = as_basis(n + n_dummies, m + n_dummies, as_index(address)), np.inf
         for flip in range(N_FLIPS if options.n_flips > 0 else 0):
-            scores[flip] = _axis_costs(x, y, objective, flip, alpha, work)
+            scores[flip] = _axis_costs(x, y, objective, flip, alpha, ratio, work)
         basis.state[0] = 0  # no basis yet
         for k in range(options.n_flips + 2 if options.n_flips >= 0 else 0):
             basis.state[0] = 0
             if k == 0:  # the plan of the third lower bound
                 move(work.gradient, objective.linear, n * m)
                 _add_squared_distances(
-                    x.profiles, n, y.profiles, m, options.n_quantiles, 1 - alpha, work.gradient
+                    x.profiles, n, y.profiles, m, r, 1 - alpha, ratio, work.gradient
                 )
                 count = find_vertex(objective, work, basis, work.gradient)
             elif k == 1:  # the product of the weights
@@ -197,7 +214,7 @@ def search_loop(
                 flip = _take_best(scores)
                 if flip < 0:
                     break
-                _axis_costs(x, y, objective, flip, alpha, work)
+                _axis_costs(x, y, objective, flip, alpha, ratio, work)
                 count = find_vertex(objective, work, basis, work.gradient)
             cost = descend(objective, work, basis, count, options.screening, plan)
             if k == 0 or cost < least:
