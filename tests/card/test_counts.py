@@ -188,6 +188,14 @@ def test_ten_steps_of_a_barycenter(kind):
     assert 100 < long.launches - short.launches <= 800 and long.syncs - short.syncs == 1
 
 
+def test_a_large_gw_pair_sends_only_its_factors():
+    x, y = (Space.from_distances(Space.from_points(cloud(n, 2)).distances) for n in (1000, 900))
+    with pretend.counting() as counts:
+        value = GW()(x, y)
+    assert 0 < counts.to_host < 400 * (1000 + 900) and counts.syncs < 20
+    close(value, GW()(x.to("cpu"), y.to("cpu")), 0.01)
+
+
 class Estimates:
     """Stands in for the card's capacity, and notes the largest estimate that is held against it."""
 

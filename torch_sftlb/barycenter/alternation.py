@@ -12,6 +12,11 @@ from ..space import Space, as_batch, record_of
 from ..support.precision import matmul
 from ..support.trees import members_at
 from ..transport import gromov
+from ..transport.gromov import Network
+from ..transport.gromov.factored.arcs import arcs_of
+from ..transport.gromov.factored.choice import solver_for
+from ..transport.gromov.factored.factors import Unformed
+from ..transport.gromov.search import as_plans
 from .descent import require_finite
 from .starts import Start, stacked
 from .supports import Support
@@ -42,6 +47,11 @@ class Alternation:
         self.loss, self.support, self.like = loss, support, starts[0].structure
         encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
         self.inputs = loss.encode_all(spaces, encode, self.like.dtype)  # in chunks of one size
+        self.sources = [
+            side.formed(loss.backend) if isinstance(side, Unformed) else side.network
+            for side in (chunk.encoding for chunk in self.inputs)
+        ]
+        self.encode = encode
         self.positions = torch.cat([chunk.positions for chunk in self.inputs])
         self.shares = self.like.new_tensor(shares)[self.positions]
         self.candidates = self._with_plans(starts, None, afresh=True)
@@ -53,17 +63,18 @@ class Alternation:
         """Each pair keeps the better of its earlier plan, taken a step further, and a new one."""
         settings, count = self.loss.settings(), len(starts)
         supports = record_of(self.support.space(*stacked(starts)))
-        own = self.loss.network(as_batch(supports, self.like.dtype))
-        outlined = gromov.outlined(own, settings) if afresh else None
+        batch = as_batch(supports, self.like.dtype)
+        own, encoded = self.loss.network(batch), self.encode(batch) if afresh else None
         plans, costs = [], []
-        for k, chunk in enumerate(self.inputs):
+        for k, (chunk, source) in enumerate(zip(self.inputs, self.sources, strict=True)):
             i, j = np.divmod(np.arange(count * chunk.n_members()), chunk.n_members())
-            x, y = members_at(own, i), members_at(chunk.encoding, j)
-            options = gromov.solve([(members_at(outlined, i), y)], settings) if afresh else []
+            x, y, options = members_at(own, i), members_at(source, j), []
+            if afresh:
+                pair = members_at(encoded, i), members_at(chunk.encoding, j)
+                options.append(as_plans(self.loss.plans_of([pair])[0], self.like))
             if earlier is not None:
-                last = torch.cat([candidate[k] for candidate in earlier])
-                options.append(gromov.refine(x, y.network, last, settings))
-            table = [gromov.cost_of(x, y.network, option, settings.alpha) for option in options]
+                options.append(self._refined(x, y, torch.cat([one[k] for one in earlier])))
+            table = [gromov.cost_of(x, y, option, settings.alpha) for option in options]
             is_last = (table[-1] < table[0])[:, None, None]
             plans.append(torch.where(is_last, options[-1].dense, options[0].dense).chunk(count))
             costs.append(torch.minimum(table[0], table[-1]).view(count, -1))
@@ -73,12 +84,27 @@ class Alternation:
             for k, start in enumerate(starts)
         ]
 
+    def _refined(self, x: Network, y: Network, plans: Tensor) -> gromov.Plans:
+        """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
+        (_, n, m), settings, found = plans.shape, self.loss.settings(), []
+        for k, plan in enumerate(plans if self.loss.may_factor(max(n, m)) else []):
+            u, v = (
+                Unformed(s.matrix, None, None, *s[1:])
+                for s in (members_at(x, [k]), members_at(y, [k]))
+            )
+            if (solver := solver_for(u, v, settings.alpha, True)) is None:
+                break
+            found.append(solver.refined(arcs_of(plan)).dense(n, m, plan.dtype))
+        if len(found) < len(plans):
+            return gromov.refine(x, y, plans, settings)
+        return as_plans(torch.stack(found), plans)
+
     def _fitted(self, candidate: _Candidate) -> Start:
         """For fixed plans, the best support is the mean of the barycentric projections."""
         structure, features = candidate.start
         matrices, means = [], []
-        for plans, chunk in zip(candidate.plans, self.inputs, strict=True):
-            rows, source = plans / plans.sum(2, keepdim=True), chunk.encoding.network
+        for plans, source in zip(candidate.plans, self.sources, strict=True):
+            rows = plans / plans.sum(2, keepdim=True)
             matrices.append(matmul(matmul(rows, source.matrix), rows.mT))
             if source.features is not None:
                 means.append(matmul(rows, source.features))

@@ -251,7 +251,7 @@ def barycenter(
     is_dim_guessed = dim is None and not as_matrix
     dim = dim or max(_dimension(member) for member in everyone)
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
-    if as_matrix:
+    if as_matrix or isinstance(loss, GromovLoss):  # whose plans are dense
         job, remedy = "A matrix of {} points", "Pass a smaller n_points. " + COARSEN
         require_memory(BYTES_PER_MATRIX_ENTRY * n_points**2, like.device, job, (n_points,), remedy)
 

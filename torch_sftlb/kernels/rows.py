@@ -65,24 +65,49 @@ class Rows(NamedTuple):
         """``function(matrix, *shared)`` in tiles of rows. For points, autograd stores no tile."""
         if not self.points:
             return map_rows(function, [self.data], shared, self.n_columns())
-        points, is_long = self.data, self.data.shape[2] > MAX_DIRECT_DIM
-        by_product = is_long and (points.is_cpu or points.dtype == torch.float64)
-        if by_product:
-            points = points.double() - products.central_point(points)
+        points = self._for_products()
 
         def on_points(some: Tensor, every: Tensor, *rest: Tensor | None) -> Tensor:
-            if by_product:
-                squares = products.product_distances(some, every)
-            elif is_long:
-                squares = products.difference_distances(some, every, self.differences)
-            else:
-                squares = direct_distances(some, every)
-            tile = squares if self.squared else root(squares)
-            return function(tile.to(self.data.dtype), *rest)
+            return function(self._between_points(some, every), *rest)
 
         return map_rows(
             on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
         )
+
+    def _takes_products(self) -> bool:
+        is_wide = self.data.is_cpu or self.data.dtype == torch.float64
+        return is_wide and self.data.shape[2] > MAX_DIRECT_DIM
+
+    def _for_products(self) -> Tensor:
+        points = self.data
+        return (
+            points.double() - products.central_point(points) if self._takes_products() else points
+        )
+
+    def _between_points(self, some: Tensor, others: Tensor) -> Tensor:
+        if self._takes_products():
+            squares = products.product_distances(some, others)
+        elif some.shape[2] > MAX_DIRECT_DIM:
+            squares = products.difference_distances(some, others, self.differences)
+        else:
+            squares = direct_distances(some, others)
+        return (squares if self.squared else root(squares)).to(self.data.dtype)
+
+    def reader(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+        """For one member: from rows (S, a) and columns (S, b) to their entries (S, a, b).
+
+        With None for the columns, whole rows.
+        """
+        data = self._for_products()[0] if self.points else self.data[0]
+
+        def entries(i: Tensor, j: Tensor | None) -> Tensor:
+            if self.points:
+                return self._between_points(data[i], data[None] if j is None else data[j])
+            if j is None or len(j) > 1:
+                return data[i] if j is None else data[i[..., None], j[:, None]]
+            return data.index_select(0, i[0]).gather(1, j.expand(i.shape[1], -1))[None]
+
+        return entries
 
     def matrix(self) -> Tensor:
         return self.map(lambda tile: tile) if self.points else self.data

@@ -33,9 +33,12 @@ class CoupledLoss(SizedLoss):
 
     epsilon: float | None
 
-    def _plans(self, pairs: Sequence[tuple[Encoding, Encoding]]) -> list[Tensor]:
+    def plans_of(self, pairs: Sequence[tuple[Encoding, Encoding]]) -> list[Tensor]:
         """For each pair of encodings, (B, n, m)."""
         raise NotImplementedError
+
+    def _require_room_for_plans(self, count: int, n: int, m: int, like: Tensor) -> None:
+        """For a loss whose search can take less memory than its dense plans."""
 
     def _host_bytes(self, job: Job, is_hosted: bool) -> float:
         if self.epsilon is not None:
@@ -63,9 +66,11 @@ class CoupledLoss(SizedLoss):
         read = self._read_pair(x, y)
         (first,), (second,) = self._placed([[side] for side in read], True)
         dtype = sides.working_type([first, second])
+        count, like = max(first.count, second.count), first.data.new_empty(0, dtype=dtype)
+        self._require_room_for_plans(count, first.size, second.size, like)
         with no_autocast(first.device):
             pairs, positions = self._encoded_pairs(first, second, dtype)
-            plans = self._plans(pairs)
+            plans = self.plans_of(pairs)
         plans = [pad(p, (0, second.size - p.shape[2], 0, first.size - p.shape[1])) for p in plans]
         plan = to_device(self._in_order(plans, positions).to(dtype), read[0].device)
         return plan if first.is_batch or second.is_batch else plan[0]

@@ -1,6 +1,6 @@
 """GW and FGW: the cost of the best coupling that a local search finds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import torch
@@ -13,15 +13,18 @@ from ..space.reading import origin_of
 from ..space.record import without_weightless
 from ..space.stacking import stack
 from ..support import checks, formats
-from ..support.memory import to_device
+from ..support.memory import COARSEN, HOST, has_memory, require_memory, to_device
 from ..support.precision import no_autocast
-from ..support.progress import progress_bar
+from ..support.progress import progress_bar, stepper
 from ..support.threads import on_one_thread
-from ..support.tracing import eager, is_plain, needs_grad
-from ..support.trees import expanded, map_tensors
+from ..support.tracing import eager, has_values, is_plain, needs_grad
+from ..support.trees import expanded, map_tensors, tensors_of
 from ..support.types import Backend, Numbers, Reduction
-from ..transport import entropic, gromov
+from ..transport import entropic, exact, gromov
 from ..transport.gromov import Network, Outlined
+from ..transport.gromov.factored import choice
+from ..transport.gromov.factored.arcs import Arcs, Hints, arcs_of
+from ..transport.gromov.factored.factors import Unformed, unformed
 from . import hints
 from .base import Encoder
 from .coupled import CoupledLoss, with_weight_gradients
@@ -29,9 +32,12 @@ from .pairwise import Group
 from .sizes import Job
 
 Overlap: TypeAlias = float | tuple[float, float]
+Encoded: TypeAlias = Outlined | Unformed
 
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
+BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
+MAX_EXACT_DUALS = 2048  # points; above this, the gradient in the weights comes from cells
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
 
@@ -54,6 +60,22 @@ def _are_alike(x: Record, y: Record) -> bool:
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
 
 
+def as_unformed(side: Encoded) -> Unformed:
+    if isinstance(side, Unformed):
+        return side
+    return Unformed(side.network.matrix, None, None, *side.network[1:])
+
+
+def members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
+    """The single pairs of two batches, of which one may broadcast."""
+    counts = [len(tensors_of(side)[0]) for side in (x, y)]
+
+    def member(side: Encoded, k: int) -> Encoded:
+        return map_tensors(lambda tensor: tensor[k : k + 1], side)
+
+    return [(member(x, k % counts[0]), member(y, k % counts[1])) for k in range(max(counts))]
+
+
 def _require_clouds(x: Record, y: Record) -> None:
     if x.metric is None or y.metric is None:
         raise ValueError(
@@ -68,7 +90,10 @@ def _require_clouds(x: Record, y: Record) -> None:
 
 
 class GromovLoss(CoupledLoss):
-    """What GW and FGW share. The encoding is a batch of networks, with their outlines."""
+    """What GW and FGW share. The encoding is a batch of networks with their outlines.
+
+    A large space stays unformed instead, and each of its pairs chooses between the two searches.
+    """
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
     overlap: Overlap = 1.0  # also for a loss that was stored without one
@@ -87,7 +112,22 @@ class GromovLoss(CoupledLoss):
         self.epsilon = checks.positive_or_none(epsilon, "epsilon", "exact steps")
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
+    def may_factor(self, size: int) -> bool:
+        is_plain_gw = self.epsilon is None and not self.settings().is_partial()
+        return size >= choice.MIN_SIZE and is_plain_gw and exact.is_compiled(self.backend)
+
+    def _entries_per_point(self, n: int) -> int:
+        return N_HELD if self.may_factor(n) else n
+
     def _device_bytes(self, job: Job) -> float:
+        if self.may_factor(max(job.n, job.m)):
+            return BYTES_PER_FACTORED_POINT * (job.n + job.m)
+        return self._dense_bytes(job)
+
+    def _host_bytes(self, job: Job, is_hosted: bool) -> float:
+        return 0 if self.may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_hosted)
+
+    def _dense_bytes(self, job: Job) -> float:
         """A few matrices for each start. In a batch, each start has its own copy of the terms."""
         count, n, m, itemsize, *_ = job
         matrices = (9 + 4 * self.fused) * (1.6 if self.settings().is_partial() else 1)
@@ -116,7 +156,7 @@ class GromovLoss(CoupledLoss):
 
     def _encode_pair(
         self, encode: Encoder, x: Record, y: Record, dtype: torch.dtype
-    ) -> tuple[Outlined, Outlined]:
+    ) -> tuple[Encoded, Encoded]:
         """Outlining two small spaces as one batch halves the torch calls, and saves a tenth."""
         if x.size > MAX_SERIAL_SIZE or not _are_alike(x, y):
             return super()._encode_pair(encode, x, y, dtype)
@@ -129,15 +169,88 @@ class GromovLoss(CoupledLoss):
     def encoder(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
+        size = max(space.size for space in (*xs, *ys))
+        if size > choice.MAX_SIZE and self.may_factor(size):
+            raise ValueError(
+                f"{type(self).__name__} takes up to {choice.MAX_SIZE:,} points, but a space has "
+                f"{size:,}. Take a sample. {COARSEN}"
+            )
         self._require_room_for(xs, ys, dtype)
-        return lambda space: eager(gromov.outlined)(self.network(space), self.settings())
+        return eager(self._encoded)
 
-    def compare(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
-        return eager(self._solved_costs)(pairs)
+    def _encoded(self, space: Batch) -> Encoded:
+        if self.may_factor(space.rows.n_columns()) and has_values(space.rows.data):
+            return unformed(space.rows, space.features, space.exact_weights())
+        return gromov.outlined(self.network(space), self.settings())
 
-    def _solved_costs(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
-        found = gromov.solve(pairs, self.settings())
-        return [self._cost(x.network, y.network, p) for (x, y), p in zip(pairs, found, strict=True)]
+    def outlined(self, side: Encoded) -> Outlined:
+        if isinstance(side, Outlined):
+            return side
+        return gromov.outlined(side.formed(self.backend), self.settings())
+
+    def factored(
+        self,
+        x: Encoded,
+        y: Encoded,
+        known: Hints | None = None,
+        advance: Callable[[], object] | None = None,
+    ) -> choice.Solution | None:
+        """For single spaces. None if they suit the dense search."""
+        if isinstance(x, Outlined) and isinstance(y, Outlined):
+            return None
+        u, v = as_unformed(x), as_unformed(y)
+        like, n, m = u.rows("torch").data, u.n_points(), v.n_points()
+        fits = has_memory(
+            self._dense_bytes(Job(1, n, m, like.itemsize, False, False)), like.device
+        ) and has_memory(12 * n * m, HOST)
+        with progress_bar(
+            None if advance is None else False, gromov.N_STAGES, "GW", "stage"
+        ) as bar:
+            return choice.solve(u, v, self.alpha, fits, known, advance or stepper(bar))
+
+    def compare(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
+        return eager(self._solved)(pairs, False)
+
+    def plans_of(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
+        return eager(self._solved)(pairs, True)
+
+    def _solved(self, pairs: Sequence[tuple[Encoded, Encoded]], as_plans: bool) -> list[Tensor]:
+        """Costs or dense plans. Small pairs are searched together, and large ones one by one."""
+        small = [(x, y) for x, y in pairs if isinstance(x, Outlined) and isinstance(y, Outlined)]
+        found = zip(small, gromov.solve(small, self.settings()) if small else [], strict=True)
+        results = (
+            p.dense if as_plans else self._cost(x.network, y.network, p) for (x, y), p in found
+        )
+        return [
+            next(results)
+            if isinstance(x, Outlined) and isinstance(y, Outlined)
+            else torch.cat([self._solved_alone(*pair, as_plans) for pair in members(x, y)])
+            for x, y in pairs
+        ]
+
+    def _solved_alone(self, x: Encoded, y: Encoded, as_plan: bool) -> Tensor:
+        found = self.factored(x, y)
+        if found is None:
+            return self._solved([(self.outlined(x), self.outlined(y))], as_plan)[0]
+        u, v = as_unformed(x), as_unformed(y)
+        n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
+        if as_plan:
+            return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost
+        if not needs_grad(u.weights, v.weights) or not found.cost.isfinite():
+            return found.cost
+        if max(n, m) <= MAX_EXACT_DUALS:
+            networks = u.formed(self.backend), v.formed(self.backend)
+            duals = gromov.potentials(
+                *networks, found.arcs.dense(n, m, dtype)[None], self.settings()
+            )
+        else:
+            duals = found.potentials()
+        return with_weight_gradients(found.cost, (u.weights, v.weights), duals)
+
+    def _require_room_for_plans(self, count: int, n: int, m: int, like: Tensor) -> None:
+        remedy = "A plan is dense. For a sparse one, call match. " + COARSEN
+        job = "A plan between {} and {} points"
+        require_memory(3 * count * n * m * like.itemsize, like.device, job, (n, m), remedy)
 
     def _cost(self, x: Network, y: Network, plans: gromov.Plans) -> Tensor:
         x, y = (expanded(side, len(plans.dense)) for side in (x, y))
@@ -147,8 +260,19 @@ class GromovLoss(CoupledLoss):
         duals = gromov.potentials(x, y, plans.dense, self.settings())
         return with_weight_gradients(cost, (x.weights, y.weights), duals)
 
-    def _plans(self, pairs: Sequence[tuple[Outlined, Outlined]]) -> list[Tensor]:
-        return [plans.dense for plans in eager(gromov.solve)(pairs, self.settings())]
+    def _matched(
+        self, x: Record, y: Record, dtype: torch.dtype, known: Hints, advance: Callable[[], object]
+    ) -> tuple[Arcs, Tensor]:
+        ((own, other),), _ = self._encoded_pairs(x, y, dtype)
+        if (large := self.factored(own, other, known, advance)) is not None:
+            return large.arcs, large.cost
+        plan = None if known.plan is None else known.plan.dense(x.size, y.size, torch.float64)
+        given = gromov.Hints(
+            plan, known.pairs, (x.data, y.data) if known.keeps_handedness else None
+        )
+        sides = self.outlined(own), self.outlined(other)
+        found, cost = gromov.search_carefully(*sides, self.settings(), given, advance)
+        return arcs_of(found.dense[0]), cost
 
     @torch.no_grad()
     def match(
@@ -162,6 +286,8 @@ class GromovLoss(CoupledLoss):
         progress: bool | None = None,
     ) -> Match:
         """The correspondence between two spaces, by a careful search that may take seconds.
+
+        Large spaces take linear memory. Above 20,000 points, ``distance`` may be an estimate.
 
         Args:
             x: one space, tensor or array of points, or graph.
@@ -187,24 +313,25 @@ class GromovLoss(CoupledLoss):
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
         place = first.device
-        plan = None if start is None else hints.read_start(start, u, v).to(place)
         known = hints.read_pairs(() if pairs is None else pairs, u, v).to(place)
-        points = None if mirror else (first.data, second.data)
-        given = gromov.Hints(plan, known if len(known) else None, points)
+        plan = None if start is None else hints.read_start(start, u, v)
+        plan = map_tensors(lambda part: part.to(place), plan)
+        given = Hints(plan, known if len(known) else None, not mirror)
         with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
             for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
-                ((own, other),), _ = self._encoded_pairs(first, second, working)
-                options = self.settings(), given, bar.update
-                found, cost = eager(gromov.search_carefully)(own, other, *options)
+                found, cost = eager(self._matched)(first, second, working, given, stepper(bar))
                 if cost.isfinite():
                     break
             bar.update(bar.total - bar.n)
         if not cost.isfinite():
             raise ValueError(checks.NOT_FINITE)
-        i, j = found.dense[0].nonzero().T
         distance = self._distance(cost)[0]
         distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
-        results = distance, torch.stack([rows[i], columns[j]]), found.dense[0, i, j].to(dtype)
+        results = (
+            distance,
+            torch.stack([rows[found.rows], columns[found.columns]]),
+            found.mass.to(dtype),
+        )
         distance, arcs, mass = (to_device(result, device) for result in results)
         return Match(distance, sparse_plan(arcs, mass, u, v), u, v)
 
@@ -215,7 +342,8 @@ class GW(GromovLoss):
     :math:`GW^2 = \min_\gamma \sum_{ijkl} \gamma_{ij} \gamma_{kl} (g_{ik} - h_{jl})^2`, for the two
     structure matrices g and h. The gradient holds the plan fixed. Unlike the lower bounds, this is
     0 only for equal shapes, so take it to reconstruct, and :meth:`match` to align.
-    The same input gives the same value.
+    The same input gives the same value. Large spaces take linear memory, up to 2,000,000 points,
+    unless ``overlap`` or ``epsilon`` is set.
 
     Args:
         overlap: the least shares (s, t) of x and of y that take part, or one number for both. The

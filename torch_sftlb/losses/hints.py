@@ -11,39 +11,49 @@ from ..match import Match, Side, sides_of
 from ..readers import arrays, containers, labels, validation
 from ..support.checks import warn
 from ..support.types import Array, Foreign, Numbers
+from ..transport.gromov.factored.arcs import Arcs
 
 
-def _by_labels(start: Match | Numbers, x: Side, y: Side) -> Tensor:
-    """A frame's or a match's plan with its rows and columns in the order of the points."""
-    plan = arrays.densified(start.plan if isinstance(start, Match) else start)
-    plan = arrays.as_tensor(plan, "start").detach().to(x.weights.device, torch.float64)
-    axes: list[labels.Labels | None] = [None, None]
+def _entries(start: Foreign) -> tuple[tuple[int, ...], Tensor, Tensor]:
+    """A plan's shape, and the places (2, A) and values of its entries, without a dense copy."""
+    if hasattr(start, "tocoo"):
+        entries = start.tocoo()
+        places = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+        return start.shape, places, arrays.as_tensor(entries.data, "start")
+    plan = start if containers.is_sparse(start) else arrays.as_tensor(start, "start")
+    plan = plan.detach().to_sparse_coo().coalesce()
+    return tuple(plan.shape), plan.indices(), plan.values()
+
+
+def _labels_of(start: Foreign) -> list[labels.Labels | None]:
     if isinstance(start, Match):
-        axes = [side.origin.labels if side.cells is None else None for side in sides_of(start)]
-    elif containers.is_instance(start, "pandas", "DataFrame"):
-        frame: Foreign = start
-        axes = [None if labels.are_numbering(a) else a for a in map(list, frame.axes)]
-    for dim, (own, side) in enumerate(zip(axes, (x, y), strict=True)):
-        wanted = side.origin.labels if side.cells is None else None
-        if own and wanted and (order := labels.places(wanted, own)):
-            plan = plan.index_select(dim, torch.tensor(order, device=plan.device))
-    return plan
+        return [side.origin.labels if side.cells is None else None for side in sides_of(start)]
+    if containers.is_instance(start, "pandas", "DataFrame"):
+        return [None if labels.are_numbering(axis) else axis for axis in map(list, start.axes)]
+    return [None, None]
 
 
-def read_start(start: Match | Numbers, x: Side, y: Side) -> Tensor:
-    """A dense plan between the points with weight, in float64."""
-    plan = _by_labels(start, x, y)
-    shape = len(x.weights), len(y.weights)
-    if plan.shape != shape:
+def read_start(start: Match | Numbers, x: Side, y: Side) -> Arcs:
+    """Between the points with weight. A frame or a match is read by its labels."""
+    given, places, mass = _entries(start.plan if isinstance(start, Match) else start)
+    shape, device = (len(x.weights), len(y.weights)), x.weights.device
+    if given != shape:
         raise ValueError(
-            f"start has shape {tuple(plan.shape)}, but a plan from x to y has {shape}. "
+            f"start has shape {given}, but a plan from x to y has {shape}. "
             "For one from y to x, pass its transpose, or match.reversed()."
         )
-    validation.finite(plan, "start")
-    plan = plan[x.weights > 0][:, y.weights > 0]
-    if plan.min() < 0 or not plan.any():
+    validation.finite(mass, "start")
+    mass, ends = mass.to(device, torch.float64), []
+    for index, own, side in zip(places.to(device), _labels_of(start), (x, y), strict=True):
+        wanted = side.origin.labels if side.cells is None else None
+        if own and wanted and (order := labels.places(own, wanted)):
+            index = torch.tensor(order, device=device)[index]
+        present = side.weights > 0
+        mass = mass * present[index]
+        ends.append(present.cumsum(0)[index] - 1)
+    if (mass < 0).any() or not mass.any():
         raise ValueError("start must hold masses that are not negative, and not all 0.")
-    return plan
+    return Arcs(*(part[mass > 0] for part in (ends[0], ends[1], mass)))
 
 
 def _rows_of(pairs: Foreign) -> list[Foreign]:

@@ -110,7 +110,7 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         solutions = self._solve_exactly(pairs)
         return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
 
-    def _plans(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
+    def plans_of(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is None:
             return [solution.dense() for solution in self._solve_exactly(pairs)]
         return [self._solve_entropic(x, y, self.epsilon).plan for x, y in pairs]

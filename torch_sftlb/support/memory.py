@@ -94,6 +94,10 @@ def _capacity(device: torch.device) -> float:
     return min(limits, default=2**38)  # Windows does not say
 
 
+def has_memory(n_bytes: float, device: torch.device) -> bool:
+    return not n_bytes > _capacity(device)
+
+
 def require_memory(
     n_bytes: float, device: torch.device, job: str, sizes: tuple[int, ...], remedy: str
 ) -> None:

@@ -1,6 +1,7 @@
 """Progress bars, shown only where someone is watching."""
 
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from . import checks
@@ -25,3 +26,8 @@ def progress_bar(progress: bool | None, total: int, description: str, unit: str)
         shown = is_interactive()
     delay = QUIET_SECONDS if progress is None else 0
     return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=not shown)
+
+
+def stepper(bar: "tqdm") -> Callable[[], object]:
+    """Advances a bar whose total is only a guess, up to its last step but one."""
+    return lambda: bar.update(int(bar.n < bar.total - 1))

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.checks import warn
-from ...support.memory import upload
 from ...support.precision import matmul, vector_times
 from ...support.trees import map_tensors, on_host
 from . import starts
@@ -16,7 +14,7 @@ from .batches import solve, solve_with
 from .costs import Network, Objective, Plans, Settings, cost_of, objective_of
 from .linear_steps import DensePlans
 from .outlines import Outlined
-from .preferences import Handedness, KnownPairs
+from .preferences import MIN_MORE_AGREED, MOSTLY, Handedness, KnownPairs, warn_if_ignored
 from .search import (
     MAX_COMPILED_SIZE,
     QUICK,
@@ -38,17 +36,13 @@ UNSEEDED = 1e-9  # of its weight, a point of a known pair starts with all other 
 # best plan so far.
 N_ROUNDS = 4
 ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
-MAX_ANCHORED, ANCHOR_SET_SIZES = 64, range(2, 8)  # starts in a round; pairs in each
+MAX_ANCHORED = 64  # starts in a round
 MAX_BEST_FITTING, LEAST_GAIN = 100, 0.02  # anchors in one start; what makes another worth it
 N_CELL_ROUNDS, CELL_ANCHORED = 3, 32  # between cells, starts are cheap
 BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
 SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
 BRIEFLY, AS_IT_IS = StoppingRule(4, 1e-2), StoppingRule(0, 0.0)
 ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
-# Contradicting all known pairs counts as twice the cost. That overrules a cheaper plan only for one
-# that agrees with most pairs, and with this many more of them.
-MIN_MORE_AGREED = 0.02
-MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
 
 N_STAGES = N_MIRROR_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
 
@@ -95,16 +89,6 @@ def _seeded_product(objective: Objective, pairs: Tensor) -> Tensor:
     rest = (w.index_put((k,), UNSEEDED * w[k]) for w, k in ((a, i), (b, j)))
     plan = torch.outer(*rest)
     return (plan / plan.sum()).index_put((i, j), torch.minimum(a[i], b[j]))[None]
-
-
-def _drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
-    """Sets (S, k) of pairs, drawn by their mass. If much of the plan is right, some sets are."""
-    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHOR_SET_SIZES, count)
-    levels = (
-        upload(rng.rand(np.sum(sizes == k), k), torch.float64, plan.device)
-        for k in np.unique(sizes)
-    )
-    return [torch.searchsorted(cumulative, level * cumulative[-1]) for level in levels]
 
 
 def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
@@ -212,7 +196,7 @@ def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
     leader, rng = _BestPlan(x, y, pairs.asymmetric, settings), np.random.RandomState(0)
     leader.from_plans(found.plans)
     for _ in range(N_CELL_ROUNDS):
-        leader.from_anchors(_drawn_anchors(leader.best(), CELL_ANCHORED, rng))
+        leader.from_anchors(starts.drawn_anchors(leader.best(), CELL_ANCHORED, rng))
     is_new = not torch.equal(leader.best(), found.plans)
     return torch.cat([found.plans, leader.best()], 1) if is_new else found.plans
 
@@ -255,7 +239,7 @@ def _search(
     # A large pair has already tried anchors on its cells, which is far cheaper.
     n_rounds = N_ROUNDS if pairs.is_small() else 0 if settings.is_partial() else N_ROUNDS // 2
     for _ in range(n_rounds if count else 0):
-        leader.from_anchors(_drawn_anchors(leader.best(), count, rng))
+        leader.from_anchors(starts.drawn_anchors(leader.best(), count, rng))
         advance()
     leader.from_rotations()
     leader.from_plans(leader.best(), FINISH)
@@ -270,16 +254,6 @@ def _is_preferred(found: Plans, quick: Plans, x: Network, y: Network, hints: Hin
         return False
     own, other = KnownPairs(hints.pairs, x, y).contradicted(torch.cat([found.dense, quick.dense]))
     return bool(own <= other - MIN_MORE_AGREED)
-
-
-def _warn_if_ignored(plan: Tensor, x: Network, y: Network, hints: Hints) -> None:
-    if hints.pairs is not None and KnownPairs(hints.pairs, x, y).contradicted(plan) > MOSTLY:
-        warn(
-            "The match contradicts most of pairs, since no plan that keeps them costs nearly as "
-            "little. Check that each row is a point of x and then its partner in y."
-        )
-    if hints.points is not None and Handedness(*hints.points).are_mirrored(plan):
-        warn("No plan was found that keeps the handedness. Check that neither cloud is mirrored.")
 
 
 @torch.no_grad()
@@ -306,7 +280,11 @@ def search_carefully(
         cost = least
     elif cost > least and not _is_preferred(found, quick, x.network, y.network, hints):
         found, cost = quick, least
-    _warn_if_ignored(found.dense, x.network, y.network, hints)
+    known = None if hints.pairs is None else KnownPairs(hints.pairs, x.network, y.network)
+    warn_if_ignored(
+        0 if known is None else float(known.contradicted(found.dense)),
+        hints.points is not None and bool(Handedness(*hints.points).are_mirrored(found.dense)),
+    )
     return found, cost
 
 
@@ -321,7 +299,7 @@ def search_thoroughly(x: Outlined, y: Outlined, settings: Settings) -> Plans:
             return [plans]
         leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings)
         leader.from_plans(plans.dense[None])
-        leader.from_anchors(_drawn_anchors(leader.best(), count, np.random.RandomState(0)))
+        leader.from_anchors(starts.drawn_anchors(leader.best(), count, np.random.RandomState(0)))
         leader.from_plans(leader.best(), FINISH)
         return [as_plans(leader.best()[:, 0], plans.dense)]
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...support.checks import warn
 from ...support.precision import matmul
 from .costs import Network
 
@@ -11,6 +12,20 @@ NEAR = 0.1  # a partner contradicts a pair fully once this share of y is nearer 
 LEAST_MISS = 0.1  # for any other partner, however near
 FLAT = 1e-6  # of the largest covariance: a plan with less in some direction has no handedness
 N_TURNS = 6  # rotations that become starts
+# Contradicting all known pairs counts as twice the cost. That overrules a cheaper plan only for one
+# that agrees with most pairs, and with this many more of them.
+MIN_MORE_AGREED = 0.02
+MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
+
+
+def warn_if_ignored(contradicted: float, is_mirrored: bool) -> None:
+    if contradicted > MOSTLY:
+        warn(
+            "The match contradicts most of pairs, since no plan that keeps them costs nearly as "
+            "little. Check that each row is a point of x and then its partner in y."
+        )
+    if is_mirrored:
+        warn("No plan was found that keeps the handedness. Check that neither cloud is mirrored.")
 
 
 class KnownPairs:

@@ -15,6 +15,7 @@ from .linear_steps import linear_step, marginals_for
 from .outlines import N_AXES, Outlined, on_grid
 
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
+ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
 # For local anchors: the distances that describe a point, the pairs that agree best in those, and
 # how many of them make a start.
 N_NEIGHBOURS, N_CANDIDATES, ANCHORS_PER_SET = 9, 64, 5
@@ -106,6 +107,16 @@ def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor, objective: Object
     # Relative to one point, so that entries far from 0 keep their digits.
     costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
     return costs.unflatten(0, i.shape[:2])
+
+
+def drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
+    """Sets (S, k) of pairs, drawn by their mass. If much of the plan is right, some sets are."""
+    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHOR_SET_SIZES, count)
+    levels = (
+        upload(rng.rand(np.sum(sizes == k), k), torch.float64, plan.device)
+        for k in np.unique(sizes)
+    )
+    return [torch.searchsorted(cumulative, level * cumulative[-1]) for level in levels]
 
 
 def _neighbourhoods(side: Network, count: int) -> Tensor:

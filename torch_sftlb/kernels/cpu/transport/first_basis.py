@@ -111,6 +111,14 @@ def north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
     total = _equal_count(weights, n) * _equal_count(at(weights, n), m) or TOTAL_FLOW
     _apportion(weights, n, total, flow)
     _apportion(at(weights, n), m, total, at(flow, n))
+    lay_staircase(basis, cost)
+    return total
+
+
+@inner
+def lay_staircase(basis: Basis, cost: Costs) -> None:
+    """The same for the integer supplies and demands that stand in ``basis.flow``."""
+    n, m, flow = basis.n, basis.m, basis.flow
     count = n_rows = as_index(0)
     for node in range(n + m):
         basis.size[node], basis.potential[node] = flow[node] > 0, np.inf
@@ -135,4 +143,3 @@ def north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
         basis.preorder[place] = node
     for place in range(count - 1, 0, -1):
         basis.size[basis.parent[basis.preorder[place]]] += basis.size[basis.preorder[place]]
-    return total
