@@ -1,36 +1,44 @@
-"""Match two clouds of a million points through their cells, and carry colours across."""
+"""Match two scans of 100,000 points, each to each, and carry a checked pattern across."""
 
 import matplotlib.pyplot as plt
 import torch
+from torch import Tensor
 
-from drawing import options, panels, save, scatter
-from shapes import spring, turned
-from torch_sftlb import GW, Space
+from drawing import VIEW, options, panels, save, scatter
+from shapes import turned
+from torch_sftlb import GW
 
-N_DRAWN = 60_000
+
+def shell(n: int, bend: float) -> tuple[Tensor, Tensor]:
+    """An even sample of a tapering, twisting tube, and where its points lie along and around it."""
+    along, around = 1.25 - (1.5625 - 1.5 * torch.rand(n)).sqrt(), 2 * torch.pi * torch.rand(n)
+    radius, angle = 0.3 * (1.25 - along), bend * along
+    reach = 3 / bend + radius * around.cos()
+    height = 1.2 * along.square() + radius * around.sin()
+    points = torch.stack([reach * angle.cos(), reach * angle.sin(), height], 1)
+    return points - points.mean(0), torch.stack([along, around / (2 * torch.pi)], 1)
+
+
+def draw(panel: plt.Axes, points: Tensor, title: str, colours: Tensor) -> None:
+    far_first = (points @ torch.linalg.cross(*VIEW.T)).argsort()
+    scatter(panel, points[far_first], title, colours[far_first], s=1.5)
 
 
 def main() -> None:
-    args, axes = options(__doc__), panels(1, 3, 2.8)[0]
-    n, n_cells = (500, 20) if args.quick else (1_000_000, 1024)
-    source, target = (spring(n, height) + 0.05 * torch.randn(n, 3) for height in (1, 1.15))
-    target = turned(target)
-    colours = torch.tensor(plt.get_cmap("turbo")(source[:, 2].numpy() / 2 + 0.42)).float()
-
-    x, y = (Space.from_points(cloud).coarsened(n_cells) for cloud in (source, target))
-    carried = GW().match(y, x).carry(colours).clamp(0, 1)
-
-    drawn = slice(N_DRAWN)
-    scatter(axes[0], source[drawn], f"source: {n:,} points", colours[drawn], s=0.5)
-    scatter(
-        axes[1],
-        target[drawn],
-        f"target: {n_cells:,} cells",
-        y.cells[drawn] % 19,
-        s=0.5,
-        cmap="tab20",
+    args, axes = options(__doc__), panels(1, 3, 3)[0]
+    n = 300 if args.quick else 100_000
+    (source, places), (bent, _) = shell(n, 3.6), shell(n, 4.4)
+    checks = (places * torch.tensor([14, 6])).floor().sum(1, keepdim=True) % 2
+    colours = torch.tensor(plt.get_cmap("turbo")(places[:, 0].numpy())[:, :3]) * (
+        0.6 + 0.4 * checks
     )
-    scatter(axes[2], target[drawn], "target, in the source's colours", carried[drawn], s=0.5)
+
+    target = turned(bent)
+    carried = GW().match(target, source).carry(colours).clamp(0, 1)
+
+    draw(axes[0], source, f"source: {n:,} points", colours)
+    draw(axes[1], target, "target: bent further, turned, sampled anew", torch.full((n, 3), 0.7))
+    draw(axes[2], bent, "target, turned back, in the source's colours", carried)
     save(args, "large_clouds")
 
 
