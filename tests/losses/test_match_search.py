@@ -165,6 +165,12 @@ def test_a_mirror_image_still_gets_a_plan_that_keeps_the_handedness(dim):
     assert GW().match(x, y, mirror=False).motion(x, y)[0].det() > 0
 
 
+def test_a_single_point_has_no_handedness():
+    x = torch.randn(9, 3)
+    match = GW(squared=True).match(x[:1], x, mirror=False)
+    close(match.distance, torch.cdist(x, x).square().mean(), 1e-5)
+
+
 def test_handedness_needs_clouds_of_one_dimension():
     x = torch.randn(9, 3)
     for y, message in ((x[:, :2], "one dimension"), (nx.path_graph(9), "needs points")):

@@ -16,6 +16,7 @@ from .sizes import Job, SizedLoss
 
 # Up to here, the simplex on the host is nearly all of an exact job, and a card only adds transfers.
 MAX_SOLVER_BOUND_SIZE = 64
+DOWNLOADED_BYTES = 12  # for each arc: its cost from the card, and a float64 copy
 
 
 def with_weight_gradients(
@@ -43,7 +44,7 @@ class CoupledLoss(SizedLoss):
     def _host_bytes(self, job: Job, is_hosted: bool) -> float:
         if self.epsilon is not None:
             return 0
-        downloads = 0 if is_hosted else 12 * job.n_pairs  # costs, and their float64 copies
+        downloads = 0 if is_hosted else DOWNLOADED_BYTES * job.n_pairs
         n_solvers = (
             0 if exact.is_compiled(self.backend) else min(job.n_pairs, torch.get_num_threads())
         )

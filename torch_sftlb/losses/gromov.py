@@ -27,7 +27,7 @@ from ..transport.gromov.factored.arcs import Arcs, Hints, arcs_of
 from ..transport.gromov.factored.factors import Unformed, unformed
 from . import hints
 from .base import Encoder
-from .coupled import CoupledLoss, with_weight_gradients
+from .coupled import DOWNLOADED_BYTES, CoupledLoss, with_weight_gradients
 from .pairwise import Group
 from .sizes import Job
 
@@ -200,12 +200,10 @@ class GromovLoss(CoupledLoss):
             return None
         u, v = as_unformed(x), as_unformed(y)
         like, n, m = u.rows("torch").data, u.n_points(), v.n_points()
-        fits = has_memory(
-            self._dense_bytes(Job(1, n, m, like.itemsize, False, False)), like.device
-        ) and has_memory(12 * n * m, HOST)
-        with progress_bar(
-            None if advance is None else False, gromov.N_STAGES, "GW", "stage"
-        ) as bar:
+        needed = self._dense_bytes(Job(1, n, m, like.itemsize, False, False))
+        fits = has_memory(needed, like.device) and has_memory(DOWNLOADED_BYTES * n * m, HOST)
+        shown = None if advance is None else False  # a match has a bar of its own
+        with progress_bar(shown, gromov.N_STAGES, "GW", "stage") as bar:
             return choice.solve(u, v, self.alpha, fits, known, advance or stepper(bar))
 
     def compare(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
@@ -235,14 +233,13 @@ class GromovLoss(CoupledLoss):
         u, v = as_unformed(x), as_unformed(y)
         n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
         if as_plan:
-            return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost
+            return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost  # which passes on a NaN
         if not needs_grad(u.weights, v.weights) or not found.cost.isfinite():
             return found.cost
         if max(n, m) <= MAX_EXACT_DUALS:
             networks = u.formed(self.backend), v.formed(self.backend)
-            duals = gromov.potentials(
-                *networks, found.arcs.dense(n, m, dtype)[None], self.settings()
-            )
+            plan = found.arcs.dense(n, m, dtype)[None]
+            duals = gromov.potentials(*networks, plan, self.settings())
         else:
             duals = found.potentials()
         return with_weight_gradients(found.cost, (u.weights, v.weights), duals)

@@ -66,7 +66,7 @@ class Handedness:
         return x, y, matmul(x.mT, matmul(plans, y))
 
     def are_mirrored(self, plans: Tensor) -> Tensor:
-        covariance = self._centred(plans)[2]
+        covariance = self._centred(plans)[2].nan_to_num(0, 0, 0)
         values = torch.linalg.svdvals(covariance)
         is_negative = torch.linalg.slogdet(covariance).sign < 0
         return (is_negative & (values[:, -1] > FLAT * values[:, 0])).to(plans.device)

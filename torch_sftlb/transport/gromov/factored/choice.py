@@ -68,7 +68,10 @@ def _mean_squares(side: Unformed) -> Tensor:
 
 def _is_missed_copy(x: Unformed, y: Unformed, cost: float, alpha: float) -> bool:
     """A symmetric space has no principal axes to align, but the dense search finds its copies."""
-    if x.n_points() != y.n_points() or x.n_points() > MAX_QUICK_DENSE:
+    if x.n_points() != y.n_points():
+        return False
+    z, w = (None if s.features is None else s.features.sort(1).values for s in (x, y))
+    if z is not None and w is not None and alpha > 0 and not torch.allclose(z, w):
         return False
     u, v = _mean_squares(x), _mean_squares(y)
     own, other = float(u.mean()), float(v.mean())

@@ -50,14 +50,9 @@ class Wishes(NamedTuple):
         if self.pairs is None:
             return 0.0
         i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])
-        judges = pair.y.table[:: 1 + len(pair.y.table) // N_JUDGES]
-        p, q = pair.lifts(pair.x.table[i], torch.cat([pair.y.table[j], judges]), moments)
-        own, q = q[: len(j)], q[len(j) :]
-        images = pair.lifts(
-            pair.x.table[:: 1 + len(pair.x.table) // N_JUDGES],
-            q[:0].new_zeros(0, judges.shape[1]),
-            moments,
-        )[0]
+        x, y = (side.table[:: 1 + len(side.table) // N_JUDGES] for side in pair[:2])
+        images, q = pair.lifts(x, y, moments)
+        p, own = pair.lifts(pair.x.table[i], pair.y.table[j], moments)
         p = p * (q.square().mean() / images.square().mean()).sqrt().nan_to_num(1, 1)
         nearer = (torch.cdist(own, q) < (own - p).norm(dim=1, keepdim=True)).double().mean(1)
         return float((LEAST_MISS * (nearer > 0) + nearer / NEAR).clamp(max=1).mean())
@@ -94,7 +89,7 @@ def _as_arcs(pair: Pair, top: Level, moments: Tensor) -> Array:
 
 
 class Climb:
-    """``means`` are those of the two matrices. ``advance`` is called after each level."""
+    """``means`` are those of the two matrices. ``advance`` steps a progress bar."""
 
     def __init__(self, pair: Pair, means: list[float], advance: Callable[[], object]) -> None:
         self.pair, self.advance, self.levels = pair, advance, [pair.points()]
@@ -108,27 +103,22 @@ class Climb:
         objective = objective_of(x, y, settings.alpha, False, False)
         u, v = (outlined(side, settings).sketch for side in (x, y))
 
+        # Steps may mirror a start, or leave its pairs, so with such wishes it also counts itself.
+        rules = [QUICK.screening]
+        if wishes.n_handed or wishes.pairs is not None:
+            rules.append(QUICK.screening._replace(n_steps=0))
+
         def followed(costs: list[Tensor], *more: Tensor) -> tuple[Tensor, Tensor]:
             joined = starts.with_features(torch.cat(costs, 1), objective, settings.alpha)
             plans = torch.cat([starts.optimal_plans(joined, objective, settings), *more], 1)
-            found = follow(x, y, False, plans, settings, QUICK.screening)
-            # Steps may mirror a start, or leave its pairs, so with such wishes it counts itself.
-            if wishes.n_handed or wishes.pairs is not None:
-                own = follow(x, y, False, plans, settings, QUICK.screening._replace(n_steps=0))
-                return torch.cat([found.plans, own.plans], 1)[0], torch.cat(
-                    [found.costs, own.costs], 1
-                )[0]
-            return found.plans[0], found.costs[0]
+            found = [follow(x, y, False, plans, settings, rule) for rule in rules]
+            return torch.cat([f.plans[0] for f in found]), torch.cat([f.costs[0] for f in found])
 
         costs = [starts.axis_costs(u.axes, v.axes, objective)]
         costs.append(starts.profile_costs(u.profiles, v.profiles, objective))
         if wishes.pairs is not None:
-            i, j = (
-                torch.from_numpy(top.x_ends.searchsorted(side.mass.cumsum()[points]))[
-                    None, None, :MAX_JUDGED
-                ]
-                for side, points in zip(self.pair[:2], wishes.pairs, strict=True)
-            )
+            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair[:2], wishes.pairs, strict=True)]
+            i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
             costs.append(starts.anchor_costs(x, y, i, j, objective))
         plans, values = followed(costs, starts.product_plan(objective))
         rng, m = np.random.RandomState(0), len(top.y)

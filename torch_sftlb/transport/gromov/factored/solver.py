@@ -26,6 +26,8 @@ MAX_DUAL_CELLS = 1024
 
 
 class Solver:
+    """Building one factors both sides, on their device."""
+
     def __init__(self, x: Unformed, y: Unformed, alpha: float) -> None:
         self.sides = [map_tensors(Tensor.detach, side) for side in (x, y)]
         self.alpha, self.masses = alpha, [side.masses() for side in self.sides]
@@ -34,9 +36,8 @@ class Solver:
     def _factor(self, ranks: list[int]) -> None:
         sides = zip(self.sides, self.masses, ranks, strict=True)
         self.factors = [factored(side.rows(), mass, rank) for side, mass, rank in sides]
-        self.errors, self.roughness = torch.stack(
-            [torch.stack(f[3:]) for f in self.factors]
-        ).T.tolist()
+        measured = torch.stack([torch.stack([f.error, f.roughness]) for f in self.factors])
+        self.errors, self.roughness = measured.T.tolist()
 
     def is_smooth(self) -> bool:
         return not any(roughness > MAX_ROUGHNESS for roughness in self.roughness)
@@ -70,12 +71,8 @@ class Solver:
 
     def _send(self, with_points: bool = False) -> Pair:
         """The points with weight, in the order of their cells, which ``self.kept`` gives."""
-        self.hosted = on_host(
-            [
-                f._replace(basis=t)
-                for f, t in zip(self.factors, self._tables(with_points), strict=True)
-            ]
-        )
+        tables = zip(self.factors, self._tables(with_points), strict=True)
+        self.hosted = on_host([factors._replace(basis=table) for factors, table in tables])
         weights = [mass.nan_to_num(1).numpy() for mass in to_host(self.masses)]
         self.kept = [np.flatnonzero(own) for own in weights]
         masses = sweeps.integer_masses(*(own[own != 0] for own in weights))
@@ -204,9 +201,8 @@ class Solver:
         basis, own = rows[:, :size] @ side.core, gram(side.table, sweeps.shares(side.mass))
         gap = self.hosted[k].mean - self.hosted[1 - k].mean
         crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, -1]
-        structure = (
-            (basis @ own[:size, :size] * basis).sum(1) + 2 * gap * basis[:, -1] - 2 * crossed
-        )
+        squares = (basis @ own[:size, :size] * basis).sum(1)
+        structure = squares + 2 * gap * basis[:, -1] - 2 * crossed
         features = self.pair.features_of(rows, side)
         centres = [
             _mean(s.features[0], w)
@@ -214,9 +210,8 @@ class Solver:
             if s.features is not None
         ]
         offset = (centres[k] - centres[1 - k]).cpu().double() if centres else 0
-        return 2 * (1 - self.alpha) * structure + self.alpha * (
-            features * (features + 2 * offset)
-        ).sum(1)
+        norms = (features * (features + 2 * offset)).sum(1)
+        return 2 * (1 - self.alpha) * structure + self.alpha * norms
 
 
 def _mean(values: Tensor, mass: Tensor) -> Tensor:
