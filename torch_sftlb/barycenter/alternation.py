@@ -15,7 +15,7 @@ from ..transport import gromov
 from ..transport.gromov import Network
 from ..transport.gromov.factored.arcs import arcs_of
 from ..transport.gromov.factored.choice import solver_for
-from ..transport.gromov.factored.factors import Unformed
+from ..transport.gromov.factored.factors import Unformed, as_unformed
 from ..transport.gromov.search import as_plans
 from .descent import require_finite
 from .starts import Start, stacked
@@ -88,10 +88,7 @@ class Alternation:
         """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
         (_, n, m), settings, found = plans.shape, self.loss.settings(), []
         for k, plan in enumerate(plans if self.loss.may_factor(max(n, m)) else []):
-            u, v = (
-                Unformed(s.matrix, None, None, *s[1:])
-                for s in (members_at(x, [k]), members_at(y, [k]))
-            )
+            u, v = (as_unformed(members_at(side, [k])) for side in (x, y))
             if (solver := solver_for(u, v, settings.alpha, True)) is None:
                 break
             found.append(solver.refined(arcs_of(plan)).dense(n, m, plan.dtype))

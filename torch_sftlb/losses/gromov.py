@@ -24,7 +24,7 @@ from ..transport import entropic, exact, gromov
 from ..transport.gromov import Network, Outlined
 from ..transport.gromov.factored import choice
 from ..transport.gromov.factored.arcs import Arcs, Hints, arcs_of
-from ..transport.gromov.factored.factors import Unformed, unformed
+from ..transport.gromov.factored.factors import Unformed, as_unformed, unformed
 from . import hints
 from .base import Encoder
 from .coupled import DOWNLOADED_BYTES, CoupledLoss, with_weight_gradients
@@ -58,12 +58,6 @@ def _are_alike(x: Record, y: Record) -> bool:
         return False
     u, v = x.data, y.data
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
-
-
-def as_unformed(side: Encoded) -> Unformed:
-    if isinstance(side, Unformed):
-        return side
-    return Unformed(side.network.matrix, None, None, *side.network[1:])
 
 
 def members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
@@ -302,10 +296,10 @@ class GromovLoss(CoupledLoss):
         if not checks.flag(mirror, "mirror"):
             _require_clouds(*read)
         dtype, device = sides.working_type(read), read[0].device
-        cells = (given.cells if isinstance(given, Space) else None for given in (x, y))
+        cells = [given.cells if isinstance(given, Space) else None for given in (x, y)]
         u, v = (
-            Side(Space(space).weights.to(dtype), next(cells), origin_of(given))
-            for space, given in zip(read, (x, y), strict=True)
+            Side(Space(space).weights.to(dtype), own, origin_of(given))
+            for space, own, given in zip(read, cells, (x, y), strict=True)
         )
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)

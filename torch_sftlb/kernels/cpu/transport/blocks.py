@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..compiler.jit import Array, Pointer, entry_point, inner, inner_sum
+from ..compiler.jit import Array, Pointer, entry_point, inner
 from ..compiler.pointers import as_index, at
+from ..compiler.vectors import dot
 from ..launching import in_chunks
 from .basis import arc_of, as_basis, basis_length, n_nodes
 from .costs import Costs
@@ -16,14 +17,6 @@ N_SAMPLED = 32  # members of a run that turn a cut's direction towards its princ
 N_SLOTS = 1024  # of the table that finds a block's repeated points; a block has far fewer arcs
 
 
-@inner_sum
-def _along(point: Pointer, direction: Pointer, dim: int) -> float:
-    total = 0.0
-    for k in range(dim):
-        total += point[k] * direction[k]
-    return total
-
-
 @inner
 def _turn_to_axis(points: Pointer, dim: int, run: Pointer, n: int, direction: Pointer) -> None:
     """One power iteration, on differences of members. ``direction`` has room for two vectors."""
@@ -32,7 +25,7 @@ def _turn_to_axis(points: Pointer, dim: int, run: Pointer, n: int, direction: Po
     for k in range(count):
         place = k * n // count
         u, v = at(points, run[place] * dim), at(points, run[(place + n // 2) % n] * dim)
-        gap = _along(u, direction, dim) - _along(v, direction, dim)
+        gap = dot(u, direction, dim) - dot(v, direction, dim)
         for axis in range(dim):
             image[axis] += gap * (u[axis] - v[axis])
     for axis in range(dim):
@@ -88,7 +81,7 @@ def cut_loop(
         for _ in range(n_turns):
             _turn_to_axis(at(points, 0), dim, run, n, at(direction, 0))
         for k in range(n):
-            keys[k] = _along(at(points, run[k] * dim), at(direction, 0), dim)
+            keys[k] = dot(at(points, run[k] * dim), at(direction, 0), dim)
         table[task, 4] = _select(run, at(keys, 0), n, at(mass, 0), table[task, 4])
     direction[0] = keys[0] = 0  # Numba does not count pointers into an array as uses of it
 

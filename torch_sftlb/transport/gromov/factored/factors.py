@@ -14,6 +14,7 @@ from ....support.tiles import tile_size
 from ....support.trees import map_tensors
 from ....support.types import Backend
 from ..costs import Network
+from ..outlines import Outlined
 from ..scales import near_limit
 
 N_PROBES = 16  # other rows, on which the factors' error is measured
@@ -61,6 +62,13 @@ def unformed(rows: Rows, features: Tensor | None, weights: Tensor | None) -> Unf
         return Unformed(rows.data, None, None, features, weights)
     plain, squared = (None, rows.data) if rows.squared else (rows.data, None)
     return Unformed(None, plain, squared, features, weights)
+
+
+def as_unformed(side: Unformed | Outlined | Network) -> Unformed:
+    if isinstance(side, Unformed):
+        return side
+    matrix, features, weights = side.network if isinstance(side, Outlined) else side
+    return unformed(Rows(matrix), features, weights)
 
 
 class Factors(NamedTuple):
