@@ -28,8 +28,9 @@ from .search import (
 )
 from .steps import NOISE, StoppingRule
 
-N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 60, 5  # more withstand more noise, and take longer
-MIRROR_STEP = 0.3  # over the gradient's deviation. A step of 1 fails on networks with hubs.
+N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 40, 5  # more withstand more noise, and take longer
+# The first and the last step, over the gradient's deviation. Long early ones fail on hubs.
+MIRROR_STEPS = 0.3, 0.7
 LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do not matter
 UNSEEDED = 1e-9  # of its weight, a point of a known pair starts with all other points
 # Anchors are a few pairs of points that are taken to correspond. Each round draws them from the
@@ -69,11 +70,11 @@ def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
     a, b = objective.a[..., None], objective.b[:, None]
     plan = plan.float()
     logits = plan.log()
-    for _ in range(N_MIRROR_STEPS):
+    for step in np.linspace(*MIRROR_STEPS, N_MIRROR_STEPS).tolist():
         gradient = objective.gradient(DensePlans(plan))
         gradient -= matmul(gradient, b.mT)
         gradient -= matmul(a.mT, gradient)
-        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-MIRROR_STEP)
+        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-step)
         logits -= logits.amax(2, keepdim=True)
         plan, columns = logits.clamp(min=LEAST_LOGIT).exp_(), torch.ones_like(b)
         for _ in range(N_SINKHORN_ROUNDS):
@@ -132,9 +133,11 @@ class _BestPlan:
             return leader
         return _Leader(plans[None, k, None], float(scores[k]), float(missed[k]))
 
-    def from_plans(self, plans: Tensor, rule: StoppingRule = SCREENING) -> None:
-        plans = plans.to(self.x.matrix)
-        (plans,), (costs,) = follow(self.x, self.y, self.asymmetric, plans, self.settings, rule)
+    def from_plans(
+        self, plans: Tensor, rule: StoppingRule = SCREENING, are_plans: bool = True
+    ) -> None:
+        problem = self.x, self.y, self.asymmetric, plans.to(self.x.matrix), self.settings
+        (plans,), (costs,) = follow(*problem, rule, are_plans=are_plans)
         missed = 0 * costs if self.known is None else self.known.contradicted(plans)
         if self.handedness is not None:
             is_mirrored = self.handedness.are_mirrored(plans)
@@ -147,7 +150,7 @@ class _BestPlan:
         self.favourite = self._better(self.favourite, plans, scores, missed)
 
     def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
-        self.from_plans(starts.optimal_plans(costs, self.objective, self.settings), rule)
+        self.from_plans(costs, rule, are_plans=False)
 
     def from_anchors(self, sets: list[Tensor], rule: StoppingRule = SCREENING) -> None:
         """Each (S, k) holds places in the flattened plan."""
@@ -174,9 +177,8 @@ class _BestPlan:
         if self.handedness is not None and self.mirrored.score < self.cheapest.score + self.noise:
             costs = self.handedness.rotation_costs(self.mirrored.plan[0, 0])[None]
             costs = starts.with_features(costs, self.objective, self.settings.alpha)
-            plans = starts.optimal_plans(costs, self.objective, self.settings)
             for rule in (SCREENING, AS_IT_IS):
-                self.from_plans(plans, rule)
+                self.from_costs(costs, rule)
 
     def is_overruled(self) -> bool:
         limit = min(self.cheapest.contradicted - MIN_MORE_AGREED, MOSTLY)

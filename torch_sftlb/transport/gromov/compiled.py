@@ -20,6 +20,7 @@ def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
 def _run(
     jobs: list[gromov.Job],
     settings: Settings,
+    starts: int,
     n_flips: int,
     screening: StoppingRule,
     finish: StoppingRule,
@@ -29,6 +30,7 @@ def _run(
         overlap=settings.overlap,
         negligible=NEGLIGIBLE_MASS,
         n_quantiles=N_QUANTILES + 1,
+        starts=starts,
         n_flips=n_flips,
         screening=(screening.n_steps, screening.tolerance),
         finish=(finish.n_steps, finish.tolerance),
@@ -38,11 +40,19 @@ def _run(
 
 
 def follow(
-    x: Network, y: Network, asymmetric: bool, plans: Tensor, settings: Settings, rule: StoppingRule
+    x: Network,
+    y: Network,
+    asymmetric: bool,
+    plans: Tensor,
+    settings: Settings,
+    rule: StoppingRule,
+    are_plans: bool,
 ) -> Found:
     """As ``search.follow``."""
     job = gromov.Job(_arrays(x), _arrays(y), asymmetric, plans.numpy().copy())
-    return _run([job], settings, -1, rule, rule)[0]
+    return _run(
+        [job], settings, gromov.GIVEN_PLANS if are_plans else gromov.GIVEN_COSTS, 0, rule, rule
+    )[0]
 
 
 def from_basic_starts(
@@ -56,4 +66,4 @@ def from_basic_starts(
     for x, y, asymmetric in batches:
         plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
         jobs.append(gromov.Job(_arrays(*x), _arrays(*y), asymmetric, plans))
-    return _run(jobs, settings, n_flips, screening, TO_CONVERGENCE)
+    return _run(jobs, settings, gromov.BASIC_STARTS, n_flips, screening, TO_CONVERGENCE)

@@ -73,15 +73,22 @@ def _is_compiled(x: Network, y: Network, settings: Settings) -> bool:
 
 
 def follow(
-    x: Network, y: Network, asymmetric: bool, plans: Tensor, settings: Settings, rule: StoppingRule
+    x: Network,
+    y: Network,
+    asymmetric: bool,
+    plans: Tensor,
+    settings: Settings,
+    rule: StoppingRule,
+    *,
+    are_plans: bool = True,
 ) -> Found:
-    """Frank-Wolfe steps from plans (B, S, n, m)."""
+    """Frank-Wolfe steps from plans (B, S, n, m), or from the optimal plans for such costs."""
     if not _is_compiled(x, y, settings):
         objective = objective_of(x, y, settings.alpha, asymmetric, settings.is_partial())
-        return descend(objective, plans, settings, rule, are_plans=True)
+        return descend(objective, plans, settings, rule, are_plans=are_plans)
     from . import compiled
 
-    return compiled.follow(x, y, asymmetric, plans, settings, rule)
+    return compiled.follow(x, y, asymmetric, plans, settings, rule, are_plans)
 
 
 def from_basic_starts(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
@@ -115,7 +122,7 @@ def local_costs(
     return torch.where(is_rigid[:, :count, None, None], costs, spare[:, :1])
 
 
-def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
+def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> list[Found]:
     """Starts from one matched pair, whose distances do not change when a part is missing."""
     x, y = (sketch.network for sketch in pairs.sketches)
     objective = objective_of(x, y, settings.alpha, pairs.asymmetric, settings.is_partial())
@@ -124,16 +131,21 @@ def _from_anchors(pairs: Pairs, settings: Settings, effort: Effort) -> Found:
     for some in anchors.split(max(1, MAX_START_ARCS // n_arcs), 1):
         costs = starts.anchor_costs(x, y, some[..., :1], some[..., 1:], objective)
         costs = starts.with_features(costs, objective, settings.alpha)
-        plans = starts.optimal_plans(costs, objective, settings)
-        screened = follow(x, y, pairs.asymmetric, plans, settings, ANCHOR_SCREENING)
+        screened = follow(
+            x, y, pairs.asymmetric, costs, settings, ANCHOR_SCREENING, are_plans=False
+        )
         found.append(best([screened], N_ANCHORED))
-    plans = best(found, N_ANCHORED).plans
+    found = [
+        follow(x, y, pairs.asymmetric, best(found, N_ANCHORED).plans, settings, effort.screening)
+    ]
     if pairs.is_small():
         i, j, _ = starts.local_anchors(x, y, objective, effort.n_local)
         costs = starts.anchor_costs(x, y, i, j, objective)
         costs = starts.with_features(costs, objective, settings.alpha)
-        plans = torch.cat([plans, starts.optimal_plans(costs, objective, settings)], 1)
-    return follow(x, y, pairs.asymmetric, plans, settings, effort.screening)
+        found.append(
+            follow(x, y, pairs.asymmetric, costs, settings, effort.screening, are_plans=False)
+        )
+    return found
 
 
 def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Found]:
@@ -153,7 +165,7 @@ def on_sketches(batches: Sequence[Pairs], settings: Settings, effort: Effort) ->
             swapped = follow(x, y, pairs.asymmetric, orders, settings, TO_CONVERGENCE)
             found[k] = best([found[k], swapped])
         if settings.is_partial():
-            found[k] = best([found[k], _from_anchors(pairs, settings, effort)], effort.n_carried)
+            found[k] = best([found[k], *_from_anchors(pairs, settings, effort)], effort.n_carried)
     return found
 
 

@@ -10,8 +10,7 @@ from ...support.memory import constant, upload
 from ...support.precision import matmul
 from ...support.tracing import has_values
 from ...support.trees import rows_at
-from .costs import Network, Objective, Settings, feature_costs
-from .linear_steps import linear_step, marginals_for
+from .costs import Network, Objective, feature_costs
 from .outlines import N_AXES, Outlined, on_grid
 
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
@@ -65,16 +64,6 @@ def nearest_costs(costs: Tensor, objective: Objective) -> Tensor:
     """The mean cost (B, S) to the nearest partner, both ways: a cheap score for a start."""
     from_x = (costs.amin(3) * objective.a[:, None]).sum(2)
     return from_x + (costs.amin(2) * objective.b[:, None]).sum(2)
-
-
-def optimal_plans(costs: Tensor, objective: Objective, settings: Settings) -> Tensor:
-    """For linear costs (B, S, n, m)."""
-    n_starts = costs.shape[1]
-    each = objective._replace(
-        a=objective.a.repeat_interleave(n_starts, 0), b=objective.b.repeat_interleave(n_starts, 0)
-    )
-    marginals = marginals_for(each, settings, 1)
-    return linear_step(costs.flatten(0, 1), each, settings, marginals).dense().reshape(costs.shape)
 
 
 def _by_eccentricity(side: Network) -> Tensor:

@@ -21,6 +21,9 @@ N_BUFFERS = 20  # of a thread's work space, each as large as a plan: 7 for Objec
 N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
+# Where a search begins. Given plans, or linear costs, stand where the result is written.
+BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
+
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
 
@@ -39,7 +42,8 @@ class Options(NamedTuple):
     overlap: tuple[float, float]
     negligible: float
     n_quantiles: int
-    n_flips: int  # starts from axes; -1 to improve the given plan instead of any start
+    starts: int  # BASIC_STARTS, GIVEN_PLANS or GIVEN_COSTS
+    n_flips: int  # basic starts from the principal axes
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
 
@@ -197,7 +201,7 @@ def search_loop(
         for flip in range(N_FLIPS if options.n_flips > 0 else 0):
             scores[flip] = _axis_costs(x, y, objective, flip, alpha, ratio, work)
         basis.state[0] = 0  # no basis yet
-        for k in range(options.n_flips + 2 if options.n_flips >= 0 else 0):
+        for k in range(options.n_flips + 2 if options.starts == BASIC_STARTS else 0):
             basis.state[0] = 0
             if k == 0:  # the plan of the third lower bound
                 move(work.gradient, objective.linear, n * m)
@@ -220,7 +224,10 @@ def search_loop(
             if k == 0 or cost < least:
                 least = cost
                 move(result, plan, n * m)
-        count = list_entries(result, n, m, work.entries)
+        if options.starts == GIVEN_COSTS:
+            count = find_vertex(objective, work, basis, result)
+        else:
+            count = list_entries(result, n, m, work.entries)
         costs[task] = descend(objective, work, basis, count, options.finish, result)
 
 

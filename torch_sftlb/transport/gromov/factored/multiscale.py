@@ -110,8 +110,12 @@ class Climb:
 
         def followed(costs: list[Tensor], *more: Tensor) -> tuple[Tensor, Tensor]:
             joined = starts.with_features(torch.cat(costs, 1), objective, settings.alpha)
-            plans = torch.cat([starts.optimal_plans(joined, objective, settings), *more], 1)
-            found = [follow(x, y, False, plans, settings, rule) for rule in rules]
+            kinds = [(joined, False), *((plans, True) for plans in more)]
+            found = [
+                follow(x, y, False, start, settings, rule, are_plans=are_plans)
+                for rule in rules
+                for start, are_plans in kinds
+            ]
             return torch.cat([f.plans[0] for f in found]), torch.cat([f.costs[0] for f in found])
 
         costs = [starts.axis_costs(u.axes, v.axes, objective)]
