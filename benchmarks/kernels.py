@@ -10,7 +10,7 @@ import torch
 import speed
 from common import duration, options, race, table
 from torch_sftlb import SFTLB, STLB, Space
-from torch_sftlb.kernels.gpu import choice
+from torch_sftlb.kernels.gpu import trial
 
 
 def rows(backends: list[Any], args: Any) -> Iterator[list[str]]:
@@ -49,7 +49,7 @@ def choice_rows(args: Any) -> Iterator[list[str]]:
         x = torch.randn(n, 3, device=args.device)
         for space in (Space.from_points(x), Space.from_distances(torch.cdist(x, x))):
             STLB(quadrature=rule).lift(space)
-    for (variant, n, *_), timing in choice.timings.items():
+    for (variant, n, *_), timing in trial.timings.items():
         case = (
             f"{'mean' if variant.means else 'midpoint'}, {'points' if variant.dim else 'matrices'}"
         )

@@ -24,7 +24,7 @@ import recipes
 from common import duration, options, peak_bytes, race, table, timed
 from partial import mirror_images
 from torch_sftlb import FGW, GW, Space
-from torch_sftlb.transport.gromov.factored import choice
+from torch_sftlb.transport.gromov import factored
 
 CAT, HORSE, OTHER_HORSE = 0, 12, 14  # places among the poses
 
@@ -58,7 +58,7 @@ def speed_rows(args: Any) -> Iterator[list[str]]:
                 recipes.sliced(*(recipes.lift(torch.cdist(x, x)) for x in pair), 50)
 
         cost, (own, sliced) = ours(), race([ours, recipe], args)
-        with patch.object(choice, "MIN_SIZE", choice.MAX_SIZE):
+        with patch.object(factored, "MIN_SIZE", factored.MAX_SIZE):
             loss(pairs[0][0][:200], pairs[0][1][:200])  # compile
             dense, dense_cost = timed(ours, args.device)
         ratios = f"{dense / own:.1f}", f"{cost / dense_cost:.3f}", f"{sliced / own:.1f}"

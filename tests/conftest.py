@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_sftlb.losses.sizes import SizedLoss
+from torch_sftlb.losses.dense import SizedLoss
 
 settings.register_profile(
     "quick",

@@ -10,11 +10,10 @@ from torch.nn.functional import pad
 
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
-from .readers.containers import is_geometric
-from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, sides
-from .space.grouping import singles
-from .space.record import on_host
-from .support import checks, formats
+from .readers.arrays import is_geometric
+from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
+from .space.record import on_host, singles
+from .support import checks
 from .transport import gromov
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
@@ -35,7 +34,7 @@ class FGWBounds(NamedTuple):
     plan: Tensor
 
 
-formats.storable(FGWBounds)
+checks.storable(FGWBounds)
 
 
 class Encoded:
@@ -93,7 +92,7 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
         (True, torch.Size([20, 15]))
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
-    first, second = sides.read_pair(x, y, None)
+    first, second = reading.read_pair(x, y, None)
     bounder, count = Bounder([first], [second], alpha), max(first.count, second.count)
     xs, ys = (
         [bounder.encode(member) for member in singles([side])] * (count // side.count)
@@ -106,7 +105,7 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
         padding = 0, second.size - plan.shape[1], 0, first.size - plan.shape[0]
         values = torch.tensor([lower, upper], dtype=torch.float64, device="cpu")
         results.append((*values, pad(plan, padding)))
-    dtype = sides.working_type([first, second])
+    dtype = reading.working_type([first, second])
     fields = [torch.stack(field).to(first.device, dtype) for field in zip(*results, strict=True)]
     is_batch = first.is_batch or second.is_batch
     return FGWBounds(*(field if is_batch else field[0] for field in fields))
@@ -161,7 +160,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
     """
     rtol = None if rtol is None else checks.number(rtol, "rtol", 0)
     fused = _has_features(x) and _has_features(y)
-    pair = sides.read_pair(x, y, fused)
+    pair = reading.read_pair(x, y, fused)
     if any(member.is_batch for member in pair):
         raise ValueError("x and y must be single spaces. For batches, use TLB().pairwise.")
     loss = FTLB() if fused else TLB()

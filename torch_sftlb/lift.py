@@ -12,10 +12,9 @@ from .kernels.portable import slack
 from .kernels.rows import MAX_DIRECT_DIM
 from .quadrature import Cells, Knots, Midpoint, Rule, fixed_rule
 from .space import Batch, Record, Space, as_batch, record_of
-from .space.face import Face
-from .space.reading import LIFT_REFUSAL, read_stacked
+from .space.reading import LIFT_REFUSAL, Face, read_stacked
 from .space.record import replace, with_width
-from .support import formats
+from .support import checks
 from .support.memory import COARSEN, constant, require_memory
 from .support.precision import WHOLE
 from .support.types import Backend
@@ -221,4 +220,4 @@ def quantiles_of(lift: Lift, recipe: Recipe, name: str) -> Record:
 
 
 default_collate_fn_map[Lift] = lambda lifts, collate_fn_map=None: Lift.stack(lifts)
-formats.storable(Lift)
+checks.storable(Lift)

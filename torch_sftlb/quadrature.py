@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .kernels.portable import slack
-from .support import checks, formats
+from .support import checks
 from .support.memory import constant, upload
 from .support.precision import wide_type
 from .support.types import Array, Listed, Numbers
@@ -116,7 +116,7 @@ class Cells(NamedTuple):
 Rule: TypeAlias = Midpoint | Knots | Cells
 Quadrature: TypeAlias = Literal["midpoint", "mean"] | Listed[Numbers]
 
-formats.storable(Knots)
+checks.storable(Knots)
 
 
 def _numbers(values: Numbers, name: str) -> tuple[Array, float]:

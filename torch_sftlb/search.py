@@ -11,11 +11,11 @@ from torch import Tensor
 
 from .bounds import Bounder, Encoded
 from .losses import SFTLB, STLB, Loss
-from .space import Record, Space, Spaces, sides
-from .space.grouping import singles
-from .support import checks, formats
+from .space import Record, Space, Spaces, reading
+from .space.record import singles
+from .support import checks
+from .support.checks import progress_bar
 from .support.precision import require_float64
-from .support.progress import progress_bar
 
 N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound slower
 MIN_DIRECTIONS = 64  # likewise
@@ -37,7 +37,7 @@ class Neighbours(NamedTuple):
     n_solved: int
 
 
-formats.storable(Neighbours)
+checks.storable(Neighbours)
 
 
 def _certified(alpha: float, n_features: int) -> Loss:
@@ -118,10 +118,10 @@ def nearest(
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
     distance = checks.choice(distance, "distance", ("sftlb", "ftlb", "fgw"))
-    read = sides.read_sides({"queries": queries, "database": database}, None)
+    read = reading.read_sides({"queries": queries, "database": database}, None)
     xs, ys = (singles(side.spaces) for side in read)
     k = checks.integer(k, "k", 1, len(ys))
-    dtype, device = sides.working_type(xs + ys), xs[0].device
+    dtype, device = reading.working_type(xs + ys), xs[0].device
 
     require_float64(device, "nearest")
     refiner = None

@@ -7,6 +7,16 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from .lift import Lift
+from .losses import SFTLB, STLB, Loss
+from .losses.sliced import SlicedLoss
+from .space import Space, Spaces, record_of
+from .space.reading import is_collection, members_of, read_each, read_one
+from .space.record import map_tensors, without_origins
+from .support import checks
+from .support.memory import HOST
+from .support.types import Array
+
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
     from sklearn.utils import Tags
@@ -17,15 +27,6 @@ except ImportError as error:
         "torch-sftlb[sklearn], or run: pip install scikit-learn"
     ) from error
 
-from .lift import Lift
-from .losses import SFTLB, STLB, Loss
-from .losses.sliced import SlicedLoss
-from .space import Space, Spaces, record_of
-from .space.reading import is_collection, members_of, read_each, read_one
-from .space.record import map_tensors, without_origins
-from .support import checks
-from .support.memory import HOST
-from .support.types import Array
 
 __all__ = ["SpaceDistances", "SpaceKernel", "SpaceVectors"]
 

@@ -12,20 +12,9 @@ import pretend
 import public_data
 from card.standing_in import needs_triton, with_triton
 from helpers import close, every_loss, leaves, space
-from torch_sftlb import (
-    FGW,
-    FLB,
-    GW,
-    SFTLB,
-    STLB,
-    TLB,
-    Space,
-    barycenter,
-    maybe_isomorphic,
-    nearest,
-)
-from torch_sftlb.kernels.gpu import choice, select, trial
-from torch_sftlb.losses import blocks, sizes
+from torch_sftlb import FGW, FLB, GW, SFTLB, STLB, TLB, Space, barycenter, maybe_isomorphic, nearest
+from torch_sftlb.kernels.gpu import select, trial
+from torch_sftlb.losses import dense, pairwise
 from torch_sftlb.sklearn import SpaceDistances, SpaceKernel, SpaceVectors
 
 CARD = "pretend"
@@ -51,7 +40,7 @@ def assert_agree(function, tensors, tolerance=1e-7):
 @pytest.mark.parametrize("is_hosted", [True, False])
 def test_a_loss_and_its_matrix(make_loss, is_hosted, monkeypatch):
     if not is_hosted:
-        monkeypatch.setattr(sizes.SizedLoss, "_placed", lambda self, sides, paired: sides)
+        monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
 
     def values(*tensors):
         x, loss = Space.from_points(*tensors), make_loss()
@@ -79,9 +68,9 @@ SIZES = [1, 2, 5, 5, 5, 5, 9, 17, 17, 18, 30, 31, 44, 44, 70, 90]
 
 @pytest.mark.parametrize("loss", [STLB(4, 8, seed=0), FLB(), FLB(3)], ids=repr)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("budget", [2**11, blocks.BLOCK_ENTRIES])
+@pytest.mark.parametrize("budget", [2**11, pairwise.BLOCK_ENTRIES])
 def test_buckets_give_the_matrix_of_the_members_alone(loss, dtype, budget, monkeypatch):
-    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", budget)
+    monkeypatch.setattr(pairwise, "BLOCK_ENTRIES", budget)
 
     def matrices(*clouds):
         mass = torch.arange(1, 10, device=clouds[0].device)
@@ -122,7 +111,7 @@ def test_autocast_leaves_distances_alone(kernel, dtype):
 @either_kernel
 @pytest.mark.parametrize("far", [slice(-1, None), slice(50, None)], ids=["point", "cluster"])
 def test_far_points_leave_close_pairs_their_digits(kernel, far, monkeypatch):
-    monkeypatch.setattr(sizes.SizedLoss, "_placed", lambda self, sides, paired: sides)
+    monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
     x, y = torch.randn(2, 100, 20)
     x[far] += 1e6
     y[far] = x[far]
@@ -190,12 +179,12 @@ def test_the_self_check_is_small_under_the_interpreter():
 @needs_triton
 def test_the_race_launches_as_many_warps_as_the_job(monkeypatch):
     timed = []
-    monkeypatch.setattr(choice, "is_interpreted", lambda: False)
-    monkeypatch.setattr(choice, "timings", {})
-    monkeypatch.setattr(choice, "_timed", lambda *args: timed.append(args) or choice.Timing(1, 2))
-    choice.prefers_triton(trial.Variant(torch.device(CARD), 0, False, False), 10_000, 10, 10_000)
+    monkeypatch.setattr(trial, "is_interpreted", lambda: False)
+    monkeypatch.setattr(trial, "timings", {})
+    monkeypatch.setattr(trial, "_timed", lambda *args: timed.append(args) or trial.Timing(1, 2))
+    trial.prefers_triton(trial.Variant(torch.device(CARD), 0, False, False), 10_000, 10, 10_000)
     variant, n, r, n_rows = timed[0]
-    count, per_member, _ = choice._sample(variant, n, n_rows).data.shape
+    count, per_member, _ = trial._sample(variant, n, n_rows).data.shape
     assert select.n_programs(count * per_member, n, r) == (3355, 1)
     assert select.n_programs(10_000, 10_000, 10) == (3355, 1)
 

@@ -11,8 +11,8 @@ from card.counts import JOBS, STEPS, cloud, clouds, counted, sliced_step, step, 
 from card.standing_in import needs_triton, with_triton
 from helpers import KNOTS, close
 from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
-from torch_sftlb.losses import sizes
-from torch_sftlb.support import memory, tiles
+from torch_sftlb.losses import dense
+from torch_sftlb.support import memory
 
 
 def assert_within(counts, case):
@@ -100,9 +100,9 @@ def test_other_ragged_collections_take_buckets_too(call):
     ids=repr,
 )
 @pytest.mark.parametrize("dim", [3, 40, None])
-@pytest.mark.parametrize("tile", [40, tiles.GPU_TILE])
+@pytest.mark.parametrize("tile", [40, memory.GPU_TILE])
 def test_nothing_waits_or_leaves_the_card(loss, dim, tile, monkeypatch):
-    monkeypatch.setattr(tiles, "GPU_TILE", tile)
+    monkeypatch.setattr(memory, "GPU_TILE", tile)
 
     def run():
         ragged = Space.stack([Space.from_points(*parts, validate=False) for parts in members])
@@ -144,7 +144,7 @@ def test_a_small_job_takes_one_transfer_each_way(loss):
 
 @pytest.mark.parametrize("loss", [FTLB(), FGW()], ids=["FTLB", "FGW"])
 def test_a_ragged_batch_on_the_card_takes_one_download(loss, monkeypatch):
-    monkeypatch.setattr(sizes.SizedLoss, "_placed", lambda self, sides, paired: sides)
+    monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
     xs, y = Space.stack([featured((n,), 3) for n in (5, 7, 5, 9)]), featured((16,), None)
     counts = counted(lambda: loss(xs, y))
     n_outlines = sum(n for key, n in counts.operators.items() if key[0] == "_linalg_eigh")

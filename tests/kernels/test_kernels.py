@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from helpers import close
 from torch_sftlb import kernels
 from torch_sftlb.kernels.rows import Rows
-from torch_sftlb.support import tiles
+from torch_sftlb.support import memory
 
 
 def hard_rows(n, dtype):
@@ -58,7 +58,7 @@ def test_sort_and_selection_are_stable(n, dtype, backend, device):
 
 @pytest.mark.parametrize("dim", [1, 3, 9, 40])
 def test_points_break_ties_like_their_matrix(dim, backend, device, monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_TILE", 20_000)
+    monkeypatch.setattr(memory, "CPU_TILE", 20_000)
     points = np.random.default_rng(0).integers(0, 3, (2, 300, dim)).astype(float)
     ranks = np.array([0, 15, 150, 299])
     rows, levels = Rows(torch.tensor(points, device=device), True), torch.tensor(ranks).to(device)
@@ -73,7 +73,7 @@ def test_points_break_ties_like_their_matrix(dim, backend, device, monkeypatch):
 @pytest.mark.parametrize("squared", [False, True])
 @pytest.mark.parametrize("r", [7, 70, 140])
 def test_cell_means_and_their_gradients_in_any_tiling(r, dim, tile, squared, backend, monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_TILE", tile)
+    monkeypatch.setattr(memory, "CPU_TILE", tile)
     points = torch.randn(3, 140, dim, dtype=torch.float64, requires_grad=True)
     edges = torch.linspace(0, 1, r + 1, dtype=torch.float64)
     means = kernels.cell_means(Rows(points, True, squared), None, edges, backend)

@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 import instructions
 from conftest import HAS_CUDA
 from torch_sftlb import STLB
-from torch_sftlb.kernels.gpu import choice, trial
+from torch_sftlb.kernels.gpu import trial
 
 triton = pytest.importorskip("triton")
 
@@ -74,34 +74,34 @@ def race(monkeypatch):
         return SimpleNamespace(quantiles=quantiles)
 
     for name, value in [("gpu", kernel("triton")), ("portable", kernel("portable"))]:
-        monkeypatch.setattr(choice, name, value)
-    monkeypatch.setattr(choice, "clock", lambda: now[0])
-    monkeypatch.setattr(choice, "timings", {})
+        monkeypatch.setattr(trial, name, value)
+    monkeypatch.setattr(trial, "clock", lambda: now[0])
+    monkeypatch.setattr(trial, "timings", {})
     return seconds
 
 
 def test_the_faster_kernel_is_kept_for_each_class_of_size(race):
     state = torch.get_rng_state()
-    assert choice.prefers_triton(POINTS, 1000, 10, 1000)
+    assert trial.prefers_triton(POINTS, 1000, 10, 1000)
     race["triton"] = 3.0
-    assert choice.prefers_triton(POINTS, 900, 12, 900)
-    assert not choice.prefers_triton(POINTS, 5000, 10, 5000)
-    assert not choice.prefers_triton(POINTS._replace(dim=0), 1000, 10, 1000)
-    assert list(choice.timings.values()) == [(1, 2), (3, 2), (3, 2)]
+    assert trial.prefers_triton(POINTS, 900, 12, 900)
+    assert not trial.prefers_triton(POINTS, 5000, 10, 5000)
+    assert not trial.prefers_triton(POINTS._replace(dim=0), 1000, 10, 1000)
+    assert list(trial.timings.values()) == [(1, 2), (3, 2), (3, 2)]
     assert torch.equal(state, torch.get_rng_state())
 
 
 @pytest.mark.parametrize("mode", ["deterministic", "tracing", "capturing"])
 def test_nothing_is_timed_where_the_choice_must_not_wait_or_vary(mode, race, monkeypatch):
     race["triton"] = 3.0
-    monkeypatch.setattr(choice, "is_capturing", lambda device: mode == "capturing")
+    monkeypatch.setattr(trial, "is_capturing", lambda device: mode == "capturing")
     monkeypatch.setattr(
         torch, "are_deterministic_algorithms_enabled", lambda: mode == "deterministic"
     )
     with FakeTensorMode() if mode == "tracing" else nullcontext():
-        assert choice.prefers_triton(POINTS, 1000, 10, 1000) and not choice.timings
-        choice.timings[POINTS, 1024, 16, 1024] = choice.Timing(3.0, 2.0)
-        assert choice.prefers_triton(POINTS, 1000, 10, 1000) == (mode == "deterministic")
+        assert trial.prefers_triton(POINTS, 1000, 10, 1000) and not trial.timings
+        trial.timings[POINTS, 1024, 16, 1024] = trial.Timing(3.0, 2.0)
+        assert trial.prefers_triton(POINTS, 1000, 10, 1000) == (mode == "deterministic")
 
 
 @pytest.mark.parametrize(
@@ -134,7 +134,7 @@ def test_a_missing_triton_is_explained_for_each_system(system, remedy, monkeypat
 def test_the_choice_can_be_compiled(race):
     def scaled(x):
         variant = trial.Variant(x.device, 3, False, False)
-        return x * (2 if choice.prefers_triton(variant, len(x), 10, len(x)) else 3)
+        return x * (2 if trial.prefers_triton(variant, len(x), 10, len(x)) else 3)
 
     compiled = torch.compile(scaled, fullgraph=True, backend="eager", dynamic=True)
-    assert compiled(torch.ones(5)).sum() == 10 and not choice.timings
+    assert compiled(torch.ones(5)).sum() == 10 and not trial.timings

@@ -9,9 +9,10 @@ from triton.runtime.interpreter import TensorHandle
 
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
-from torch_sftlb.kernels.gpu import choice, launch, operators, select, trial
+from torch_sftlb.kernels import gpu
+from torch_sftlb.kernels.gpu import launch, select, trial
 from torch_sftlb.kernels.rows import Rows
-from torch_sftlb.support import tiles
+from torch_sftlb.support import memory
 
 DEVICE = "cpu" if launch.is_interpreted() else "cuda"
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered:RuntimeWarning")
@@ -63,7 +64,7 @@ def test_faults_select_the_portable_columns():
     [(2, False, True, 7), (3, True, False, 1), (12, False, True, 3), (None, False, False, 40)],
 )
 def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
-    monkeypatch.setattr(tiles, "CPU_TILE", 100)
+    monkeypatch.setattr(memory, "CPU_TILE", 100)
     data = torch.randint(-2, 2, (2, 9, width or 9)).float().to(DEVICE).requires_grad_()
     mass = (torch.arange(9) < torch.tensor([[9], [6]])).double().to(DEVICE)
     mass = mass / mass.sum(1, keepdim=True) if padded else None
@@ -80,7 +81,7 @@ def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
 @pytest.mark.parametrize(("n", "m", "dim"), [(1, 1, 9), (70, 130, 33)])
 def test_differences(n, m, dim):
     x, y = (torch.randn(2, size, dim).to(DEVICE) + 1000 for size in (n, m))
-    close(operators.differences(x, y), (x[:, :, None] - y[:, None]).square().sum(3), 1e-5)
+    close(gpu.differences(x, y), (x[:, :, None] - y[:, None]).square().sum(3), 1e-5)
 
 
 def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
@@ -96,11 +97,11 @@ def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
 
 
 def test_the_default_times_real_kernels(monkeypatch):
-    monkeypatch.setattr(choice, "is_interpreted", lambda: False)
-    monkeypatch.setattr(choice, "timings", {})
+    monkeypatch.setattr(trial, "is_interpreted", lambda: False)
+    monkeypatch.setattr(trial, "timings", {})
     for means in (False, True):
-        choice.prefers_triton(trial.Variant(torch.device(DEVICE), 0, means, False), 50, 4, 2)
-    assert len(choice.timings) == 2 and min(map(min, choice.timings.values())) > 0
+        trial.prefers_triton(trial.Variant(torch.device(DEVICE), 0, means, False), 50, 4, 2)
+    assert len(trial.timings) == 2 and min(map(min, trial.timings.values())) > 0
 
 
 @pytest.mark.parametrize("quadrature", ["midpoint", "mean"])

@@ -9,8 +9,8 @@ from torch.utils._pytree import tree_leaves
 
 from helpers import KNOTS, close, slow, space
 from torch_sftlb import FGW, FLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, nearest
-from torch_sftlb.kernels import products
-from torch_sftlb.kernels.cpu.lines.bases import orthonormal_rows
+from torch_sftlb.kernels import rows
+from torch_sftlb.kernels.cpu.slices import orthonormal_rows
 from torch_sftlb.support import memory, precision
 from torch_sftlb.transport import sliced
 
@@ -96,7 +96,7 @@ def test_differences_keep_close_pairs_and_give_true_gradients(dim, device):
     x[0, 7] = x[0, 5]
     wide = x.double().requires_grad_()
     exact = torch.cdist(wide, wide, compute_mode="donot_use_mm_for_euclid_dist")
-    found = precision.root(products.difference_distances(x.requires_grad_(), x))
+    found = precision.root(rows.difference_distances(x.requires_grad_(), x))
     torch.testing.assert_close(found.double().cpu(), exact.cpu(), rtol=2e-6, atol=0)
     close(torch.autograd.grad(found.mean(), x)[0], torch.autograd.grad(exact.mean(), wide)[0], 1e-6)
 

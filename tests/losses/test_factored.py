@@ -10,18 +10,18 @@ from scipy.spatial import KDTree
 from helpers import close, slow
 from shapes import chair, lamp, turned
 from torch_sftlb import FGW, GW, Space, barycenter
-from torch_sftlb.kernels.cpu.transport import blocks
+from torch_sftlb.kernels.cpu import blocks
 from torch_sftlb.losses import gromov
 from torch_sftlb.support import memory
-from torch_sftlb.transport.gromov.factored import choice, solver
+from torch_sftlb.transport.gromov import factored
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture
-def factored(monkeypatch):
-    """Every size takes the factored search, and the dense one is out of reach."""
-    monkeypatch.setattr(choice, "MIN_SIZE", 1)
+def by_factors(monkeypatch):
+    """Every size takes the by_factors search, and the dense one is out of reach."""
+    monkeypatch.setattr(factored, "MIN_SIZE", 1)
     monkeypatch.setattr(gromov, "has_memory", lambda *_: False)
 
 
@@ -58,7 +58,7 @@ def test_one_block_is_solved_as_by_pot():
 
 @pytest.mark.parametrize("kind", ["euclidean", "sqeuclidean", "cosine", "matrix", "long"])
 @pytest.mark.parametrize("sizes", [(150, 150), (300, 77), (1, 90), (2, 3)])
-def test_value_and_gradients_are_those_of_a_coupling(kind, sizes, factored, device):
+def test_value_and_gradients_are_those_of_a_coupling(kind, sizes, by_factors, device):
     def side(points, features, weights):
         if kind == "matrix":
             return Space.from_distances(Space.from_points(points).distances, features, weights)
@@ -81,7 +81,7 @@ def test_value_and_gradients_are_those_of_a_coupling(kind, sizes, factored, devi
     assert loss.match(x, y).distance <= value + 1e-12
 
 
-def test_second_derivatives(factored):
+def test_second_derivatives(by_factors):
     x, y = blob(12).requires_grad_(), blob(9)
     plan = GW().plan(x, y)
     hessians = [
@@ -94,7 +94,7 @@ def test_second_derivatives(factored):
     close(*hessians)
 
 
-def test_the_weights_gradient_from_cells_is_near_the_exact_one(factored, monkeypatch):
+def test_the_weights_gradient_from_cells_is_near_the_exact_one(by_factors, monkeypatch):
     weights, (x, y), found = torch.rand(400).double(), (blob(400), 2 * blob(300)), []
     weights[:3] = 0
     for limit in (1000, 0):
@@ -113,12 +113,12 @@ def test_it_is_as_good_as_the_dense_search_and_repeats(size, monkeypatch):
     assert values == [GW()(*pair) for pair in pairs]
     assert torch.equal(state, torch.get_rng_state())
     assert (numpy_state == np.random.get_state()[1]).all()
-    monkeypatch.setattr(choice, "MIN_SIZE", 10**6)
+    monkeypatch.setattr(factored, "MIN_SIZE", 10**6)
     assert all(value < 1.03 * GW()(*pair) for value, pair in zip(values, pairs, strict=True))
 
 
 @pytest.mark.parametrize("kind", ["blob", "Gaussian", "matrix", "mixture", slow("large")])
-def test_a_noisy_copy_gets_its_partners(kind, factored):
+def test_a_noisy_copy_gets_its_partners(kind, by_factors):
     x = {
         "Gaussian": torch.randn(2000, 3),
         "mixture": 3 * torch.randn(5, 32).repeat(300, 1) + torch.randn(1500, 32),
@@ -136,7 +136,7 @@ def test_a_symmetric_copy_is_still_found():
 
 
 @pytest.mark.parametrize("is_copy", [False, True])
-def test_hints_choose_the_mirror_side(is_copy, factored):
+def test_hints_choose_the_mirror_side(is_copy, by_factors):
     def body():
         half = blob(500) + torch.tensor([0, 0, 0.1])
         return torch.cat([half, half * torch.tensor([1, 1, -1])])
@@ -152,7 +152,7 @@ def test_hints_choose_the_mirror_side(is_copy, factored):
         assert GW().match(x, other, mirror=False).motion(x, other)[0].det() > 0
 
 
-def test_a_start_is_kept_unless_it_is_beaten(factored):
+def test_a_start_is_kept_unless_it_is_beaten(by_factors):
     ring = Space.from_graph(nx.cycle_graph(200))
     partners = (torch.arange(200) + 37) % 200
     start = torch.eye(200)[partners].to_sparse()
@@ -161,15 +161,15 @@ def test_a_start_is_kept_unless_it_is_beaten(factored):
     assert GW().match(x, x, start=start).distance == 0
 
 
-def test_an_estimated_distance_is_within_a_percent(factored, monkeypatch):
+def test_an_estimated_distance_is_within_a_percent(by_factors, monkeypatch):
     x, y = Space.from_points(blob(3000), weights=torch.rand(3000) ** 4), chair(2500).double()
     exact = GW().match(x, y).distance
-    monkeypatch.setattr(choice, "MAX_EXACT_SIZE", 0)
+    monkeypatch.setattr(factored, "MAX_EXACT_SIZE", 0)
     assert 0 < abs(GW().match(x, y).distance / exact - 1) < 0.01
 
 
 def test_batches_and_collections_give_what_each_pair_gives(monkeypatch):
-    monkeypatch.setattr(choice, "MIN_SIZE", 100)
+    monkeypatch.setattr(factored, "MIN_SIZE", 100)
     xs, loss = [blob(n) for n in (150, 150, 220, 60)], GW(reduction="none")
     alone = torch.stack([torch.stack([loss(x, y) for y in xs]) for x in xs])
     close(loss.pairwise(xs, xs[::-1]), alone.flip(1))
@@ -177,7 +177,7 @@ def test_batches_and_collections_give_what_each_pair_gives(monkeypatch):
     close(loss(xs[2], torch.stack(xs[:2])), alone[2, :2])
 
 
-def test_a_barycenter_takes_it(factored, monkeypatch):
+def test_a_barycenter_takes_it(by_factors, monkeypatch):
     monkeypatch.setattr(gromov.gromov, "solve", None)
     xs = [turned(chair(200, height)) for height in (0.6, 1.4)]
     mean = barycenter(xs, loss=GW(), seed=0, steps=10)
@@ -190,7 +190,7 @@ def test_rough_spaces_keep_the_dense_search_or_are_warned_of(monkeypatch):
     spaces = Space.from_distances(adjacency), torch.randn(800, 100), blob(800)
     spaces[2][0] = 1e6
     with monkeypatch.context() as patch:
-        patch.setattr(solver.Solver, "candidates", None)
+        patch.setattr(factored.Solver, "candidates", None)
         assert all(GW()(space, space) == 0 for space in spaces)
     monkeypatch.setattr(gromov, "has_memory", lambda *_: False)
     for space in spaces:
@@ -198,7 +198,7 @@ def test_rough_spaces_keep_the_dense_search_or_are_warned_of(monkeypatch):
             GW()(space, blob(800))
 
 
-def test_degenerate_and_faulty_input(factored):
+def test_degenerate_and_faulty_input(by_factors):
     x = blob(300)
     close(GW(squared=True)(torch.ones(200, 2).double(), x), torch.cdist(x, x).square().mean())
     assert GW()(x[:3].repeat(100, 1), x[:3].repeat(50, 1)) < 1e-7

@@ -13,14 +13,14 @@ from gromov import flow, misfit
 from helpers import close, example, leaves, slow, space
 from matching import edited_graphs, shuffled, slices, true_cost
 from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
-from torch_sftlb.kernels.cpu.transport import gromov as compiled
-from torch_sftlb.transport.gromov import outlines
+from torch_sftlb.kernels.cpu import gromov as compiled
+from torch_sftlb.transport.gromov import preparation
 
 
 @pytest.fixture(params=["direct", "through cells"])
 def route(request, monkeypatch):
     if request.param == "through cells":
-        monkeypatch.setattr(outlines, "MAX_SKETCH", 6)
+        monkeypatch.setattr(preparation, "MAX_SKETCH", 6)
 
 
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader
 
 from helpers import close, every_loss, leaves, slow, space
 from torch_sftlb import SFTLB, STLB, TLB, Space
-from torch_sftlb.losses import base, blocks
+from torch_sftlb.losses import base, pairwise
 
 
 def collection(sizes, seed, mixed, device="cpu"):
@@ -53,7 +53,7 @@ def test_ragged_batches(make_loss, mixed, device):
 @every_loss
 @pytest.mark.parametrize("block", [slow(1), 2**24])
 def test_pairwise(make_loss, block, device, monkeypatch):
-    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", block)
+    monkeypatch.setattr(pairwise, "BLOCK_ENTRIES", block)
     monkeypatch.setattr(base, "MAX_CHUNK_MEMBERS", 2)
     xs, tensors = collection([6, 8, 6, 4, 6], 0, True, device)
     loss, zero = make_loss(), torch.zeros((), dtype=torch.float64, device=device)

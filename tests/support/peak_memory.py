@@ -12,7 +12,7 @@ import networkx as nx
 import torch
 
 from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
-from torch_sftlb.support import memory, tiles
+from torch_sftlb.support import memory
 from torch_sftlb.transport.gromov import search
 
 LOSSES = {
@@ -89,7 +89,7 @@ def measure(name, backend, count, n, m, *rest):
 
 
 if __name__ == "__main__":
-    memory._capacity, tiles.CPU_TILE = (
+    memory._capacity, memory.CPU_TILE = (
         lambda device: Recorder(),
         2**15,
     )  # so that tiles hardly count

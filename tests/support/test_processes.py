@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 import torch_sftlb
 from helpers import close
 from torch_sftlb import GW, STLB, TLB, Space, kernels
-from torch_sftlb.kernels.cpu import launching
+from torch_sftlb.kernels.cpu import compiler
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support.threads import run_tasks
 
@@ -205,9 +205,9 @@ def test_without_numba_one_warning_and_the_same_values():
 
 CACHE = """
 import numba
-from torch_sftlb.kernels.cpu.lines import merge
+from torch_sftlb.kernels.cpu import lines
 assert numba.config.CACHE_DIR == {!r}
-print(merge.merge_costs._cache.cache_path)
+print(lines.merge_costs._cache.cache_path)
 """
 
 
@@ -222,7 +222,7 @@ def test_the_cache_is_outside_the_package_and_follows_every_source(tmp_path):
         return Path(run_python(CACHE.format(chosen), tmp_path, **environment).stdout.strip())
 
     before = folder()
-    with (package / "kernels" / "cpu" / "rows" / "ordering.py").open("a") as helper:
+    with (package / "kernels" / "cpu" / "selection.py").open("a") as helper:
         helper.write("# changed")
     after = folder()
     assert before != after and before.parent == after.parent == tmp_path / "user" / "torch_sftlb"
@@ -265,10 +265,10 @@ def test_compiling_is_announced_once_and_only_to_someone_who_watches(tmp_path):
 
 CACHED = """
 import torch
-from torch_sftlb.kernels.cpu.lines import bases
+from torch_sftlb.kernels.cpu import slices
 {}
-assert bases.orthonormal_rows(torch.randn(1, 3, 3)).isfinite().all()
-print("hits", sum(bases.gram_schmidt.stats.cache_hits.values()))
+assert slices.orthonormal_rows(torch.randn(1, 3, 3)).isfinite().all()
+print("hits", sum(slices.gram_schmidt.stats.cache_hits.values()))
 """
 # Permissions do not stop root, so these stand in for a folder that takes no file.
 READ_ONLY = "import tempfile; tempfile.TemporaryFile = lambda **_: open('/', 'w')"
@@ -308,8 +308,8 @@ def test_long_loops_return_to_python_and_give_the_same(n_threads, monkeypatch):
 
     points, counts = torch.randn(200, 3).double(), []
     expected, before = values(), torch.get_num_threads()
-    monkeypatch.setattr(launching, "MAX_CHUNK", 500)
-    monkeypatch.setattr(launching, "run_tasks", counted)
+    monkeypatch.setattr(compiler, "MAX_CHUNK", 500)
+    monkeypatch.setattr(compiler, "run_tasks", counted)
     try:
         torch.set_num_threads(n_threads)
         found = values()

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import close
-from torch_sftlb.kernels.cpu.transport import linear
+from torch_sftlb.kernels.cpu import simplex
 from torch_sftlb.transport import exact
 
 COSTS = {
@@ -108,7 +108,7 @@ def test_float32_costs_are_solved_in_float64_and_the_plan_is_sorted(costs, shape
 def test_pauses_and_threads_change_no_pivot(monkeypatch, two_threads):
     problems = [exact.Problem(torch.randint(3, (5, n, 40)).double(), None, None) for n in (60, 9)]
     expected = exact.solve(problems)
-    monkeypatch.setattr(linear, "BUDGET", 500)
+    monkeypatch.setattr(simplex, "BUDGET", 500)
     for solution, other in zip(exact.solve(problems), expected, strict=True):
         assert all(map(torch.equal, solution, other))
 
@@ -127,12 +127,12 @@ def test_an_interrupt_stops_a_long_solve(two_threads, monkeypatch):
     solved(np.ones((2, 2)), np.ones(2), np.ones(2))
     cost = torch.rand(2, 1500, 1500, dtype=torch.float64).numpy()
     side, out = exact.marginals(*np.ones((2, 2, 1500)), "auto"), np.zeros((2, 4, 3000))
-    monkeypatch.setattr(linear, "BUDGET", 10**4)
+    monkeypatch.setattr(simplex, "BUDGET", 10**4)
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_REAL, 0.005)
-            linear.solve([(cost, *side, out)], 0.0)
+            simplex.solve([(cost, *side, out)], 0.0)
             time.sleep(1)
     finally:
         signal.signal(signal.SIGALRM, previous)

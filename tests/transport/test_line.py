@@ -7,7 +7,7 @@ import torch
 
 from helpers import close, leaves
 from torch_sftlb import FTLB, Space
-from torch_sftlb.kernels.cpu.lines import sweep
+from torch_sftlb.kernels.cpu import lines
 from torch_sftlb.transport import line
 
 
@@ -19,8 +19,8 @@ def measures(values, mass):
 @pytest.mark.parametrize("kind", ["random", "ties", "zeros", "offset"])
 @pytest.mark.parametrize("groups", [(64, 256), (6, 7)])
 def test_the_sweep_matches_pot(kind, groups, monkeypatch):
-    monkeypatch.setattr(sweep, "MAX_ROWS", groups[0])
-    monkeypatch.setattr(sweep, "MAX_GROUP", groups[1])
+    monkeypatch.setattr(lines, "MAX_ROWS", groups[0])
+    monkeypatch.setattr(lines, "MAX_GROUP", groups[1])
     rng, sides = np.random.default_rng(0), []
     for count, n in ((13, 9), (20, 14)):
         values, mass = rng.normal(size=(count, 2, n)), rng.random((count, n))

@@ -9,17 +9,15 @@ from torch import Tensor
 
 from ..losses.gromov import GromovLoss
 from ..space import Space, as_batch, record_of
+from ..support.memory import members_at
 from ..support.precision import matmul
-from ..support.trees import members_at
 from ..transport import gromov
 from ..transport.gromov import Network
-from ..transport.gromov.factored.arcs import arcs_of
-from ..transport.gromov.factored.choice import solver_for
-from ..transport.gromov.factored.factors import Unformed, as_unformed
+from ..transport.gromov.factored import solver_for
+from ..transport.gromov.factors import Unformed, arcs_of, as_unformed
 from ..transport.gromov.search import as_plans
 from .descent import require_finite
-from .starts import Start, stacked
-from .supports import Support
+from .starts import Start, Support, stacked
 
 LEAST_GAIN = 2e-3  # a step that gains less is followed by plans solved afresh
 STEPS_PER_REFRESH = 8  # solving afresh escapes local optima, but costs many steps

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..space import Space
-from ..support import formats
+from ..support import checks
 
 
 @dataclass(frozen=True)
@@ -36,4 +36,4 @@ class Barycenter:
         return self.space.features
 
 
-formats.storable(Barycenter, __package__)
+checks.storable(Barycenter, __package__)

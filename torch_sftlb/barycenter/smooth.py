@@ -22,12 +22,9 @@ from torch import Tensor
 
 from ..kernels.rows import direct_distances
 from ..losses import FTLB, TLB
-from ..support.memory import upload
+from ..support.memory import map_rows, rows_at, upload
 from ..support.precision import matmul
-from ..support.tiles import map_rows
-from ..support.trees import rows_at
-from .descent import WINDOW, Best, require_finite
-from .objectives import N_CANDIDATES, Objective, Task
+from .descent import N_CANDIDATES, WINDOW, Best, Objective, Task, require_finite
 from .starts import Start, stacked
 
 WIDTHS = (0.5, 0.25, 0.16)  # of the root mean square radius. Narrower kernels thicken thin parts.

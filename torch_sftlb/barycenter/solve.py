@@ -12,23 +12,28 @@ from ..losses import Loss
 from ..losses.gromov import GromovLoss
 from ..losses.sliced import SlicedLoss
 from ..readers import arrays, labels, validation
-from ..space import Record, Space, SpaceLike, Spaces, record_of, sides
-from ..space.grouping import singles
+from ..space import Record, Space, SpaceLike, Spaces, reading, record_of
 from ..space.reading import read_one
-from ..space.record import replace, without_weightless
-from ..space.stacking import with_columns_of
+from ..space.record import replace, singles, with_columns_of, without_weightless
 from ..support import checks
+from ..support.checks import progress_bar
 from ..support.memory import COARSEN, HOST, require_memory
 from ..support.precision import no_autocast, require_float64
-from ..support.progress import progress_bar
 from ..support.types import Numbers, PerItem
 from .alternation import Alternation
-from .descent import Descent, MakeOptimizer
-from .objectives import Objective, Task
+from .descent import Descent, MakeOptimizer, Objective, Task
 from .result import Barycenter
 from .smooth import SmoothDescent
-from .starts import Sampler, Start, densest_part, measure_units, misfit, stacked
-from .supports import Points, matrix_like
+from .starts import (
+    Points,
+    Sampler,
+    Start,
+    densest_part,
+    matrix_like,
+    measure_units,
+    misfit,
+    stacked,
+)
 
 # Free descent follows so many starts. More escape more local optima, and slow every step.
 N_INPUT_STARTS, N_RANDOM_STARTS = 3, 2
@@ -232,12 +237,12 @@ def barycenter(
         )
 
     device = init.device if isinstance(init, (Tensor, Space)) else HOST  # for arrays and graphs
-    (side,) = sides.read_sides({"spaces": spaces}, None if loss is None else loss.fused, device)
+    (side,) = reading.read_sides({"spaces": spaces}, None if loss is None else loss.fused, device)
     everyone = singles(side.spaces)
     ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
     members = [Space(without_weightless(everyone[k])[0]) for k in shares]
-    like = torch.empty(0, dtype=sides.working_type(everyone), device=members[0].device)
+    like = torch.empty(0, dtype=reading.working_type(everyone), device=members[0].device)
     require_float64(like.device, "barycenter")
     own = None if init is None else _read_init(init, n_points, dim, as_matrix)
     weights = None
@@ -245,7 +250,7 @@ def barycenter(
         if n_points is None or isinstance(loss, GromovLoss):
             own = Space(without_weightless(record_of(own))[0])
         n_points, dim = record_of(own).data.shape
-        if not sides.uniform_size([record_of(own)]):
+        if not reading.uniform_size([record_of(own)]):
             weights = own.weights.detach().to(like.device)
     n_points = n_points or int(np.median([member.size for member in members]))
     is_dim_guessed = dim is None and not as_matrix

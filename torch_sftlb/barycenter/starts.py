@@ -1,4 +1,7 @@
-"""Starts for a barycenter: random ones, and ones made from an input."""
+"""What a barycenter is made of: points in a Euclidean space, or a structure matrix.
+
+Starts for a barycenter: random ones, and ones made from an input.
+"""
 
 from typing import NamedTuple
 
@@ -8,17 +11,72 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..space import Batch, Space, as_batch, record_of
-from ..space.grouping import like_groups
-from ..space.record import replace, without_weightless
+from ..space.record import like_groups, replace, without_weightless
 from ..support.memory import upload
+from ..support.precision import matmul
 from ..support.types import Metric
-from .supports import Points, Support
+
+N_MAJORISATIONS = 10  # per step: more fit the plans closer, but the plans change anyway
+SYMMETRY_ROUNDING = 1e-5  # of the largest entry
 
 JITTER = 0.02  # of the typical distance
 FLAT = 2e-4  # of the typical distance: a cloud that is thinner counts as flat
 MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
 N_NEIGHBOURS = 2  # of a repeated point; on a wire, a third would lie across a gap
 RANDOM_DIM = 3  # of the cloud behind a random matrix
+
+
+class Points(NamedTuple):
+    dim: int
+    weights: Tensor | None
+
+    def space(self, structure: Tensor, features: Tensor | None = None) -> Space:
+        return Space.from_points(structure, features, self.weights, validate=False)
+
+    def constrained(self, structure: Tensor) -> Tensor:
+        return structure
+
+    def fitted(self, structure: Tensor, wanted: Tensor) -> Tensor:
+        """Points whose distances come closer to the wanted ones, by Guttman's majorisation."""
+        targets = ((wanted + wanted.T) / 2).clamp(min=0) * self.space(structure).weights
+        for _ in range(N_MAJORISATIONS):
+            distances = self.space(structure).distances
+            ratios = targets / distances.masked_fill(distances == 0, torch.inf)
+            structure = ratios.sum(1, keepdim=True) * structure - matmul(ratios, structure)
+        return structure
+
+
+class Matrix(NamedTuple):
+    symmetric: bool
+    hollow: bool  # its diagonal is zero
+    weights: Tensor | None
+
+    def space(self, structure: Tensor, features: Tensor | None = None) -> Space:
+        matrix = self.constrained(structure)
+        return Space.from_distances(matrix, features, self.weights, validate=False)
+
+    def constrained(self, structure: Tensor) -> Tensor:
+        matrix = (structure + structure.mT) / 2 if self.symmetric else structure
+        if not self.hollow:
+            return matrix
+        return matrix.masked_fill(torch.eye(matrix.shape[-1], device=matrix.device) > 0, 0)
+
+    def fitted(self, structure: Tensor, wanted: Tensor) -> Tensor:
+        return self.constrained(wanted)
+
+
+Support = Points | Matrix
+
+
+def matrix_like(spaces: list[Space], dtype: torch.dtype, weights: Tensor | None) -> Matrix:
+    """A matrix that is symmetric, or has a zero diagonal, if all of these do."""
+    stored = [record_of(space) for space in spaces if space.metric is None]
+    matrices = [as_batch(record, dtype).matrix()[0] for record in stored]
+    limits = [(matrix, SYMMETRY_ROUNDING * matrix.abs().max()) for matrix in matrices]
+    symmetric = all((matrix - matrix.T).abs().max() <= limit for matrix, limit in limits)
+    # The diagonal of torch.cdist is the root of a rounding error.
+    hollow = all(matrix.diagonal().abs().max() <= 100 * limit for matrix, limit in limits)
+    return Matrix(symmetric, hollow, weights)
 
 
 class Start(NamedTuple):

@@ -18,11 +18,9 @@ from torch import Tensor
 
 from ..support.tracing import is_transformed
 from ..support.types import Backend
-from . import cpu, portable
-from .gpu import choice, trial
-from .gpu import operators as gpu
-from .products import Squares
-from .rows import MAX_DIRECT_DIM, Rows
+from . import cpu, gpu, portable
+from .gpu import trial
+from .rows import MAX_DIRECT_DIM, Rows, Squares
 
 BACKENDS = get_args(Backend)
 MAX_GPU_LEVELS = 32  # with more, one sort does less work than selecting each
@@ -71,7 +69,7 @@ def _chosen(
     if not trial.passes(*variant, forced):
         return portable, rows
     n_rows = data.shape[0] * data.shape[1]
-    is_faster = forced or choice.prefers_triton(variant, rows.n_columns(), r, n_rows)
+    is_faster = forced or trial.prefers_triton(variant, rows.n_columns(), r, n_rows)
     return gpu if is_faster else portable, rows
 
 

@@ -1,20 +1,71 @@
-"""The rows of a structure matrix, whether stored or computed from points."""
+"""Squared distances between long vectors, accurate for close pairs too.
+
+A matrix product gives ``|x|^2 + |y|^2 - 2 x.y``, in which the digits of a close pair cancel. In
+float64, enough remain. An RTX card runs that type slowly, so there the values come from float32
+differences, which lose nothing, and only the derivatives from a product.
+
+The rows of a structure matrix, whether stored or computed from points.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn.functional import mse_loss
 
-from ..support.gradients import Gradients, Wanted, hand_written
-from ..support.precision import root
-from ..support.tiles import map_rows
-from . import products
+from ..support.memory import map_rows
+from ..support.precision import matmul, root
+from ..support.tracing import Gradients, Wanted, hand_written, needs_grad
+
+NOISE = 16  # units in the last place; what lies below a product's rounding error is exactly 0
+LEAST_RUN, MAX_RUNS = 128, 6  # shorter runs round less, and take more launches
+
+Squares: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # (B, n, k) and (B, m, k) to (B, n, m)
 
 MAX_DIRECT_DIM = 8  # above this, ``products`` is faster than a pass for each coordinate
+
+
+def _norms(x: Tensor, y: Tensor) -> Tensor:
+    own, other = (torch.einsum("bnd,bnd->bn", t, t) for t in (x, y))  # without a squared copy
+    return own[..., None] + other[:, None]
+
+
+def product_distances(x: Tensor, y: Tensor) -> Tensor:
+    """Squared distances (B, n, m) between centred float64 vectors, by one product."""
+    norms = _norms(x, y)
+    squares = torch.baddbmm(norms, x, y.mT, alpha=-2)
+    return squares.masked_fill_(squares < NOISE * torch.finfo(x.dtype).eps * norms.detach(), 0)
+
+
+def central_point(points: Tensor) -> Tensor:
+    """The point (B, 1, k) nearest to the mean. Around it, integer distances stay exact."""
+    fixed = points.detach()
+    central = (fixed - fixed.mean(1, keepdim=True)).square().sum(2, keepdim=True).argmin(1, True)
+    return fixed.gather(1, central.expand(-1, -1, points.shape[2]))
+
+
+def differences_in_torch(x: Tensor, y: Tensor) -> Tensor:
+    """Long vectors go in a few runs of coordinates, since one long sum would round too much."""
+    length, mode = max(LEAST_RUN, -(-x.shape[2] // MAX_RUNS)), "donot_use_mm_for_euclid_dist"
+    runs = zip(x.split(length, 2), y.split(length, 2), strict=True)
+    squares = torch.cdist(*next(runs), compute_mode=mode).square()
+    for u, v in runs:
+        squares = squares + torch.cdist(u, v, compute_mode=mode).square()
+    return squares
+
+
+def difference_distances(x: Tensor, y: Tensor, differences: Squares | None = None) -> Tensor:
+    """Squared distances (B, n, m) in the vectors' own type, by torch or by a kernel."""
+    squares = (differences or differences_in_torch)(x.detach(), y.detach())
+    if not needs_grad(x, y):
+        return squares
+    centre = central_point(y)
+    u, v = x - centre, y - centre
+    same = (u * u).sum(2)[..., None] + (v * v).sum(2)[:, None] - 2 * matmul(u, v.mT)
+    return squares + (same - same.detach())
 
 
 def _by_axes(_: None, x: Tensor, y: Tensor) -> Tensor:
@@ -52,7 +103,7 @@ class Rows(NamedTuple):
     data: Tensor
     points: bool = False
     squared: bool = False
-    differences: products.Squares | None = None  # a kernel for points of many dimensions
+    differences: Squares | None = None  # a kernel for points of many dimensions
 
     def n_columns(self) -> int:
         return self.data.shape[1 if self.points else 2]
@@ -80,15 +131,13 @@ class Rows(NamedTuple):
 
     def _for_products(self) -> Tensor:
         points = self.data
-        return (
-            points.double() - products.central_point(points) if self._takes_products() else points
-        )
+        return points.double() - central_point(points) if self._takes_products() else points
 
     def _between_points(self, some: Tensor, others: Tensor) -> Tensor:
         if self._takes_products():
-            squares = products.product_distances(some, others)
+            squares = product_distances(some, others)
         elif some.shape[2] > MAX_DIRECT_DIM:
-            squares = products.difference_distances(some, others, self.differences)
+            squares = difference_distances(some, others, self.differences)
         else:
             squares = direct_distances(some, others)
         return (squares if self.squared else root(squares)).to(self.data.dtype)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..support.gradients import Gradients, Wanted, hand_written
+from ..support.tracing import Gradients, Wanted, hand_written
 from . import portable
 from .rows import Rows
 

@@ -7,16 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from ..quadrature import Knots
-from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
-from ..space.grouping import in_buckets, like_groups, like_pairs
+from ..space import Batch, Record, Space, Spaces, as_batch, reading, record_of
 from ..space.reading import Argument
-from ..support import checks, formats
+from ..space.record import in_buckets, like_groups, like_pairs
+from ..support import checks
 from ..support.memory import require_memory, to_device, upload
 from ..support.precision import no_autocast, root
 from ..support.types import Reduction
-from . import blocks
-from .blocks import Block, Chunk, Encoding
-from .pairwise import Group, assemble
+from . import pairwise
+from .pairwise import Block, Chunk, Encoding, Group, assemble
 
 Encoder: TypeAlias = Callable[[Batch], Encoding]
 
@@ -99,7 +98,7 @@ class Loss(nn.Module):
 
     def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterable[Block]:
         """The work of a distance matrix. A loss overrides this if all pairs can be had faster."""
-        return blocks.by_pairs(self.compare, blocks.chunk_pairs(xs, ys), max_side)
+        return pairwise.by_pairs(self.compare, pairwise.chunk_pairs(xs, ys), max_side)
 
     def _entries_per_point(self, n: int) -> int:
         """Roughly the size of an encoding, per point."""
@@ -111,10 +110,10 @@ class Loss(nn.Module):
         return root(cost, self.p / 2 if self.squared else self.p)
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
-        return sides.read_pair(x, y, self.fused)
+        return reading.read_pair(x, y, self.fused)
 
     def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
-        return sides.read_sides(given, self.fused)
+        return reading.read_sides(given, self.fused)
 
     def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
         """The sides where they are best compared, member by member or all with all."""
@@ -157,7 +156,7 @@ class Loss(nn.Module):
         single space broadcasts against a batch. Two single spaces give a 0-d tensor.
         """
         first, second = self._read_pair(x, y)
-        dtype = sides.working_type([first, second])
+        dtype = reading.working_type([first, second])
         with no_autocast(first.data.device):
             values = self._member_distances(first, second, dtype)
         if first.data.ndim == second.data.ndim == 2:
@@ -190,7 +189,7 @@ class Loss(nn.Module):
         """
         given = {"xs": xs} if ys is None or ys is xs else {"xs": xs, "ys": ys}
         read = [side.spaces for side in self._read_sides(given)]
-        dtype, device = sides.working_type(read[0] + read[-1]), read[0][0].device
+        dtype, device = reading.working_type(read[0] + read[-1]), read[0][0].device
         n, m = (sum(space.count for space in side) for side in (read[0], read[-1]))
         remedy = "Use nearest, or the embed vectors of STLB or SFTLB with an index."
         require_memory(n * m * dtype.itemsize, device, "A {} x {} matrix", (n, m), remedy)
@@ -215,8 +214,8 @@ class Loss(nn.Module):
         return ", ".join(f"{name}={shown(getattr(self, name))}" for name in names)
 
     def __getstate__(self) -> dict[str, object]:
-        return {**super().__getstate__(), "format": formats.FORMAT_VERSION}
+        return {**super().__getstate__(), "format": checks.FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        formats.require_known_format(state["format"], type(self).__name__)
+        checks.require_known_format(state["format"], type(self).__name__)
         super().__setstate__({key: value for key, value in state.items() if key != "format"})

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ..support import formats
+from ..support import checks
 from ..support.precision import root
 from ..support.types import Reduction
+from .dense import Job
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
-from .sizes import Job
 
 
 class AnchorEnergy(ProfileLoss):
@@ -58,4 +58,4 @@ class AnchorEnergy(ProfileLoss):
         return [2 * debiased(self._mean_distance(*broadcast(x, y)), x, y) for x, y in pairs]
 
 
-formats.storable(AnchorEnergy)
+checks.storable(AnchorEnergy)

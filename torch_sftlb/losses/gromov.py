@@ -6,30 +6,33 @@ from typing import Any, ClassVar, TypeAlias
 import torch
 from torch import Tensor
 
-from .. import kernels
+from .. import kernels, match
 from ..match import Match, Side, sparse_plan
-from ..space import Batch, Record, Space, SpaceLike, as_batch, sides
+from ..space import Batch, Record, Space, SpaceLike, as_batch, reading
 from ..space.reading import origin_of
-from ..space.record import without_weightless
-from ..space.stacking import stack
-from ..support import checks, formats
-from ..support.memory import COARSEN, HOST, has_memory, require_memory, to_device
+from ..space.record import stack, without_weightless
+from ..support import checks
+from ..support.checks import progress_bar, stepper
+from ..support.memory import (
+    COARSEN,
+    HOST,
+    expanded,
+    has_memory,
+    map_tensors,
+    require_memory,
+    tensors_of,
+    to_device,
+)
 from ..support.precision import no_autocast
-from ..support.progress import progress_bar, stepper
 from ..support.threads import on_one_thread
 from ..support.tracing import eager, has_values, is_plain, needs_grad
-from ..support.trees import expanded, map_tensors, tensors_of
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import entropic, exact, gromov
-from ..transport.gromov import Network, Outlined
-from ..transport.gromov.factored import choice
-from ..transport.gromov.factored.arcs import Arcs, Hints, arcs_of
-from ..transport.gromov.factored.factors import Unformed, as_unformed, unformed
-from . import hints
+from ..transport.gromov import Network, Outlined, factored
+from ..transport.gromov.factors import Arcs, Hints, Unformed, arcs_of, as_unformed, unformed
 from .base import Encoder
-from .coupled import DOWNLOADED_BYTES, CoupledLoss, with_weight_gradients
+from .dense import DOWNLOADED_BYTES, CoupledLoss, Job, with_weight_gradients
 from .pairwise import Group
-from .sizes import Job
 
 Overlap: TypeAlias = float | tuple[float, float]
 Encoded: TypeAlias = Outlined | Unformed
@@ -108,7 +111,7 @@ class GromovLoss(CoupledLoss):
 
     def may_factor(self, size: int) -> bool:
         is_plain_gw = self.epsilon is None and not self.settings().is_partial()
-        return size >= choice.MIN_SIZE and is_plain_gw and exact.is_compiled(self.backend)
+        return size >= factored.MIN_SIZE and is_plain_gw and exact.is_compiled(self.backend)
 
     def _entries_per_point(self, n: int) -> int:
         return N_HELD if self.may_factor(n) else n
@@ -164,9 +167,9 @@ class GromovLoss(CoupledLoss):
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
     ) -> Encoder:
         size = max(space.size for space in (*xs, *ys))
-        if size > choice.MAX_SIZE and self.may_factor(size):
+        if size > factored.MAX_SIZE and self.may_factor(size):
             raise ValueError(
-                f"{type(self).__name__} takes up to {choice.MAX_SIZE:,} points, but a space has "
+                f"{type(self).__name__} takes up to {factored.MAX_SIZE:,} points, but a space has "
                 f"{size:,}. Take a sample. {COARSEN}"
             )
         self._require_room_for(xs, ys, dtype)
@@ -188,7 +191,7 @@ class GromovLoss(CoupledLoss):
         y: Encoded,
         known: Hints | None = None,
         advance: Callable[[], object] | None = None,
-    ) -> choice.Solution | None:
+    ) -> factored.Solution | None:
         """For single spaces. None if they suit the dense search."""
         if isinstance(x, Outlined) and isinstance(y, Outlined):
             return None
@@ -198,7 +201,7 @@ class GromovLoss(CoupledLoss):
         fits = has_memory(needed, like.device) and has_memory(DOWNLOADED_BYTES * n * m, HOST)
         shown = None if advance is None else False  # a match has a bar of its own
         with progress_bar(shown, gromov.N_STAGES, "GW", "stage") as bar:
-            return choice.solve(u, v, self.alpha, fits, known, advance or stepper(bar))
+            return factored.solve(u, v, self.alpha, fits, known, advance or stepper(bar))
 
     def compare(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
         return eager(self._solved)(pairs, False)
@@ -295,7 +298,7 @@ class GromovLoss(CoupledLoss):
             raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
         if not checks.flag(mirror, "mirror"):
             _require_clouds(*read)
-        dtype, device = sides.working_type(read), read[0].device
+        dtype, device = reading.working_type(read), read[0].device
         cells = [given.cells if isinstance(given, Space) else None for given in (x, y)]
         u, v = (
             Side(Space(space).weights.to(dtype), own, origin_of(given))
@@ -304,8 +307,8 @@ class GromovLoss(CoupledLoss):
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
         place = first.device
-        known = hints.read_pairs(() if pairs is None else pairs, u, v).to(place)
-        plan = None if start is None else hints.read_start(start, u, v)
+        known = match.read_pairs(() if pairs is None else pairs, u, v).to(place)
+        plan = None if start is None else match.read_start(start, u, v)
         plan = map_tensors(lambda part: part.to(place), plan)
         given = Hints(plan, known if len(known) else None, not mirror)
         with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
@@ -406,5 +409,5 @@ class FGW(GromovLoss):
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 
-formats.storable(GW)
-formats.storable(FGW)
+checks.storable(GW)
+checks.storable(FGW)

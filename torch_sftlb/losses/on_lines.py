@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..space import Record
 from ..support.types import Backend
-from ..transport import euclidean, line, ragged
-from . import blocks
+from ..transport import line, ragged
+from . import pairwise
 from .base import Loss
-from .blocks import Block, Chunk, Encoding, Entries, Tile
+from .pairwise import Block, Chunk, Encoding, Entries, Tile
 
 
 def _lines(chunk: Chunk) -> ragged.Lines:
@@ -26,7 +26,7 @@ def _n_teams(chunk: Chunk) -> int:
 
 def _budget(chunk: Chunk) -> int:
     """Entries of work space. A card's blocks must be large enough to hide their launches."""
-    return blocks.BLOCK_ENTRIES * (1 if chunk.positions.is_cpu else 2)
+    return pairwise.BLOCK_ENTRIES * (1 if chunk.positions.is_cpu else 2)
 
 
 def _centre(chunk: Chunk) -> Tensor:
@@ -94,7 +94,7 @@ class LineLoss(Loss):
             others = ragged.table([_lines(tile.y)], centre)
             return tile.entries(*ragged.costs(_lines(tile.x), others, centre))
         u, v = x.values.flatten(1), y.values.flatten(1)
-        squares, doubtful = euclidean.squared_distances(u, u if tile.on_diagonal else v)
+        squares, doubtful = ragged.equal_size_distances(u, u if tile.on_diagonal else v)
         return tile.entries(squares / u.shape[1], doubtful)
 
     def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterator[Block]:
@@ -105,12 +105,12 @@ class LineLoss(Loss):
         first, second = ([*filter(self._is_euclidean, side)] for side in (xs, others))
         yield from _strips(first, first if ys is None else second, max_side, False)
         yield from _strips(second, first, max_side, True)
-        for whole in blocks.chunk_pairs(xs, others or None):
+        for whole in pairwise.chunk_pairs(xs, others or None):
             x, y, _ = whole
             if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
                 continue
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]
-            side = blocks.BLOCK_ENTRIES // width
+            side = pairwise.BLOCK_ENTRIES // width
             if x.sizes:  # each of its teams looks up each member of y
                 side = min(side, math.isqrt(_budget(x) * x.n_members() // (_n_teams(x) * width)))
             for tile in whole.split(min(side, max_side)):

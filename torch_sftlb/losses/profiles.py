@@ -8,18 +8,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..kernels import products
+from ..kernels import rows
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
+from ..support.memory import expanded, tile_size
 from ..support.precision import root
-from ..support.tiles import tile_size
-from ..support.trees import expanded
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
+from .dense import Job, SizedLoss
 from .pairwise import Group
-from .sizes import Job, SizedLoss
 
 CANCELLATION = 1e-13  # a difference under this share of its terms is rounding error
 
@@ -104,12 +103,10 @@ class ProfileLoss(SizedLoss):
         share = (1 - self.alpha) / u.shape[2]
         if self._takes_float32_costs(u):
             kernel = kernels.differences_for(u, self.backend)
-            costs = share * products.difference_distances(u, v, kernel)
+            costs = share * rows.difference_distances(u, v, kernel)
             if x.features is None or y.features is None:
                 return costs
-            return costs + self.alpha * products.difference_distances(
-                x.features, y.features, kernel
-            )
+            return costs + self.alpha * rows.difference_distances(x.features, y.features, kernel)
         scale = u.new_full((u.shape[2],), share**0.5, dtype=torch.float64)
         if x.features is None or y.features is None:
             u, v = (rows.to(torch.float64, copy=True) for rows in (u, v))
@@ -117,7 +114,7 @@ class ProfileLoss(SizedLoss):
             u, v = torch.cat([u, x.features.double()], 2), torch.cat([v, y.features.double()], 2)
             scale = pad(scale, (0, x.features.shape[2]), value=self.alpha**0.5)
         centre = u.detach().mean(1, keepdim=True)
-        return products.product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
+        return rows.product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
 
     def _ground_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""

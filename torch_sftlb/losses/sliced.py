@@ -12,11 +12,11 @@ from .. import kernels
 from ..kernels.rows import Rows
 from ..lift import BYTES_PER_LIFTED_ENTRY, Lift, Recipe, cloud, lifted, quantiles_of, scaled
 from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
-from ..readers.containers import items_of
+from ..readers.arrays import items_of
 from ..readers.validation import unit_rows
-from ..space import Batch, Record, Space, Spaces, as_batch, record_of, sides
+from ..space import Batch, Record, Space, Spaces, as_batch, reading, record_of
 from ..space.reading import Argument, is_collection
-from ..support import checks, formats
+from ..support import checks
 from ..support.memory import COARSEN, require_memory, to_device
 from ..support.precision import no_autocast
 from ..support.tracing import is_compiling
@@ -82,7 +82,7 @@ class SlicedLoss(LineLoss):
         rule = fixed_rule(self.quadrature, self.n_quantiles)
         if rule is not None:
             return rule
-        n, m = sides.uniform_size(xs), sides.uniform_size(ys)
+        n, m = reading.uniform_size(xs), reading.uniform_size(ys)
         if n is None or m is None:
             raise ValueError(
                 "n_quantiles=None needs fixed, uniform weights and one size on each side, since "
@@ -184,7 +184,7 @@ class SlicedLoss(LineLoss):
             return items
 
         def as_lift(item: Spaces, own_name: str) -> Lift:
-            (read,) = sides.read_sides({own_name: item}, self.fused, held[0].device)
+            (read,) = reading.read_sides({own_name: item}, self.fused, held[0].device)
             return self.lift(Space(read.stacked()))
 
         lifts = [
@@ -193,11 +193,11 @@ class SlicedLoss(LineLoss):
         return [quantiles_of(one, self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
-        return sides.read_pair(self._unpack_lifts(x, "x"), self._unpack_lifts(y, "y"), self.fused)
+        return reading.read_pair(self._unpack_lifts(x, "x"), self._unpack_lifts(y, "y"), self.fused)
 
     def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
         unpacked = {name: self._unpack_lifts(side, name) for name, side in given.items()}
-        return sides.read_sides(unpacked, self.fused)
+        return reading.read_sides(unpacked, self.fused)
 
     def _public(self, side: Sequence[Record]) -> list[Any]:
         return [Lift(one, self._recipe()) if one.lifted else Space(one) for one in side]
@@ -205,7 +205,7 @@ class SlicedLoss(LineLoss):
     def lift(self, x: Spaces) -> Lift:
         """A space, a batch or a list as a :class:`Lift`, to hold while it does not change."""
         space = self._read_sides({"x": x})[0].stacked()
-        rule, dtype = self._rule([space], [space]), sides.working_type([space])
+        rule, dtype = self._rule([space], [space]), reading.working_type([space])
         with no_autocast(space.device):
             return Lift(lifted(space, dtype, rule, self.backend), self._recipe())
 
@@ -226,13 +226,13 @@ class SlicedLoss(LineLoss):
                 "Build the loss with seed=0, or with a tensor of projections."
             )
         side = self._read_sides({"xs": xs})[0].spaces
-        length = sides.uniform_size(side) if length is None else checks.integer(length, "length")
+        length = reading.uniform_size(side) if length is None else checks.integer(length, "length")
         if length is None:
             raise ValueError(
                 "length is needed when the spaces differ in size or have non-uniform weights. "
                 "Pass length=32, for example, and the same for all vectors that you compare."
             )
-        dtype, device = sides.working_type(side), side[0].device
+        dtype, device = reading.working_type(side), side[0].device
         edges = Cells(length, length).edges(device)
         with no_autocast(device):
             rule, axes = self._rule_and_axes([side], dtype)
@@ -341,5 +341,5 @@ class SFTLB(SlicedLoss):
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 
-formats.storable(STLB)
-formats.storable(SFTLB)
+checks.storable(STLB)
+checks.storable(SFTLB)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .. import kernels
 from ..space import Batch, Space
-from ..support import checks, formats
+from ..support import checks
 from ..support.precision import power, require_float64, root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
+from .dense import Job, SizedLoss
 from .on_lines import LineLoss
 from .pairwise import Group
-from .sizes import Job, SizedLoss
 
 
 class _Summary(LineLoss):
@@ -109,5 +109,5 @@ class SLB(_Summary, SizedLoss):
         return encode
 
 
-formats.storable(FLB)
-formats.storable(SLB)
+checks.storable(FLB)
+checks.storable(SLB)

@@ -8,13 +8,12 @@ from torch import Tensor
 
 from .. import kernels
 from ..quadrature import Quadrature
-from ..support import checks, formats
+from ..support import checks
 from ..support.tracing import eager
 from ..support.types import Backend, Reduction
 from ..transport import entropic, exact
-from .coupled import CoupledLoss, with_weight_gradients
+from .dense import CoupledLoss, Job, with_weight_gradients
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
-from .sizes import Job
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
@@ -209,5 +208,5 @@ class FTLB(ThirdBound):
         self.alpha = checks.number(alpha, "alpha", 0, 1)
 
 
-formats.storable(TLB, f"{__package__}.third")
-formats.storable(FTLB, f"{__package__}.third")
+checks.storable(TLB, f"{__package__}.third")
+checks.storable(FTLB, f"{__package__}.third")

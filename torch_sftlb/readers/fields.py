@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..support.tracing import has_values
 from ..support.types import Foreign, Metric
-from . import arrays, containers, geometry, labels, validation
-from .origins import Origin, labelled
+from . import arrays, labels, mesh_formats, validation
+from .labels import Origin, labelled
 
 
 class Fields(TypedDict, total=False):
@@ -42,8 +42,8 @@ def read(
         raise TypeError(f"{name} is None. Pass a tensor or an array.")
     if metric is None:
         data = labels.square_in_order(data, name)
-    elif not isinstance(data, Tensor) or containers.is_sparse(data):
-        data = arrays.densified(geometry.points_of(data, name, bare=False))
+    elif not isinstance(data, Tensor) or arrays.is_sparse(data):
+        data = arrays.densified(mesh_formats.points_of(data, name, bare=False))
     columns = labels.of_columns(features)
     features, weights = labels.per_point(name, data, features, weights)
     names = labels.of_points(data, features, weights)
@@ -79,7 +79,7 @@ def read(
 
 def read_bare(points: Foreign, name: str) -> Tensor:
     """Points that came without a constructor. Their values are left to ``checked_clouds``."""
-    if containers.is_sparse(points):
+    if arrays.is_sparse(points):
         if points.shape[-1:] == points.shape[-2:-1]:
             raise TypeError(
                 f"{name} is a square sparse matrix. For an adjacency, pass "
@@ -91,7 +91,7 @@ def read_bare(points: Foreign, name: str) -> Tensor:
     if isinstance(points, Tensor):
         points = arrays.as_exact_tensor(points, name, True, False)
     else:
-        cloud = {name: geometry.points_of(points, name, bare=True)}
+        cloud = {name: mesh_formats.points_of(points, name, bare=True)}
         (points,) = arrays.as_tensors(cloud, may_shift=True, may_wait=False)
     validation.structure_shape(points, name, square=False)
     validation.warn_if_channels_first(points, name)

@@ -1,19 +1,316 @@
-"""A graph as the matrix of its shortest paths."""
+"""The edges and node data of NetworkX graphs, PyTorch Geometric data and adjacency matrices.
 
+Shortest-path distances on graphs, as plain NumPy matrices.
+
+A graph as the matrix of its shortest paths.
+"""
+
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+from torch import Tensor
 
 from ..support import checks
+from ..support.checks import warn
 from ..support.memory import HOST, require_memory
 from ..support.types import Array, Foreign
-from . import arrays, containers, edges, fields, geodesics, labels, validation
-from .edges import EdgeList
-from .origins import labelled
+from . import arrays, fields, labels, validation
+from .arrays import as_array, as_tensor, densified
+from .labels import labelled
+from .validation import warn_if_tracked
+
+MAX_SCANNED = 2**22  # nodes and edges in one call of SciPy, which cannot see Ctrl-C
 
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
+
+
+class EdgeList(NamedTuple):
+    """Directed edges, with the user's per-node arguments in node order."""
+
+    n_nodes: int
+    sources: Array
+    targets: Array
+    lengths: Array | None  # None: hops
+    features: Foreign
+    weights: Foreign
+    directed: bool | None = None  # None: the container cannot say
+    device: torch.device | None = None
+    boundaries: list[int] | None = None  # of the members of a PyTorch Geometric batch
+    nodes: labels.Labels | None = None  # their names
+
+
+def _placed(edges: Foreign, lengths: Foreign) -> torch.device | None:
+    """Where the distances belong. Lengths on the host, like arrays, follow the other arguments."""
+    if isinstance(edges, Tensor):
+        return edges.device
+    first = lengths[0] if isinstance(lengths, (list, tuple)) and lengths else lengths
+    return first.device if isinstance(first, Tensor) and not first.is_cpu else None
+
+
+def _lengths(values: Foreign, n_edges: int) -> Array | None:
+    if values is None:
+        return None
+    if isinstance(values, (list, tuple)) and _placed(None, values) is not None:
+        values = as_tensor(values, "edge_length")
+    warn_if_tracked(values, "edge_length")
+    lengths = as_array(values, "edge_length")
+    if lengths.shape not in ((n_edges,), (n_edges, 1)):
+        raise ValueError(
+            f"edge_length has shape {lengths.shape}, but the graph has {n_edges} edges. "
+            "Give one length per edge, in the graph's order."
+        )
+    if not (np.isfinite(lengths) & (lengths >= 0)).all():
+        raise ValueError("edge_length has negative, NaN or infinite entries. Replace or drop them.")
+    return lengths.ravel()
+
+
+def _packed(values: list[Foreign], name: str) -> Foreign:
+    if values and isinstance(values[0], Tensor):
+        return values
+    if values and arrays.is_labelled(values[0]):  # a series for each node, matched by name
+        return type(values[0].to_frame())(values).reset_index(drop=True)
+    return as_array(values, name)
+
+
+def _collect(items: Sequence[tuple[object, Mapping]], key: str, name: str, kind: str) -> Foreign:
+    for item, attributes in items:
+        if key not in attributes:
+            raise ValueError(
+                f"{name}={key!r}, but {kind} {item!r} has no such attribute, only "
+                f"{list(attributes)}. Set it on every {kind}, or pass an array."
+            )
+    return _packed([attributes[key] for _, attributes in items], name)
+
+
+def _by_node(value: Foreign, nodes: labels.Labels, name: str) -> Foreign:
+    ordered = labels.rows_in_order(value, nodes, name, "the graph's nodes")
+    if isinstance(value, Mapping):
+        return _packed(ordered, name)
+    return ordered.reset_index(drop=True) if arrays.is_labelled(ordered) else ordered
+
+
+def _by_edge(value: Foreign, edges: list[tuple], either_way: bool) -> Foreign:
+    """Lengths that are labelled by (source, target), in the order of the edges."""
+    named = set(labels.of_rows(value) or ())
+    if either_way:
+        edges = [edge if edge in named else (edge[1], edge[0], *edge[2:]) for edge in edges]
+    return labels.rows_in_order(value, edges, "edge_length", "the graph's edges")
+
+
+def _from_networkx(
+    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> EdgeList:
+    def per_node(value: Foreign, name: str) -> Foreign:
+        if isinstance(value, str):
+            return _collect(list(graph.nodes(data=True)), value, name, "node")
+        return _by_node(value, list(graph), name)
+
+    edges = [((u, v), attributes) for u, v, attributes in graph.edges(data=True)]
+    position = {node: k for k, node in enumerate(graph)}
+    i, j = np.array([[position[u], position[v]] for (u, v), _ in edges], int).reshape(-1, 2).T
+    if edge_length is True or isinstance(edge_length, str):
+        key = "weight" if edge_length is True else edge_length
+        edge_length = _collect(edges, key, "edge_length", "edge")
+    elif edge_length is not None:
+        edge_length = _by_edge(edge_length, list(graph.edges), not graph.is_directed())
+    lengths = _lengths(edge_length, len(edges))
+    features, weights = per_node(features, "features"), per_node(weights, "weights")
+    device = _placed(None, edge_length)
+    per_graph = graph.is_directed(), device, None, list(graph)
+    return EdgeList(len(position), i, j, lengths, features, weights, *per_graph)
+
+
+def geometric_constructor(data: Foreign) -> str | None:
+    """What to call instead, for PyTorch Geometric data that has positions and no edges."""
+    if getattr(data, "edge_index", None) is not None or getattr(data, "pos", None) is None:
+        return None
+    has_faces = getattr(data, "face", None) is not None
+    return "Space.from_mesh(data)" if has_faces else "Space.from_points(data.pos)"
+
+
+def _from_geometric(
+    data: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> EdgeList:
+    def resolve(value: Foreign, name: str) -> Foreign:
+        if isinstance(value, str) and getattr(data, value, None) is None:
+            raise ValueError(f"{name}={value!r}, but the graph has only {sorted(data.keys())}.")
+        return getattr(data, value) if isinstance(value, str) else value
+
+    if hasattr(data, "node_types"):
+        raise TypeError("graph is heterogeneous. Convert it with graph.to_homogeneous().")
+    n, edges = data.num_nodes or 0, data.edge_index
+    if edges is None and "adj_t" in data:
+        raise ValueError("graph has adj_t but no edge_index. Pass it before ToSparseTensor.")
+    if meant := geometric_constructor(data):
+        warn(
+            "graph has positions but no edge_index, so all its nodes are equally far apart. "
+            f"You may mean {meant}. For a graph without edges, give it an empty edge_index."
+        )
+    i, j = np.empty((2, 0), int) if edges is None else as_array(edges, "edge_index").astype(int)
+    if len(i) and not (min(i.min(), j.min()) >= 0 and max(i.max(), j.max()) < n):
+        raise ValueError(f"graph.edge_index names nodes outside 0 to {n - 1}. Check num_nodes.")
+    lengths = resolve("edge_weight" if edge_length is True else edge_length, "edge_length")
+    if labels.of_rows(lengths) is not None:
+        lengths = _by_edge(lengths, list(zip(i.tolist(), j.tolist(), strict=True)), True)
+    features = data.x if features is None else resolve(features, "features")
+    boundaries = getattr(data, "ptr", None)
+    return EdgeList(
+        n,
+        i,
+        j,
+        _lengths(lengths, len(i)),
+        _by_node(features, range(n), "features"),
+        _by_node(resolve(weights, "weights"), range(n), "weights"),
+        device=_placed(edges, lengths),
+        boundaries=None if boundaries is None else boundaries.tolist(),
+    )
+
+
+def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
+    """In row-major order. A sparse matrix keeps the zeros that it stores on purpose."""
+    layouts = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc
+    if isinstance(adjacency, Tensor) and adjacency.layout in layouts:
+        listed = adjacency.detach().to_sparse_coo().coalesce()
+        if listed.sparse_dim() == listed.ndim == 2:
+            values = as_array(listed.values(), "graph")
+            values = values.astype(np.float32) if values.dtype == np.float16 else values
+            adjacency = sparse.coo_array((values, listed.indices().cpu().numpy()), listed.shape)
+    if not sparse.issparse(adjacency):
+        try:
+            adjacency = as_array(densified(adjacency), "graph")
+        except TypeError:
+            raise TypeError(
+                "graph must be a NetworkX graph, a PyTorch Geometric Data or Batch, or an "
+                f"adjacency, got {type(adjacency).__name__}. For several graphs, use Space.stack."
+            ) from None
+    if adjacency.ndim != 2 or adjacency.shape[0] != adjacency.shape[1]:
+        raise ValueError(f"graph must be a square adjacency matrix, got shape {adjacency.shape}.")
+    if adjacency.dtype == np.float16:  # which SciPy does not take
+        adjacency = adjacency.astype(np.float32)
+    matrix = sparse.csr_array(adjacency, copy=True)
+    matrix.sum_duplicates()
+    if matrix.dtype == bool or getattr(adjacency, "format", None) in ("bsr", "dia"):
+        matrix.eliminate_zeros()  # False is no length, and those formats pad with zeros
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("graph contains NaN or infinity. In an adjacency, 0 means no edge.")
+    return matrix.tocoo()
+
+
+def _are_edges(entries: sparse.coo_array, edge_length: Foreign) -> Array:
+    """Stored zeros are edges of length zero, if the lengths say so."""
+    nonzero = entries.data != 0
+    doubtful = ~nonzero & (entries.row != entries.col)
+    if not doubtful.any():
+        return nonzero
+    if edge_length is True:
+        return nonzero | doubtful
+    if densified(edge_length) is not edge_length:
+        other, n = _stored_entries(edge_length), np.int64(entries.shape[0])
+        return nonzero | np.isin(entries.row * n + entries.col, other.row * n + other.col)
+    if edge_length is not None and np.shape(edge_length) != entries.shape:  # one for each edge
+        return nonzero | (len(edge_length) == entries.nnz)
+    warn(
+        "graph stores zeros, which are read as missing edges. If they are edges of length zero, "
+        "pass edge_length=True, or for hops set graph.data[:] = 1. If they are missing, call "
+        "graph.eliminate_zeros()."
+    )
+    return nonzero
+
+
+def _from_adjacency(
+    adjacency: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> EdgeList:
+    for name, value in (("features", features), ("weights", weights), ("edge_length", edge_length)):
+        if isinstance(value, str):
+            raise ValueError(f"{name}={value!r}, but a matrix has no attributes. Pass arrays.")
+    warn_if_tracked(adjacency, "graph")
+    entries = _stored_entries(labels.square_in_order(adjacency, "graph"))
+    n, kept = entries.shape[0], _are_edges(entries, edge_length)
+    i, j = entries.row[kept], entries.col[kept]
+    names, device = labels.of_rows(adjacency), _placed(adjacency, edge_length)
+    if arrays.is_labelled(edge_length) and edge_length.shape == entries.shape:
+        ordered = labels.rows_in_order(edge_length, names, "edge_length", "the graph's nodes")
+        edge_length = labels.square_in_order(ordered, "edge_length")
+    edge_length = entries.data[kept] if edge_length is True else densified(edge_length)
+    if getattr(edge_length, "shape", None) == entries.shape:
+        warn_if_tracked(edge_length, "edge_length")
+        edge_length = as_array(edge_length, "edge_length")[i, j]
+    elif labels.of_rows(edge_length) is not None:
+        nodes = names or range(n)
+        pairs = [(nodes[u], nodes[v]) for u, v in zip(i, j, strict=True)]
+        edge_length = _by_edge(edge_length, pairs, True)
+
+    def per_node(value: Foreign, name: str) -> Foreign:
+        unnamed = names is None and not isinstance(value, Mapping)
+        return value if unnamed else _by_node(value, names or range(n), name)
+
+    return EdgeList(
+        n,
+        i,
+        j,
+        _lengths(edge_length, len(i)),
+        per_node(features, "features"),
+        per_node(weights, "weights"),
+        device=device,
+        nodes=labels.of_points(adjacency, features, weights),
+    )
+
+
+def _read_edges(
+    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> EdgeList:
+    edge_length = None if edge_length is False else edge_length
+    if arrays.is_networkx(graph):
+        return _from_networkx(graph, features, weights, edge_length)
+    if arrays.is_geometric(graph):
+        return _from_geometric(graph, features, weights, edge_length)
+    return _from_adjacency(graph, features, weights, edge_length)
+
+
+def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
+    """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
+    keep = np.flatnonzero(sources != targets)
+    keep = keep[np.argsort(lengths[keep], kind="stable")]
+    _, first = np.unique(sources[keep].astype(np.int64) * n + targets[keep], return_index=True)
+    keep = keep[first]
+    ends = sources[keep].astype(np.int32), targets[keep].astype(np.int32)  # as csgraph needs
+    return csr_array((lengths[keep].astype(float), ends), (n, n))
+
+
+def components(n: int, sources: Array, targets: Array) -> Array:
+    """Each node's connected component, from 0 on."""
+    return connected_components(edge_matrix(n, sources, targets, np.ones(len(sources))), False)[1]
+
+
+def beyond_reach(largest_distance: float, edges: csr_array) -> float:
+    # Without edges the answer is 2, not 1, which would be the complete graph.
+    return largest_distance + edges.data.max() if edges.data.any() else 2.0
+
+
+def graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
+    n = edges.shape[0]
+    distances, step = np.empty((n, n)), max(1, MAX_SCANNED // (n + edges.nnz))
+    for first in range(0, n, step):
+        sources = np.arange(first, min(first + step, n))
+        distances[sources] = dijkstra(edges, indices=sources)
+    missing = np.isinf(distances)
+    if missing.any():
+        if unreachable == "error":
+            i, j = np.argwhere(missing)[0]
+            raise ValueError(
+                f"graph is disconnected: no path leads from node number {i} to number {j}. "
+                "Pass unreachable=None or a distance for such pairs, or take one component."
+            )
+        if unreachable is None:
+            unreachable = beyond_reach(distances[~missing].max(), edges)
+        distances[missing] = unreachable
+    return distances
 
 
 def _is_symmetric(matrix: csr_array) -> bool:
@@ -27,12 +324,12 @@ def _is_symmetric(matrix: csr_array) -> bool:
     )
 
 
-def _edge_matrix(graph: EdgeList, directed: bool | None) -> csr_array:
+def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
     i, j = graph.sources, graph.targets
     lengths = np.ones(len(i)) if graph.lengths is None else graph.lengths
     if directed is False or graph.directed is False:
         i, j, lengths = np.r_[i, j], np.r_[j, i], np.tile(lengths, 2)
-    matrix = geodesics.edge_matrix(graph.n_nodes, i, j, lengths)
+    matrix = edge_matrix(graph.n_nodes, i, j, lengths)
     if directed is None and graph.directed is None and not _is_symmetric(matrix):
         checks.warn(
             "graph is not symmetric, so its edges are followed one way only. If they go both ways, "
@@ -49,7 +346,7 @@ def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | st
     job = "The distance matrix of {} nodes"
     remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
     require_memory(16 * n * n, HOST, job, (n,), remedy)
-    distances = geodesics.graph_distances(matrix, unreachable)
+    distances = graph_distances(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))
     # Hops stay integers, so that they take the floating type of the other inputs.
@@ -71,8 +368,8 @@ def read(
     elif unreachable is not None:
         unreachable = checks.number(unreachable, "unreachable", 0)
     directed = None if directed is None else checks.flag(directed, "directed")
-    graph = edges.read(source, features, weights, edge_length)
-    matrix = _edge_matrix(graph, directed)
+    graph = _read_edges(source, features, weights, edge_length)
+    matrix = _adjacency(graph, directed)
 
     def part(values: Foreign, name: str, span: slice) -> Foreign:
         if values is None or graph.boundaries is None:
@@ -96,7 +393,7 @@ def read(
 
 def require_edges(graph: Foreign, name: str) -> None:
     """A graph that came without a constructor must not be a mesh or a cloud."""
-    if containers.is_geometric(graph) and (meant := edges.geometric_constructor(graph)):
+    if arrays.is_geometric(graph) and (meant := geometric_constructor(graph)):
         raise ValueError(
             f"{name} has positions but no edge_index, so it is no graph. Pass {meant}."
         )

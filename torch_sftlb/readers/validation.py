@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from ..support.checks import warn
-from ..support.memory import to_host
+from ..support.memory import GPU_TILE, to_host
 from ..support.precision import floating_type, wide_type
-from ..support.tiles import GPU_TILE
 from ..support.tracing import has_values, is_compiling
 from ..support.types import Numbers
 from .arrays import EXACT_IN_FLOAT32, as_tensor

@@ -1,9 +1,8 @@
 """``Space``, and what the losses do with the record of tensors inside it."""
 
-from . import sides
 from .batch import Batch, as_batch
-from .face import record_of
+from .reading import record_of
 from .record import Record
 from .space import Space, SpaceLike, Spaces
 
-__all__ = ["Batch", "Record", "Space", "SpaceLike", "Spaces", "as_batch", "record_of", "sides"]
+__all__ = ["Batch", "Record", "Space", "SpaceLike", "Spaces", "as_batch", "record_of"]

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.rows import Rows
-from ..support.memory import COARSEN, require_memory
 from ..support.precision import in_fixed_point, wide_type
 from ..support.tracing import needs_grad
-from ..support.types import Backend, Metric
-from .record import Record, replace, with_width
+from ..support.types import Backend
+from .record import Record, as_rows, floating_data, replace, with_width
 
 
 class Batch(NamedTuple):
@@ -42,30 +41,6 @@ class Batch(NamedTuple):
         return matrix if self.present is None else matrix * (self.present * self.present.mT)
 
 
-def as_rows(data: Tensor, metric: Metric | None) -> Rows:
-    """Batched, floating data as the kernels take it."""
-    if metric != "cosine":
-        return Rows(data, metric is not None, metric == "sqeuclidean")
-    # 1 - cos is half the squared distance on the sphere. The zero vector gets an axis of its own,
-    # which puts it at distance 1 from all others.
-    largest = data.detach().abs().amax(2, keepdim=True)
-    zero = largest == 0
-    vectors = torch.cat([data / largest.masked_fill(zero, 1), zero.to(data.dtype)], 2)
-    return Rows(vectors * (2 * vectors.square().sum(2, keepdim=True)).rsqrt(), True, True)
-
-
-def _floating(space: Record, dtype: torch.dtype) -> Tensor:
-    data = space.data
-    if data.dtype in (torch.int32, torch.int64) and space.metric in ("euclidean", "sqeuclidean"):
-        data = data - data[..., :1, :]  # or the cast could round the differences away
-    return data.to(dtype)
-
-
-def rows_of(space: Record, dtype: torch.dtype) -> Rows:
-    data = _floating(space, dtype)
-    return as_rows(data if space.is_batch else data[None], space.metric)
-
-
 def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Tensor:
     """Put weightless points on a real one, where they can neither overflow nor skew a histogram."""
     target = values.detach().gather(1, heaviest[..., None].expand(-1, -1, values.shape[2]))
@@ -73,7 +48,7 @@ def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Ten
 
 
 def as_batch(space: Record, dtype: torch.dtype) -> Batch:
-    data = space.data if space.data.dtype == dtype else _floating(space, dtype)
+    data = space.data if space.data.dtype == dtype else floating_data(space, dtype)
     features, weights = space.features, space.weights
     if data.ndim == 2:
         data, features = data.unsqueeze(0), None if features is None else features[None]
@@ -96,21 +71,6 @@ def as_batch(space: Record, dtype: torch.dtype) -> Batch:
     padded = present is not None and only_pads
     rows = as_rows(data, space.metric)
     return Batch(rows, features, mass, present, rounded, space.lifted, padded, in_fixed_point(mass))
-
-
-def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
-    if space.metric is None:
-        return space.data.to(dtype)
-    require_memory(
-        2 * space.count * space.size**2 * dtype.itemsize,
-        space.device,
-        "The distance matrix of {} points",
-        (space.size,),
-        "Keep the space as points: STLB and SFTLB never form the matrix. " + COARSEN,
-    )
-    rows = rows_of(space, torch.promote_types(dtype, torch.float32))
-    matrix = kernels.with_kernel(rows, "auto").matrix()
-    return matrix if space.is_batch else matrix[0]
 
 
 def normalized(space: Record) -> Record:

@@ -4,15 +4,20 @@ import torch
 from torch import Tensor
 
 from ..kernels.rows import Rows
-from ..readers.origins import Origin
+from ..readers.labels import Origin
 from ..support.memory import require_memory, upload
 from ..support.precision import root, wide_type
 from ..support.tracing import eager, has_values
-from ..transport.cells import around_landmarks, at_cells, cell_sums, pooled, shares_of
-from . import stacking
-from .batch import rows_of
-from .record import Record, Shape, indexed, replace, shapes
-from .splitting import split
+from ..transport.cells import (
+    around_landmarks,
+    at_cells,
+    by_principal_splits,
+    cell_sums,
+    pooled,
+    shares_of,
+)
+from . import record
+from .record import Record, Shape, indexed, replace, rows_of, shapes
 
 BYTES_PER_COARSE_ENTRY = 48
 
@@ -31,7 +36,9 @@ def _between_cells(rows: Rows, shares: Tensor, cells: Tensor, count: int) -> Ten
 
 @torch.no_grad()
 def _cells_of(rows: Rows, mass: Tensor, count: int) -> Tensor:
-    return (split if rows.points else around_landmarks)(rows.data.detach(), mass.detach(), count)
+    return (by_principal_splits if rows.points else around_landmarks)(
+        rows.data.detach(), mass.detach(), count
+    )
 
 
 def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
@@ -92,4 +99,4 @@ def coarsened(space: Record, count: int) -> Record:
     used = (cells.amax(1) + 1).tolist() if has_values(cells) else [count] * space.count
     padded = tuple(Shape(n, n, True, False) for n in used)
     coarse = replace(coarse, cells=cells, n_fine=n_fine, padded=padded, origins=_origins(batch))
-    return stacking.take(coarse, range(space.count) if space.is_batch else 0)
+    return record.take(coarse, range(space.count) if space.is_batch else 0)

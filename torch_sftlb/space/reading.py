@@ -1,18 +1,92 @@
-"""Read what a user passes for one argument, a space or a collection of them, into records."""
+"""What ``Space`` and ``Lift`` share: each is the public face of one record.
 
-from typing import NamedTuple, cast
+Read what a user passes for one argument, a space or a collection of them, into records.
 
+The one place where a call's input is read, and its sides are brought into agreement.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..readers import containers, fields, labels
-from ..readers.origins import Origin, labelled
+from ..readers import arrays, fields, labels, validation
+from ..readers.labels import Origin, labelled
+from ..support import checks
+from ..support.memory import HOST
+from ..support.precision import floating_type, wide_type
 from ..support.types import Foreign
-from . import stacking
-from .face import Face, record_of
-from .record import Record, moved, without_features
+from . import record
+from .record import (
+    Record,
+    converted,
+    distinct_shapes,
+    map_tensors,
+    moved,
+    with_columns_of,
+    without_features,
+    without_origins,
+)
+
+Self = TypeVar("Self", bound="Face")
 
 LIFT_REFUSAL = "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
+
+
+class Face:
+    _record: Record
+
+    def _with(self: Self, record: Record) -> Self:
+        """An object of the same kind around another record."""
+        raise NotImplementedError
+
+    @property
+    def weights(self) -> Tensor:
+        """(n,) or (B, n), summing to 1 in each member."""
+        record, dtype = self._record, torch.promote_types(self.dtype, torch.float32)
+        if record.weights is None:
+            return record.data.new_full(record.data.shape[:-1], 1 / record.size, dtype=dtype)
+        weights = record.weights.to(wide_type(self.device))
+        return (weights / weights.sum(-1, keepdim=True)).to(dtype)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The floating type that the tensors promote to."""
+        return self._record.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors are."""
+        return self._record.device
+
+    def to(self: Self, *args: Any, **kwargs: Any) -> Self:
+        """The same on another device or in another floating type, as ``Tensor.to``."""
+        return self._with(converted(self._record, *args, **kwargs))
+
+    def pin_memory(self: Self) -> Self:
+        """What ``DataLoader(pin_memory=True)`` calls."""
+        return self._with(map_tensors(lambda t: t.contiguous().pin_memory(), self._record))
+
+    def __len__(self) -> int:
+        if not self._record.is_batch:
+            raise TypeError("This is a single space, not a batch. Its number of points is .size.")
+        return self._record.count
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self: Self) -> Iterator[Self]:
+        return (self._with(record.take(self._record, k)) for k in range(len(self)))
+
+    def __getitem__(self: Self, index: record.Index) -> Self:
+        """One member without its padding; or for a slice, indices or a mask, a batch."""
+        return self._with(record.take(self._record, record.positions_at(index, len(self))))
+
+
+def record_of(face: Face) -> Record:
+    return face._record
 
 
 class Argument(NamedTuple):
@@ -23,11 +97,11 @@ class Argument(NamedTuple):
     device: torch.device | None  # None for arrays and NetworkX graphs, which join the other inputs
 
     def stacked(self) -> Record:
-        return stacking.stack(self.spaces) if self.is_collection else self.spaces[0]
+        return record.stack(self.spaces) if self.is_collection else self.spaces[0]
 
 
 def is_collection(value: object) -> bool:
-    return not isinstance(value, (Face, Record, Tensor)) and containers.is_collection(value)
+    return not isinstance(value, (Face, Record, Tensor)) and arrays.is_collection(value)
 
 
 def read_graph(graph: Foreign, *options: Foreign) -> Record:
@@ -36,7 +110,7 @@ def read_graph(graph: Foreign, *options: Foreign) -> Record:
 
     read = graphs.read(graph, *options)
     if isinstance(read, list):
-        return stacking.stack([Record(**member) for member in read])
+        return record.stack([Record(**member) for member in read])
     return Record(**read)
 
 
@@ -47,7 +121,7 @@ def _read_unchecked(value: Foreign, name: str) -> Record | Tensor:
         if record_of(value).lifted:
             raise TypeError(LIFT_REFUSAL)
         return record_of(value)
-    if isinstance(value, Tensor) or not containers.is_graph(value):
+    if isinstance(value, Tensor) or not arrays.is_graph(value):
         return fields.read_bare(value, name)
     from ..readers import graphs
 
@@ -73,7 +147,7 @@ def origin_of(value: Foreign) -> Origin:
     """Of one space, as it was given. A loss's own reading drops this."""
     if isinstance(value, Face):
         return (record_of(value).origins or [Origin()])[0]
-    return Origin(list(value) if containers.is_networkx(value) else labels.of_points(value))
+    return Origin(list(value) if arrays.is_networkx(value) else labels.of_points(value))
 
 
 def read_one(value: Foreign, name: str) -> Record:
@@ -81,7 +155,7 @@ def read_one(value: Foreign, name: str) -> Record:
 
 
 def members_of(collection: Foreign, name: str) -> dict[str, Foreign]:
-    return {f"{name}[{k}]": item for k, item in enumerate(containers.items_of(collection, name))}
+    return {f"{name}[{k}]": item for k, item in enumerate(arrays.items_of(collection, name))}
 
 
 def _argument(
@@ -102,7 +176,7 @@ def _argument(
             )
         if not placed[k] and device is not None:
             spaces[k] = moved(spaces[k], device)
-    return Argument(stacking.made_alike(spaces, name), True, device)
+    return Argument(record.made_alike(spaces, name), True, device)
 
 
 def read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str, Argument]:
@@ -119,3 +193,75 @@ def read_stacked(collection: Foreign, name: str) -> Record:
     """Single spaces as one batch."""
     items = members_of(collection, name)
     return _argument(name, items, read_each(items), True).stacked()
+
+
+def _require_like_features(widths: dict[str, int], fused: bool | None) -> None:
+    bare = [name for name, width in widths.items() if width == 0]
+    if bare and (fused or len(bare) < len(widths)):
+        raise ValueError(
+            f"{' and '.join(bare)} {'has' if len(bare) == 1 else 'have'} no features, but a fused "
+            "comparison needs them on both sides. Pass Space.from_points(points, features), or "
+            "compare the structure alone with STLB or TLB."
+        )
+    if len(set(widths.values())) > 1:
+        found = " but ".join(f"{name} has {width}" for name, width in widths.items())
+        raise ValueError(f"The features differ in width: {found} per point. Encode both alike.")
+
+
+def read_sides(
+    given: dict[str, Foreign], fused: bool | None, device: torch.device = HOST
+) -> list[Argument]:
+    """The named arguments on one device, with their features in one order.
+
+    ``fused`` requires features, or drops them; None takes them if all sides have them. ``device``
+    counts only if no argument has one.
+    """
+    sides = read_arguments(given, fused is not False)
+    devices = [(name, side.device) for name, side in sides.items() if side.device is not None]
+    device = checks.common_device(devices) if devices else device
+    if fused is not False:
+        _require_like_features({name: s.spaces[0].n_features for name, s in sides.items()}, fused)
+    (first, *_), agreed = sides, []
+    for name, side in sides.items():
+        spaces = []
+        for space in side.spaces:
+            space = without_origins(space if space.data.device == device else moved(space, device))
+            if space.columns is not None:
+                space = with_columns_of(space, sides[first].spaces[0], name, first)
+            spaces.append(space)
+        agreed.append(Argument(spaces, side.is_collection, device))
+    return agreed
+
+
+def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Record]:
+    """Two spaces or batches whose batch sizes broadcast."""
+    own, other = read_sides({"x": x, "y": y}, fused)
+    first, second = own.stacked(), other.stacked()
+    for value, name, points, opposite in ((x, "x", first, second), (y, "y", second, first)):
+        if isinstance(value, (Tensor, np.ndarray)) and value.ndim > 1:
+            *batch, size, _ = opposite.data.shape
+            validation.warn_if_channels_first(points.data, name, size)
+            if value.ndim == 3 and not batch:
+                validation.warn_if_unflattened(value.shape, name, size)
+    n, m = first.count, second.count
+    if n != m and n != 1 and m != 1:
+        raise ValueError(
+            f"x is a batch of {n} and y a batch of {m}. Pass batches of one "
+            "size, or a single space on one side; loss.pairwise(x, y) compares all pairs."
+        )
+    return first, second
+
+
+def working_type(spaces: Sequence[Record]) -> torch.dtype:
+    """The type in which these are compared. Half precision is too coarse to sort by."""
+    tensors: list[Tensor | None] = []
+    for space in spaces:
+        tensors += [space.data, space.features, space.weights]
+    return torch.promote_types(floating_type(*tensors), torch.float32)
+
+
+def uniform_size(side: Sequence[Record]) -> int | None:
+    """The size of all members, if they have one and their weights are fixed and equal."""
+    found = [shape for space in side for shape in distinct_shapes(space)]
+    alike = all(shape.uniform and shape.size == found[0].size for shape in found)
+    return found[0].size if alike else None

@@ -8,7 +8,7 @@ from torch.utils.data import Dataset
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..readers import fields
-from ..support import checks, formats
+from ..support import checks
 from ..support.types import (
     Array,
     Faces,
@@ -20,9 +20,9 @@ from ..support.types import (
     SparseMatrix,
     SupportsArray,
 )
-from . import batch, coarsening, reading, storing
-from .face import Face
-from .record import Record, distinct_shapes
+from . import batch, coarsening, reading, record
+from .reading import Face
+from .record import Record, distinct_shapes, matrix_of
 
 METRICS = get_args(Metric)
 
@@ -165,7 +165,7 @@ class Space(Face):
     @property
     def distances(self) -> Tensor:
         """The structure matrix. For points it is computed at each access."""
-        return batch.matrix_of(self._record, self.dtype)
+        return matrix_of(self._record, self.dtype)
 
     @property
     def features(self) -> Tensor | None:
@@ -235,10 +235,10 @@ class Space(Face):
         return f"Space({', '.join(filter(None, parts))})"
 
     def __getstate__(self) -> dict[str, object]:
-        return storing.to_state(self._record)
+        return record.to_state(self._record)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._record = storing.from_state(state)
+        self._record = record.from_state(state)
 
 
 SpaceLike: TypeAlias = Space | Graph | Tensor | Array | SupportsArray | SparseMatrix
@@ -247,4 +247,4 @@ Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 
 # The table that torch.utils.data.default_collate documents as its extension point.
 default_collate_fn_map[Space] = lambda spaces, collate_fn_map=None: Space.stack(spaces)
-formats.storable(Space, __package__)
+checks.storable(Space, __package__)

@@ -1,11 +1,16 @@
-"""Check one argument, or say what is wrong with it."""
+"""Check one argument, or say what is wrong with it.
+
+The version of what users store, and the classes that ``torch.load`` may build.
+
+Progress bars, shown only where someone is watching.
+"""
 
 import math
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +23,8 @@ NOT_FINITE = (
     "A space contains NaN or infinity, which validate=True would find, or values whose squares "
     "overflow. Clean or rescale it."
 )
+
+FORMAT_VERSION = 4  # of pickled spaces, losses and matches
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -80,3 +87,44 @@ def common_device(named: list[tuple[str, torch.device]]) -> torch.device:
                 "Move them to one device with .to(device)."
             )
     return device
+
+
+def require_known_format(version: int, what: str) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This {what} was saved in format {version}, by a newer torch_sftlb. Upgrade."
+        )
+
+
+def storable(kind: type, former_module: str | None = None) -> None:
+    """Let ``torch.load`` open a class with ``weights_only=True``, also under a former path."""
+    torch.serialization.add_safe_globals([kind])
+    if former_module is not None:
+        torch.serialization.add_safe_globals([(kind, f"{former_module}.{kind.__name__}")])
+
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+QUIET_SECONDS = 2  # quicker work shows no bar
+
+
+def is_interactive() -> bool:
+    """Whether someone is watching, in a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+def progress_bar(progress: bool | None, total: int, description: str, unit: str) -> "tqdm":
+    """``progress=None`` shows the bar only on long work, in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    shown = progress if progress is None else flag(progress, "progress")
+    if shown is None:
+        shown = is_interactive()
+    delay = QUIET_SECONDS if progress is None else 0
+    return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=not shown)
+
+
+def stepper(bar: "tqdm") -> Callable[[], object]:
+    """Advances a bar whose total is only a guess, up to its last step but one."""
+    return lambda: bar.update(int(bar.n < bar.total - 1))

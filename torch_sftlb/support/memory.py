@@ -1,15 +1,22 @@
-"""What a device can hold, and how numbers get there and back."""
+"""What a device can hold, and how numbers get there and back.
+
+Run a function of rows over tiles, so that its temporaries stay bounded.
+
+Named tuples whose fields are tensors, None, or further such tuples.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .tracing import is_capturing, is_compiling, is_plain, is_tracing
+from .tracing import is_capturing, is_compiling, is_plain, is_tracing, is_transformed, needs_grad
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
@@ -20,6 +27,14 @@ MAX_CONSTANTS = 4096  # bounds the cache's memory; further ones are made at each
 
 _constants: dict[Hashable, Tensor] = {}
 _captured: dict[int, Tensor] = {}
+
+Result = TypeVar("Result")
+
+# Entries per tile. A CPU wants to stay near its cache; a GPU wants few, large launches.
+CPU_TILE = 2**21
+GPU_TILE = 2**24
+
+Tree: TypeAlias = Any
 
 
 def kept_for_replay(tensor: Tensor, device: torch.device) -> Tensor:
@@ -111,3 +126,96 @@ def require_memory(
             f"{job} needs about {n_bytes / 1e9:,.0f} GB of memory, but {device} has "
             f"{_capacity(device) / 1e9:,.0f} GB. {remedy}"
         )
+
+
+def tile_size(device: torch.device) -> int:
+    return CPU_TILE if device.type == "cpu" else GPU_TILE
+
+
+def recomputed(function: Callable[..., Result], *args: object) -> Result:
+    """Call a function, and again in the backward pass instead of storing its temporaries."""
+    if is_transformed():  # torch.func does not support checkpoints
+        return function(*args)
+    return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
+
+
+def _split(tensors: Sequence[Tensor | None], size: int, dim: int, count: int) -> list[tuple]:
+    parts = [(None,) * count if tensor is None else tensor.split(size, dim) for tensor in tensors]
+    return [tuple(part[k] for part in parts) for k in range(count)]
+
+
+def map_rows(
+    function: Callable[..., Tensor],
+    per_row: Sequence[Tensor],
+    shared: Sequence[Tensor | None],
+    width: int,
+    *,
+    always_recompute: bool = False,
+) -> Tensor:
+    """``function(*per_row, *shared)``, in tiles.
+
+    ``per_row`` and the result are (B, rows, ...), ``shared`` is (B, ...), and one row takes
+    ``width`` entries of work space.
+    """
+    n_members, n_rows = per_row[0].shape[:2]
+    rows_per_tile = max(1, tile_size(per_row[0].device) // width)
+    differentiate = needs_grad(*per_row, *shared)
+    if n_members * n_rows <= rows_per_tile:
+        if differentiate and always_recompute:
+            return recomputed(function, *per_row, *shared)
+        return function(*per_row, *shared)
+
+    members_per_tile = max(1, rows_per_tile // n_rows)
+    results = []
+    for member in _split(
+        [*per_row, *shared], members_per_tile, 0, -(-n_members // members_per_tile)
+    ):
+        rest = member[len(per_row) :]
+        tiles = [
+            recomputed(function, *rows, *rest) if differentiate else function(*rows, *rest)
+            for rows in _split(
+                member[: len(per_row)], rows_per_tile, 1, -(-n_rows // rows_per_tile)
+            )
+        ]
+        results.append(torch.cat(tiles, 1))
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: Tree) -> Tree:
+    if isinstance(tree, Tensor):
+        return function(tree)
+    return tree and type(tree)(*(map_tensors(function, field) for field in tree))
+
+
+def tensors_of(tree: Tree) -> list[Tensor]:
+    if isinstance(tree, Tensor):
+        return [tree]
+    return [tensor for field in tree or () for tensor in tensors_of(field)]
+
+
+def expanded(tree: Tree, count: int) -> Tree:
+    """Broadcast a batch of one to ``count`` members."""
+    return map_tensors(lambda t: t if t.shape[0] == count else t.expand(count, *t.shape[1:]), tree)
+
+
+def members_at(tree: Tree, members: Sequence[int] | Array) -> Tree:
+    """Index the first axis of every tensor."""
+    index = upload(members, torch.int64, tensors_of(tree)[0].device)
+    return map_tensors(lambda tensor: tensor.index_select(0, index), tree)
+
+
+def rows_at(values: Tensor, index: Tensor) -> Tensor:
+    """``values[b, index[b]]`` for each member b. On a CPU, ``gather`` takes eight times as long."""
+    count, n = values.shape[:2]
+    firsts = torch.arange(0, count * n, n, device=index.device)[:, None]
+    rows = values.flatten(0, 1).index_select(0, (firsts + index).flatten())
+    return rows.unflatten(0, index.shape)
+
+
+def on_host(trees: Sequence[Tree]) -> list[Tree]:
+    """Trees whose tensors have one device, in a single transfer."""
+    tensors = [tensor for tree in trees for tensor in tensors_of(tree)]
+    if tensors[0].is_cpu:
+        return list(trees)
+    copies = iter(to_host(tensors))
+    return [map_tensors(lambda _: next(copies), tree) for tree in trees]

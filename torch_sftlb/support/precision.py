@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import threshold
 
-from .gradients import Gradients, Wanted, hand_written
-from .tracing import constant_when_compiled, needs_grad
+from .tracing import Gradients, Wanted, constant_when_compiled, hand_written, needs_grad
 
 WHOLE = 2**61  # the total of weights in fixed point
 

@@ -1,13 +1,32 @@
-"""Group the points of a structure matrix into cells around far-apart points, and pool them."""
+"""Group the points of a structure matrix into cells around far-apart points, and pool them.
+
+Split clouds again and again across their cells' principal axes, a whole level at a time.
+
+Points are (B, k, n), so that every step runs along them. Nothing here depends on their frame or
+their order, except where a cloud's own symmetry leaves a tie.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..kernels.rows import Rows
+from ..support.memory import rows_at
 from ..support.precision import matmul, root
-from ..support.trees import rows_at
+from ..support.tracing import has_values
 
 TIE_BREAK = 1e-7  # of the largest gap
+
+MAX_MOMENT_DIM = 6  # above this, a table of all products outweighs a few power iterations
+N_SQUARINGS = 6  # of the covariance: more give a truer axis, and take longer
+N_POWER_STEPS = 6  # likewise
+N_ANCHORS = 4  # far-apart points that fix the reference direction
+REACH = 1.5  # deviations from the mean; the middle third of the mass lies within them
+MAX_FINE_CELLS = 4096  # with more, the histograms have fewer bins
+FINE_BINS, ROUGH_BINS = 255, 31  # odd, so that points at the mean are not on an edge
+EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which make splits uneven
 
 
 def cell_sums(values: Tensor, cells: Tensor, count: int) -> Tensor:
@@ -100,3 +119,147 @@ def pooled(matrix: Tensor, shares: Tensor, cells: Tensor, count: int) -> Tensor:
 
     size = root(means(2, matrix))
     return torch.where(means(1, matrix.detach()) < 0, -size, size)
+
+
+class _Axes(NamedTuple):
+    """For each cell: its mean (B, k, K), its axis, and its deviation along that (B, 1, K)."""
+
+    mean: Tensor
+    direction: Tensor
+    deviation: Tensor
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    length = vectors.square().sum(1, keepdim=True).sqrt()
+    return vectors / length.masked_fill(length == 0, 1)
+
+
+def _reference_direction(points: Tensor, mass: Tensor) -> Tensor:
+    """A generic direction (B, k, 1) that rotates with the cloud.
+
+    The power iterations start from it, so it fixes the axes' signs and breaks ties between them.
+    """
+    reference, lengths = torch.zeros_like(points[..., :1]), points.square().sum(1)
+    lengths = lengths.masked_fill(mass == 0, -torch.inf)
+    frame: list[Tensor] = []
+    for rank in range(min(points.shape[1], N_ANCHORS)):
+        extent, farthest = lengths.max(1, keepdim=True)
+        anchor = at_cells(points, farthest)
+        for earlier in frame:
+            anchor = anchor - earlier * (earlier * anchor).sum(1, keepdim=True)
+        frame.append(_unit(anchor) * (extent > 1e-12)[..., None])  # a flat cloud has no more
+        along = matmul(frame[-1].mT, points)[:, 0]
+        # Remove this direction from the lengths. The small term breaks ties between mirror images.
+        lengths.addcmul_(along, 1e-7 * extent.clamp(min=0) - along)
+        reference = reference + frame[-1] / (rank + 1.3) ** 0.5
+    return reference
+
+
+def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
+    k, reference = points.shape[1], _reference_direction(points, mass)
+    i, j = torch.triu_indices(k, k, device=points.device)
+    table = points.new_empty(len(points), 1 + k + len(i), points.shape[2])
+    table[:, 0], row = mass, 1 + k
+    weighted = torch.mul(points, mass[:, None], out=table[:, 1 : 1 + k])
+    for axis in range(k):
+        torch.mul(weighted[:, axis, None], points[:, axis:], out=table[:, row : row + k - axis])
+        row += k - axis
+
+    def axes(cells: Tensor, count: int) -> _Axes:
+        sums = cell_sums(table, cells, count)
+        moments = (sums[:, 1:] / sums[:, :1].masked_fill(sums[:, :1] == 0, 1)).mT
+        mean, covariance = moments[..., :k], moments.new_empty(len(points), count, k, k)
+        covariance[..., i, j] = covariance[..., j, i] = (
+            moments[..., k:] - mean[..., i] * mean[..., j]
+        )
+        power = covariance
+        for _ in range(N_SQUARINGS):
+            largest = power.abs().amax((2, 3), keepdim=True)
+            power = power / largest.masked_fill(largest == 0, 1)
+            power = (power[..., None] * power[..., None, :, :]).sum(3)
+        direction = _unit((power * reference.mT[:, None]).sum(3).mT).mT
+        variance = (covariance * direction[..., None] * direction[..., None, :]).sum((2, 3))
+        return _Axes(mean.mT, direction.mT, variance.clamp(min=0).sqrt()[:, None])
+
+    return axes
+
+
+def _by_power_steps(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
+    reference, mass = _reference_direction(points, mass), mass[:, None]
+
+    def axes(cells: Tensor, count: int) -> _Axes:
+        totals = cell_sums(mass, cells, count)
+        shares = mass / at_cells(totals.masked_fill(totals == 0, 1), cells)
+        mean = cell_sums(points * shares, cells, count)
+        centred, direction = points - at_cells(mean, cells), reference.expand_as(mean)
+        for _ in range(N_POWER_STEPS):
+            along = at_cells(direction, cells).mul_(centred).sum(1, keepdim=True)
+            image = cell_sums(centred * (along * shares), cells, count)
+            direction = _unit(image)
+        return _Axes(mean, direction, (image * direction).sum(1, keepdim=True).sqrt())
+
+    return axes
+
+
+def _bins(points: Tensor, cells: Tensor, axes: _Axes, n_bins: int) -> Tensor:
+    """Each point's place in the histograms along the axes, which are laid end to end."""
+    width = axes.deviation * (2 * REACH / n_bins)
+    slope = axes.direction / width.masked_fill(width == 0, torch.inf)
+    offset = n_bins / 2 - (slope * axes.mean).sum(1, keepdim=True)
+    *slopes, places = at_cells(torch.cat([slope, offset], 1), cells).unbind(1)
+    for factor, coordinate in zip(slopes, points.unbind(1), strict=True):
+        places.addcmul_(factor, coordinate)
+    return places.nan_to_num_().clamp_(0, n_bins - 1).long().add_(cells, alpha=n_bins)
+
+
+def _reassigned(quota: Tensor, totals: Tensor, can_split: Tensor, count: int) -> Tensor:
+    """Give the unused quota of cells that cannot split to the heaviest of those that can."""
+    spare = count - quota.sum(1, keepdim=True)
+    order = (totals / quota.clamp(min=1) * can_split).argsort(dim=1, descending=True, stable=True)
+    n_splittable = can_split.sum(1, keepdim=True).clamp(min=1)
+    return quota + can_split * (
+        spare // n_splittable + (order.argsort(dim=1) < spare % n_splittable)
+    )
+
+
+def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
+    """The cell (B, n) of each point, among at most ``count`` of about equal mass, from 0 on."""
+    points = points.mT.contiguous()
+    points = points - matmul(points, mass[..., None]) / mass.sum(1)[:, None, None]
+    extent = points.abs().amax(1).masked_fill_(mass == 0, 0).amax(1)[:, None, None]
+    points = points.div_(extent.masked_fill(extent == 0, 1))
+    find_axes = (_by_moments if points.shape[1] <= MAX_MOMENT_DIM else _by_power_steps)(
+        points, mass
+    )
+
+    # A cell's quota is the number of final cells that it should become.
+    cells = torch.zeros_like(mass, dtype=torch.int64)
+    quota = cells.new_full((len(mass), 1), count)
+    n_halvings = (count - 1).bit_length()
+    for _ in range(n_halvings + EXTRA_LEVELS * has_values(mass)):
+        n_slots = quota.shape[1]
+        n_bins = FINE_BINS if n_slots <= MAX_FINE_CELLS else ROUGH_BINS
+        keys = _bins(points, cells, find_axes(cells, n_slots), n_bins)
+        histograms = cell_sums(mass[:, None], keys, n_slots * n_bins).view(-1, n_slots, n_bins)
+        below = histograms.cumsum(2)
+        totals, filled = below[..., -1], histograms > 0
+        divides = filled & (filled.cumsum(2) < filled.sum(2, keepdim=True))
+        can_split = divides.any(2)
+        quota = _reassigned(
+            torch.where(can_split, quota, quota.clamp(max=1)), totals, can_split, count
+        )
+        halved = quota > 1
+        goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # the factor breaks ties
+        cut = (below - goal[..., None]).abs().masked_fill(~divides, torch.inf).argmin(2, True)
+        share = below.gather(2, cut)[..., 0] / totals.masked_fill(totals == 0, 1)
+        kept = torch.minimum((quota * share + 0.4999).long(), quota - 1).clamp(min=1)
+
+        slots, bins = (torch.arange(size, device=mass.device) for size in (n_slots, n_bins))
+        new = torch.where(halved, (quota > 0).sum(1, keepdim=True) + halved.cumsum(1) - 1, slots)
+        cells = torch.where(bins > cut, new[..., None], slots[:, None]).flatten(1).gather(1, keys)
+        moved = (quota - kept) * halved
+        room = min(2 * n_slots, count) - n_slots
+        quota = torch.nn.functional.pad(quota - moved, (0, room)).scatter_add(1, new, moved)
+        if has_values(mass) and not (halved.any(1) & ((quota > 0).sum(1) < count)).any():
+            break
+    return cells

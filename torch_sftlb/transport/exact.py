@@ -97,9 +97,9 @@ def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
     weights = np.concatenate([a, b], 1, dtype=np.float64)
     if not is_compiled(backend):
         return Marginals(weights, None)
-    from ..kernels.cpu.transport import linear
+    from ..kernels.cpu import simplex
 
-    return Marginals(weights, linear.empty_bases(*weights.shape))
+    return Marginals(weights, simplex.empty_bases(*weights.shape))
 
 
 def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
@@ -112,9 +112,9 @@ def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Arr
     problems = list(zip(costs, sides, answers, strict=True))
     compiled = [(cost, s.weights, s.bases, out) for cost, s, out in problems if s.bases is not None]
     if compiled:
-        from ..kernels.cpu.transport import linear
+        from ..kernels.cpu import simplex
 
-        linear.solve(compiled, NEGLIGIBLE_MASS)
+        simplex.solve(compiled, NEGLIGIBLE_MASS)
         return answers
     tasks = [task for cost, s, out in problems for task in zip(cost, s.weights, out, strict=True)]
     parallel = max(cost[0].size for cost in costs) >= MIN_PARALLEL_ARCS

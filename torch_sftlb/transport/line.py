@@ -10,13 +10,10 @@ from torch.nn.functional import embedding, threshold
 
 from .. import kernels
 from ..kernels import cpu
-from ..kernels.products import product_distances
-from ..support.gradients import Gradients, Wanted, hand_written
-from ..support.memory import upload
+from ..kernels.rows import product_distances
+from ..support.memory import map_rows, map_tensors, upload
 from ..support.precision import WHOLE, power, wide_type
-from ..support.tiles import map_rows
-from ..support.tracing import is_capturing, needs_grad
-from ..support.trees import map_tensors
+from ..support.tracing import Gradients, Wanted, hand_written, is_capturing, needs_grad
 from ..support.types import Backend
 
 # Mass below this is the rounding error of a float64 sum. If it were moved, equal measures would
@@ -205,16 +202,16 @@ def _plan_cost_in_torch(
 
 
 def _plan_cost_forward(_: object, wanted: Wanted, *inputs: Tensor) -> Gradients:
-    from ..kernels.cpu.lines import matched
+    from ..kernels.cpu import lines
 
-    return (matched.costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS),)
+    return (lines.plan_costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS),)
 
 
 def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor) -> Gradients:
-    from ..kernels.cpu.lines import matched
+    from ..kernels.cpu import lines
 
     gradients = [rows.new_zeros(rows.shape) for rows in inputs[:2]]
-    matched.costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS, (grad, gradients))
+    lines.plan_costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS, (grad, gradients))
     return *gradients, *[None] * 5
 
 

@@ -1,4 +1,6 @@
-"""W_2^2 from measures on the line of one size to those of many sizes, by one product.
+"""All squared distances between two sets of long vectors, at the speed of a matrix product.
+
+W_2^2 from measures on the line of one size to those of many sizes, by one product.
 
 For centred quantile functions f and g, with G the integral of g, the inner product is
 ``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All
@@ -16,9 +18,28 @@ from torch.nn.functional import embedding, pad
 
 from ..support.memory import upload
 from ..support.precision import matmul
-from .euclidean import from_products
+
+# The product gives |x|^2 + |y|^2 - 2 x.y. Below this share of the first two terms, too many
+# digits have cancelled.
+TRUSTED_SHARE = {torch.float32: 2e-2, torch.float64: 1e-5}
 
 MARGIN = 5  # these sums cancel less than other products, so smaller results can be trusted
+
+
+def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
+    """The squared distances, and which are doubtful: too small to trust after cancellation."""
+    squares = torch.add(norms, products, alpha=-2)
+    return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] / margin * norms.detach()
+
+
+def equal_size_distances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """(N, M) from (N, D) and (M, D), and which of them are doubtful."""
+    centre = x.detach().mean(0)
+    u = x - centre
+    v = u if y is x else y - centre
+    u_norms = (u * u).sum(1)
+    norms = u_norms[:, None] + (u_norms if y is x else (v * v).sum(1))
+    return from_products(norms, matmul(u, v.T))
 
 
 class Lines(NamedTuple):

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..support.gradients import Gradients, Wanted, hand_written
 from ..support.memory import HOST, constant, kept_for_replay, to_device
-from ..support.operators import operator
 from ..support.precision import matmul, root, zero_to_infinity
-from ..support.tracing import is_plain, needs_grad
+from ..support.tracing import Gradients, Wanted, hand_written, is_plain, needs_grad, operator
 from ..support.types import Backend
 from . import line
 
@@ -117,7 +115,7 @@ def directions(
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
     if orthogonal and is_plain() and dim <= MAX_GRAM_SCHMIDT and kernels.is_compiled(like, backend):
-        from ..kernels.cpu.lines.bases import orthonormal_rows
+        from ..kernels.cpu.slices import orthonormal_rows
 
         return orthonormal_rows(gaussians)
     return _from_gaussians(gaussians, orthogonal)
@@ -220,7 +218,7 @@ def _cost_forward(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
     counts = clouds[0].shape[0], clouds[1].shape[0]
     if not _takes_compiled_loop(axes, axes.shape[1], counts, options.backend):
         return _costs_and_gradients(clouds, masses, axes, options, wanted)
-    from ..kernels.cpu.lines.slices import costs_and_gradients
+    from ..kernels.cpu.slices import costs_and_gradients
 
     return costs_and_gradients(
         clouds, masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted[:2]

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .compiler.jit import Array, Pointer, entry_point, inner
-from .compiler.pointers import at
-from .launching import in_chunks
+from .compiler import Array, Pointer, entry_point, in_chunks, inner
+from .intrinsics import at
 
 RING = 32  # buckets: each has a bit in a vertex's state
 

@@ -8,12 +8,11 @@
 A plan is a coupling, and an arc is one of its entries.
 """
 
-from .batches import refine, solve
-from .careful import N_STAGES, Hints, search_carefully, search_thoroughly
 from .costs import Network, Plans, Settings, cost_of
-from .linear_steps import potentials
-from .outlines import Outlined, outlined
-from .search import MAX_COMPILED_SIZE
+from .frank_wolfe import potentials
+from .matching import N_STAGES, Hints, search_carefully, search_thoroughly
+from .preparation import Outlined, outlined
+from .search import MAX_COMPILED_SIZE, refine, solve
 
 __all__ = [
     "MAX_COMPILED_SIZE",

@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.products import product_distances
-from ...support.memory import upload
+from ...kernels.rows import product_distances
+from ...support.memory import map_rows, members_at, rows_at, upload
 from ...support.precision import matmul, vector_times
-from ...support.tiles import map_rows
-from ...support.trees import members_at, rows_at
 from ...support.types import Array, Backend
 
 MAX_SUPPORT_PER_POINT = 2  # entries of a plan; with more, products beat differences

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.memory import constant, upload
+from ...support.memory import constant, rows_at, upload
 from ...support.precision import matmul
 from ...support.tracing import has_values
-from ...support.trees import rows_at
 from .costs import Network, Objective, feature_costs
-from .outlines import N_AXES, Outlined, on_grid
+from .preparation import N_AXES, Outlined, on_grid
 
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
 ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan

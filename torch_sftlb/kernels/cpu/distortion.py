@@ -1,0 +1,112 @@
+"""How far a sparse plan between two clouds distorts their distances, without any matrix.
+
+Each arc is compared with a run of others at a time, whose coordinates stay in the cache. They come
+in threes, padded with zeros, so that a cloud in 3D takes one pass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .compiler import Array, Pointer, entry_point, in_chunks, inner, inner_sum
+from .intrinsics import at, like
+
+RUN = 512  # also the most terms that are summed in the points' own type
+
+
+class Ends(NamedTuple):
+    """One side's ends of the arcs."""
+
+    points: Array  # (B, 3 t, A)
+    is_squared: bool
+
+
+@inner
+def _entries(side: Ends, b: int, k: int, first: int, count: int, out: Pointer) -> None:
+    _, dim, n = side.points.shape
+    for axis in range(0, dim, 3):
+        line = at(side.points, (b * dim + axis) * n)
+        x, y, z, others = line[k], line[n + k], line[2 * n + k], at(line, first)
+        for j in range(count):
+            u, v, w = x - others[j], y - others[n + j], z - others[2 * n + j]
+            out[j] = u * u + v * v + w * w + (out[j] if axis else like(out, 0))
+    for j in range(0 if side.is_squared else count):
+        out[j] = np.sqrt(out[j])
+
+
+@inner_sum
+def _squared_gaps(g: Pointer, h: Pointer, mass: Pointer, count: int) -> float:
+    total = like(g, 0)
+    for j in range(count):
+        total += mass[j] * (g[j] - h[j]) * (g[j] - h[j])
+    return total
+
+
+@inner_sum
+def _add_pulls(
+    side: Ends, b: int, k: int, first: int, count: int, gaps: Pointer, own: Pointer, out: Pointer
+) -> None:
+    """The gaps times the gradient of the entries in the arc's end. This overwrites ``own``."""
+    (_, dim, n), zero = side.points.shape, like(own, 0)
+    for j in range(count):
+        own[j] = (
+            gaps[j] + gaps[j] if side.is_squared else gaps[j] / own[j] if own[j] > zero else zero
+        )
+    for axis in range(dim):
+        line, total = at(side.points, (b * dim + axis) * n), zero
+        point, others = line[k], at(line, first)
+        for j in range(count):
+            total += own[j] * (point - others[j])
+        out[axis] += total
+
+
+@entry_point
+def distortion_loop(start: int, stop: int, x: Ends, y: Ends, mass: Array, out: Array) -> None:
+    """A task is one arc. With one output it sums the earlier arcs, and with more it takes pulls."""
+    n, width, work = mass.shape[1], out.shape[2], np.empty(3 * RUN, mass.dtype)
+    g, h, gaps = at(work, 0), at(work, RUN), at(work, 2 * RUN)
+    for first in range(0, n, RUN):
+        for task in range(start, stop):
+            b, k, sums = task // n, task % n, at(out, task * width)
+            count, weights = min(RUN, (k if width == 1 else n) - first), at(mass, b * n + first)
+            _entries(x, b, k, first, count, g)
+            _entries(y, b, k, first, count, h)
+            if width == 1:
+                sums[0] += _squared_gaps(g, h, weights, count)
+                continue
+            for j in range(count):
+                gaps[j] = weights[j] * (g[j] - h[j])
+            _add_pulls(x, b, k, first, count, gaps, g, sums)
+            _add_pulls(y, b, k, first, count, gaps, h, at(sums, x.points.shape[1]))
+    work[0] = 0  # Numba does not count pointers into an array as uses of it
+
+
+def _sums(squared: tuple[bool, bool], x: Tensor, y: Tensor, mass: Tensor, pulls: bool) -> Tensor:
+    u, v = (
+        Ends(
+            np.pad(
+                ends.numpy(force=True).swapaxes(1, 2), ((0, 0), (0, -ends.shape[2] % 3), (0, 0))
+            ).copy(),
+            kind,
+        )
+        for ends, kind in zip((x, y), squared, strict=True)
+    )
+    dim = u.points.shape[1] + v.points.shape[1]
+    out, work = (
+        np.zeros((*mass.shape, dim if pulls else 1)),
+        mass.numel() * mass.shape[1] * dim // 16,
+    )
+    in_chunks(distortion_loop, mass.numel(), work, u, v, mass.contiguous().numpy(), out)
+    return torch.from_numpy(out) * mass[..., None]
+
+
+def distortion(squared: tuple[bool, bool], x: Tensor, y: Tensor, mass: Tensor) -> Tensor:
+    """``sum w_k w_l (g_kl - h_kl)^2`` (B,), for the ends (B, A, k) of the arcs."""
+    return (2 * _sums(squared, x, y, mass, False).sum((1, 2))).to(x.dtype)
+
+
+def gradients(squared: tuple[bool, bool], x: Tensor, y: Tensor, mass: Tensor) -> list[Tensor]:
+    pulls, k = (4 * _sums(squared, x, y, mass, True)).to(x.dtype), x.shape[2]
+    return [pulls[..., :k], -pulls[..., k + -k % 3 :][..., : y.shape[2]]]

@@ -1,0 +1,325 @@
+"""Transport between measures on the line.
+
+Transport between two weighted measures on the line, by merging their cdfs.
+
+W_2^2 between the sorted rows that a sparse plan matches, and its gradient.
+
+W_2^2 between all pairs of weighted measures on the line, by one sweep over their jumps.
+
+For centred quantile functions f and g, with G the integral of g, the inner product is minus the
+sum of f's jumps, each times G at its level. G is piecewise linear. So while the level rises, keep
+the slope and intercept of each G, and a jump of f is one multiply-add over all g.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .compiler import (
+    SUM_LANES,
+    Array,
+    Pointer,
+    aligned_rows,
+    as_array,
+    entry_point,
+    in_chunks,
+    inner,
+    inner_sum,
+)
+from .intrinsics import add_products, as_index, at
+from .selection import argsort
+
+MAX_ROWS, MAX_GROUP = 64, 256  # measures on each side whose sums stay in the cache
+MAX_GROUP_JUMPS = 2**19  # sorted at once; larger groups share more work, but take more memory
+MIN_GROUP = 6  # with fewer, sorting the jumps costs more than merging each pair
+TRUSTED_SHARE = 1e-5  # of the norms; a smaller cost has lost digits, and is computed by merging
+
+
+@inner
+def merged_cost(x: Array, n: int, y: Array, m: int, p: float, negligible: float) -> float:
+    """W_p^p between two measures, each given by pointers to its sorted atoms and its cdf."""
+    (u, u_cdf), (v, v_cdf) = x, y
+    i, j, reached = 0, 0, 0.0
+    total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
+    while i < n and j < m:
+        a, b = u_cdf[i], v_cdf[j]
+        level = a if a < b else b
+        width, gap = level - reached, abs(u[i] - v[j])
+        cost = gap * gap if p == 2 else gap if p == 1 else gap**p
+        total += (0.0 if width < negligible else width) * cost
+        i, j, reached = i + (not a > b), j + (not b > a), level
+    return total
+
+
+@inner
+def merged_squares(x: Array, y: Array, negligible: float, scale: float, grads: Array) -> float:
+    """W_2^2 between two (atoms, cdf, size). Adds ``scale`` times its gradient to both ``grads``."""
+    (u, u_cdf, n), (v, v_cdf, m) = x, y
+    i, j, reached = 0, 0, 0.0
+    total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
+    while i < n and j < m:
+        a, b, gap = u_cdf[i], v_cdf[j], np.float64(u[i]) - v[j]
+        level = a if a < b else b
+        moved = (0.0 if level - reached < negligible else level - reached) * gap
+        if scale != 0:
+            grads[0][i] += 2 * scale * moved
+            grads[1][j] -= 2 * scale * moved
+        i, j, reached, total = i + (not a > b), j + (not b > a), level, total + moved * gap
+    return total
+
+
+@entry_point
+def merge_costs(
+    start: int,
+    stop: int,
+    x: Array,
+    x_cdf: Array,
+    y: Array,
+    y_cdf: Array,
+    p: float,
+    negligible: float,
+    out: Array,
+) -> None:
+    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
+    _, n_x, n_lines, n = x.shape
+    _, n_y, _, m = y.shape
+    for task in range(start, stop):
+        first = task // n_y
+        second = first // n_x * n_y + task % n_y
+        total = 0.0
+        for line in range(n_lines):
+            left, right = (first * n_lines + line) * n, (second * n_lines + line) * m
+            u, v = (at(x, left), at(x_cdf, left)), (at(y, right), at(y_cdf, right))
+            total += merged_cost(u, n, v, m, p, negligible)
+        at(out, 0)[task] = total / n_lines
+
+
+def merge_into(
+    out: Tensor, x: tuple[Tensor, Tensor], y: tuple[Tensor, Tensor], p: float, negligible: float
+) -> None:
+    """A side is its sorted atoms and their cdfs."""
+    entries = out.numel() * x[0].shape[2] * (x[0].shape[3] + y[0].shape[3])
+    arrays = map(as_array, (*x, *y))
+    in_chunks(merge_costs, out.numel(), entries, *arrays, p, negligible, out.numpy())
+
+
+@entry_point
+def matched_costs(
+    start: int,
+    stop: int,
+    x: Array,
+    y: Array,
+    plan: Array,
+    negligible: float,
+    scales: Array,
+    out: Array,
+) -> None:
+    """A side is sorted rows (B, n, r), their cdfs, and their gradient. A task is one plan entry.
+
+    Equal weights have one cdf (1, 1, r) for all rows. ``scales`` (B, K) is the gradient of each
+    entry's cost: where it is 0, the sides' gradients are not touched.
+    """
+    (_, n, r), (_, m, s), (rows, columns, mass) = x[0].shape, y[0].shape, plan
+    x_step, y_step = r * (x[1].size > r), s * (y[1].size > s)
+    for task in range(start, stop):
+        b, scale, cost = task // mass.shape[1], at(scales, 0)[task], 0.0
+        i, j = b * n + at(rows, 0)[task], b * m + at(columns, 0)[task]
+        u, v, grads = at(x[0], i * r), at(y[0], j * s), (at(x[2], i * r), at(y[2], j * s))
+        if at(mass, 0)[task] > 0:
+            first, second = (u, at(x[1], i * x_step), r), (v, at(y[1], j * y_step), s)
+            cost = merged_squares(first, second, negligible, scale, grads)
+        at(out, 0)[task] = cost * at(mass, 0)[task]
+
+
+def plan_costs(
+    rows: Sequence[Tensor],
+    cdfs: Sequence[Tensor | None],
+    plan: Sequence[Tensor],
+    negligible: float,
+    backward: tuple[Tensor, Sequence[Tensor]] | None = None,
+) -> Tensor:
+    """The cost (B,) of a sparse plan between two sides' sorted rows (B, n, r), under W_2^2.
+
+    ``backward`` is the cost's gradient, and for each side a tensor to which the rows' is added.
+    """
+    entries, sides = tuple(map(as_array, plan)), []
+    for own, cdf, gradient in zip(rows, cdfs, backward[1] if backward else rows, strict=True):
+        r = own.shape[2]
+        levels = np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
+        sides.append((as_array(own), levels, as_array(gradient)))
+    out = np.empty((plan[2].shape[0], plan[2].shape[1]))
+    scales = as_array(backward[0])[:, None] * entries[2] if backward else np.zeros(out.shape)
+    # Entries of one plan can share a row's gradient, so backward a thread takes whole members.
+    step = out.shape[1] if backward else 1
+
+    def some(start: int, stop: int) -> None:
+        matched_costs(start * step, stop * step, *sides, entries, negligible, scales, out)
+
+    in_chunks(some, out.size // step, rows[0].numel() // 4)
+    return torch.from_numpy(out.sum(1))
+
+
+class Jumps(NamedTuple):
+    """Sorted measures (G, N, L, n), in groups of some members whose jumps are sorted together."""
+
+    values: Array
+    cdf: Array
+    owners: Array  # (G, groups, L, size * n): which member of the group jumps next
+    jumps: Array  # (G, groups, L, size * n, 2): at what level, and by how much
+    moments: Array  # (G, groups, L, 3, size): the means, the variances, the first centred atoms
+
+
+@inner_sum
+def _moments(values: Pointer, cdf: Pointer, n: int, negligible: float) -> tuple[float, float]:
+    mean = values[0] * (0.0 if cdf[0] < negligible else cdf[0])
+    for k in range(1, n):
+        width = cdf[k] - cdf[k - 1]
+        mean += values[k] * (0.0 if width < negligible else width)
+    variance = (values[0] - mean) * (0.0 if cdf[0] < negligible else cdf[0]) * (values[0] - mean)
+    for k in range(1, n):
+        width, gap = cdf[k] - cdf[k - 1], values[k] - mean
+        variance += gap * (0.0 if width < negligible else width) * gap
+    return mean, variance
+
+
+@entry_point
+def list_jumps(
+    start: int,
+    stop: int,
+    side: Array,
+    order: Array,
+    atoms: Array,
+    heights: Array,
+    negligible: float,
+) -> None:
+    """Fill a side's ``Jumps``. A task is one line of one group, whose cdfs sort in ``order``."""
+    (_, count, n_lines, n), (_, n_groups, _, _, size) = side.values.shape, side.moments.shape
+    values, cdf = at(side.values, 0), at(side.cdf, 0)
+    for task in range(start, stop):
+        group, moments = task // n_lines, at(side.moments, 3 * size * task)
+        for k in range(size):
+            member = min(group % n_groups * size + k, count - 1)  # the last group repeats a member
+            atom = atoms[k] = ((group // n_groups * count + member) * n_lines + task % n_lines) * n
+            mean, variance = _moments(at(values, atom), at(cdf, atom), n, negligible)
+            heights[k] = mean if cdf[atom] < negligible else values[atom]
+            moments[k], moments[size + k], moments[2 * size + k] = mean, variance, heights[k] - mean
+        for event in range(task * size * n, (task + 1) * size * n):
+            k = as_index(np.uint32(at(order, 0)[event]) // np.uint32(n))
+            atom, jump = atoms[k], 0.0
+            # Skip an atom without mass: if it is far off, the others would lose their digits.
+            if cdf[atom] < 1 and cdf[atom + 1] - cdf[atom] >= negligible:
+                jump, heights[k] = values[atom + 1] - heights[k], values[atom + 1]
+            at(side.owners, 0)[event], atoms[k] = k, atom + 1
+            at(side.jumps, 0)[2 * event], at(side.jumps, 0)[2 * event + 1] = cdf[atom], jump
+
+
+@inner
+def _sweep_line(x: Array, first: int, y: Array, second: int, work: Array, sums: Pointer) -> None:
+    """Add ``(mean gap)^2 - 2 <f, g>`` to the sums, for one line of a group on each side."""
+    height, width = x.moments.shape[4], y.moments.shape[4]
+    n_own, n_other = x.owners.shape[3], y.owners.shape[3]
+    x_moments, y_moments = at(x.moments, 3 * height * first), at(y.moments, 3 * width * second)
+    x_owner, x_jump = at(x.owners, first * n_own), at(x.jumps, 2 * first * n_own)
+    y_owner, y_jump = at(y.owners, second * n_other), at(y.jumps, 2 * second * n_other)
+    stride, slope, intercept, passed = work.shape[1], at(work, 0), at(work, work.shape[1]), 0
+    for j in range(width):
+        slope[j], intercept[j] = y_moments[2 * width + j], 0.0
+        for i in range(height):
+            sums[i * stride + j] += (x_moments[i] - y_moments[j]) ** 2
+    for event in range(n_own):
+        level, jump = x_jump[2 * event], 2 * x_jump[2 * event + 1]
+        if jump == 0:
+            continue
+        while y_jump[2 * passed] < level:  # the last jumps are at 1, and never pass
+            j, step = y_owner[passed], y_jump[2 * passed + 1]
+            slope[j], intercept[j] = slope[j] + step, intercept[j] - step * y_jump[2 * passed]
+            passed += 1
+        row = at(sums, x_owner[event] * stride)
+        for j in range(0, stride, SUM_LANES):
+            add_products(at(row, j), at(slope, j), jump * level, at(intercept, j), jump)
+
+
+@entry_point
+def sweep_costs(
+    start: int, stop: int, x: Array, y: Array, work: Array, negligible: float, out: Array
+) -> None:
+    """A task is one group against one of the other side. ``work`` has rows of whole vectors."""
+    (_, count, n_lines, n), (_, other_count, _, m) = x.values.shape, y.values.shape
+    (_, x_groups, _, _, height), (_, y_groups, _, _, width) = x.moments.shape, y.moments.shape
+    for task in range(start, stop):
+        first = task // y_groups
+        second = first // x_groups * y_groups + task % y_groups
+        for k in range(work.size):
+            at(work, 0)[k] = 0.0
+        for line in range(n_lines):
+            sums = at(work, 2 * work.shape[1])
+            _sweep_line(x, first * n_lines + line, y, second * n_lines + line, work, sums)
+        g, top, left = first // x_groups, first % x_groups * height, second % y_groups * width
+        for i in range(min(height, count - top)):
+            for j in range(min(width, other_count - left)):
+                norms = 0.0
+                for line in range(n_lines):
+                    norms += at(x.moments, (3 * (first * n_lines + line) + 1) * height)[i]
+                    norms += at(y.moments, (3 * (second * n_lines + line) + 1) * width)[j]
+                total = norms + work[2 + i, j]
+                if not total >= TRUSTED_SHARE * norms:
+                    total = 0.0
+                    for line in range(n_lines):
+                        own = ((g * count + top + i) * n_lines + line) * n
+                        other = ((g * other_count + left + j) * n_lines + line) * m
+                        u = at(x.values, own), at(x.cdf, own)
+                        v = at(y.values, other), at(y.cdf, other)
+                        total += merged_cost(u, n, v, m, 2.0, negligible)
+                out[g, top + i, left + j] = total / n_lines
+
+
+def _jumps(values: Tensor, cdf: Tensor, largest: int, negligible: float) -> Jumps:
+    """One side of the sweep, in groups of at most ``largest`` members."""
+    _, count, _, n = cdf.shape
+    n_groups = -(-count // largest)
+    size = -(-count // n_groups)
+    members = torch.arange(n_groups * size, device=cdf.device).clamp(max=count - 1)
+    levels = cdf[:, members].unflatten(1, (n_groups, size)).transpose(2, 3).flatten(3)
+    order = argsort(levels).numpy()
+    side = Jumps(
+        values=as_array(values),
+        cdf=as_array(cdf),
+        owners=np.empty(order.shape, np.uint8),
+        jumps=np.empty((*order.shape, 2)),
+        moments=np.empty((*order.shape[:3], 3, size)),
+    )
+
+    def fill(start: int, stop: int) -> None:
+        list_jumps(start, stop, side, order, np.empty(size, np.int64), np.empty(size), negligible)
+
+    in_chunks(fill, order.size // (size * n), order.size)
+    return side
+
+
+def _largest_group(x_cdf: Tensor, y_cdf: Tensor) -> int:
+    return min(MAX_GROUP, MAX_GROUP_JUMPS // max(x_cdf.shape[3], y_cdf.shape[3]))
+
+
+def can_sweep(x_cdf: Tensor, y_cdf: Tensor) -> bool:
+    """The sweep needs enough members, and follows each cdf to its last entry, which must be 1."""
+    if min(_largest_group(x_cdf, y_cdf), x_cdf.shape[1], y_cdf.shape[1]) < MIN_GROUP:
+        return False
+    return all(bool((cdf[..., -1] == 1).all()) for cdf in (x_cdf, y_cdf))
+
+
+def sweep_into(
+    out: Tensor, x: tuple[Tensor, Tensor], y: tuple[Tensor, Tensor], negligible: float
+) -> None:
+    """A side is its sorted atoms and their cdfs."""
+    group = _largest_group(x[1], y[1])
+    first, second = _jumps(*x, min(group, MAX_ROWS), negligible), _jumps(*y, group, negligible)
+
+    def sweep(start: int, stop: int) -> None:
+        work = aligned_rows(first.moments.shape[4] + 2, second.moments.shape[4])
+        sweep_costs(start, stop, first, second, work, negligible, out.numpy())
+
+    entries = out.numel() * x[0].shape[2] * (x[0].shape[3] + y[0].shape[3])
+    in_chunks(sweep, len(out) * first.jumps.shape[1] * second.jumps.shape[1], entries // SUM_LANES)

@@ -1,1 +1,0 @@
-"""Transport between measures on the line."""

@@ -1,1 +1,0 @@
-"""Order statistics of rows: sorting, selection, and means over cells."""

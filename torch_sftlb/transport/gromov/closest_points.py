@@ -1,0 +1,150 @@
+"""The partners in a noisy copy, where sweeps would leave a slight swirl.
+
+A copy has the same principal coordinates but for their signs. From such a guess, or from a plan,
+iterated closest points fit an orthogonal map between the coordinates. If the mapped points then lie
+far nearer to their neighbours than y's own points do, those neighbours are their partners.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.precision import matmul
+from ...support.types import Array
+from .multiscale import N_CUT_AXES, neighbours_together, staircase, swept
+
+N_QUERIES, N_FITS = 512, 30  # points that fit the map, and the most times that they do
+LEAST_GAIN = 2e-3  # of a fit, for another to follow
+N_SCREENING = 128  # of those points rank the guesses
+N_FLIPPED = 4  # axes whose signs are all tried. The others follow their third moments.
+N_DOUBTED = 2  # axes that a fit in more dimensions tries anew
+ALIKE = 0.01  # the share by which a copy's principal lengths may differ
+CLOSE = 0.7  # of y's own spacing: the median gap of a copy. Independent samples have 1.
+SURE = 0.4  # up to this gap, the neighbours are better partners than any that factors give
+# In more dimensions, a k-d tree would visit all leaves. So compare all points, or of more, guess.
+MAX_TREE_DIM, MAX_SEARCHED = 10, 50_000
+N_SWEEPS = 6  # of the points without a mutual neighbour
+
+
+class Fit(NamedTuple):
+    gap: float  # the median distance to the nearest point, over y's spacing
+    matrix: Tensor
+    arcs: Array  # from the queries to their nearest points
+
+
+class Snapper:
+    """For the principal coordinates of two sides of one size."""
+
+    def __init__(self, x: Tensor, y: Tensor, a: Array, b: Array) -> None:
+        from scipy.spatial import KDTree  # its import is slow
+
+        self.a, self.b, self.x, self.y = a, b, _unit(x, a), _unit(y, b)
+        self.rng = np.random.RandomState(0)
+        dim = self.y.shape[1]
+        self.queries = self.rng.permutation(len(a))[: max(N_QUERIES, 64 * dim)]
+        is_searched = dim > MAX_TREE_DIM and len(a) <= MAX_SEARCHED
+        self.tree = None if is_searched else KDTree(self.y.numpy(), balanced_tree=False)
+        self.spacing = max(np.median(self._nearest(self.y[self.queries[:64]], 2)[0]), 1e-9)
+
+    def _nearest(self, points: Tensor, rank: int = 1) -> tuple[Array, Array]:
+        """The distance to each point's neighbour of this rank in y, and its place."""
+        rank, places = min(rank, len(self.y)), np.empty(len(points), np.int64)
+        step = 2**11 if self.tree is not None else 1 + 2**21 // len(self.y)
+        y = self.y.float() if self.tree is None else self.y[:0]
+        norms, slack = y.square().sum(1), 0 if points.shape[1] <= MAX_TREE_DIM else 2
+        for first in range(0, len(points), step):
+            some, out = points[first : first + step], places[first : first + step]
+            if self.tree is not None:
+                out[:] = self.tree.query(some.numpy(), [rank], slack)[1][:, 0]
+            else:
+                squares = matmul(-2 * some.float(), y.T).add_(norms)
+                out[:] = squares.topk(rank, largest=False).indices[:, -1].numpy()
+        return (points - self.y[places]).norm(dim=1).numpy(), places
+
+    def _solved(self, i: Array, j: Array, n_left_out: int = 0) -> Tensor:
+        """Orthogonal: in many dimensions, a map that shrinks brings all points near to some."""
+        left, values, right = torch.linalg.svd(self.x[i].T @ self.y[j], full_matrices=False)
+        count = len(values) - n_left_out
+        return left[:, :count] @ right[:count]
+
+    def _converged(self, matrix: Tensor) -> Fit:
+        i, last = self.queries, np.inf
+        for _ in range(N_FITS):
+            gaps, j = self._nearest(self.x[i] @ matrix)
+            if not gaps.mean() < (1 - LEAST_GAIN) * last:
+                break
+            is_near = gaps <= 4 * np.median(gaps)
+            matrix, last = self._solved(i[is_near], j[is_near]), gaps.mean()
+        return Fit(np.median(gaps) / self.spacing, matrix, np.stack([i, j, np.ones_like(i)]))
+
+    def _fitted(self, matrix: Tensor) -> Fit:
+        """One axis of many can stay mirrored. So let the neighbours choose the weakest anew."""
+        fit = self._converged(matrix)
+        while min(matrix.shape) > N_FLIPPED:
+            i, j, _ = fit.arcs
+            j = self._nearest(self.x[i] @ self._solved(i, j, N_DOUBTED))[1]
+            other = self._converged(self._solved(i, j))
+            if not other.gap < 0.95 * fit.gap:
+                break
+            fit = other
+        return fit
+
+    def from_axes(self) -> list[Fit]:
+        k, weights = min(self.x.shape[1], self.y.shape[1]), torch.from_numpy(self.a / self.a.sum())
+        x, y, others = self.x[:, :k], self.y[:, :k], torch.from_numpy(self.b / self.b.sum())
+        if ((weights @ x**2).sqrt() - (others @ y**2).sqrt()).norm() > ALIKE:
+            return []
+        signs, guesses = ((weights @ x**3) * (others @ y**3) >= 0) * 2.0 - 1, []
+        for flips in product((1, -1), repeat=min(k, N_FLIPPED)):
+            guesses.append(x.new_zeros(self.x.shape[1], self.y.shape[1]))
+            guesses[-1].diagonal().copy_(signs)[: len(flips)] *= x.new_tensor(flips)
+        some = self.x[self.queries[:N_SCREENING]]
+        gaps = np.array([self._nearest(some @ guess)[0].mean() for guess in guesses]) / self.spacing
+        # A symmetric shape has several good guesses. Under heavy noise, none stands out.
+        ranking = gaps.argsort(kind="stable")[:4] if gaps.min() < SURE else {0, gaps.argmin()}
+        fits = [
+            self._fitted(guesses[k]) for k in ranking if gaps[k] < min(2 * gaps.min() + 0.01, 2)
+        ]
+        return [fit for fit in fits if fit.gap < CLOSE] or fits
+
+    def from_plan(self, arcs: Array) -> list[Fit]:
+        fit = self._fitted(self._solved(*arcs[:2, :: 1 + arcs.shape[1] // 2**14]))
+        return [fit] if fit.gap < CLOSE else []
+
+    def plan(self, fit: Fit) -> Array:
+        """Each point of y goes to the nearest of those that chose it. Sweeps place the rest."""
+        p = self.x @ fit.matrix
+        gaps, j = self._nearest(p)
+        order = gaps.argsort(kind="stable")
+        j, first = np.unique(j[order], return_index=True)
+        i = order[first]
+        kept, a, b = (
+            np.stack([i, j, np.minimum(self.a[i], self.b[j])]),
+            self.a.copy(),
+            self.b.copy(),
+        )
+        a[i], b[j] = a[i] - kept[2], b[j] - kept[2]
+        if not a.any():
+            return kept
+        lifts, orders = (p.float(), self.y.float()), []
+        for cloud, mass in zip(lifts, (a, b), strict=True):
+            left = np.flatnonzero(mass)
+            options = int(mass.sum()), 1, np.random.RandomState(0), 3
+            orders.append(left[neighbours_together(cloud[left, :N_CUT_AXES], mass[left], *options)])
+        i, j, mass = staircase(a[orders[0]].cumsum(), b[orders[1]].cumsum())
+        arcs = np.stack([orders[0][i], orders[1][j], mass])
+        for count in range(2 * N_SWEEPS):
+            arcs = swept(*lifts, arcs, self.rng, count)
+        arcs = np.concatenate([kept, arcs], 1)
+        for count in range(N_SWEEPS // 2):
+            arcs = swept(*lifts, arcs, self.rng, count)
+        return arcs
+
+
+def _unit(points: Tensor, mass: Array) -> Tensor:
+    points = points.double().nan_to_num(0, 0, 0)
+    size = (torch.from_numpy(mass / mass.sum()) @ points.square().sum(1)).sqrt()
+    return points / size.clamp(min=1e-150)

@@ -1,0 +1,308 @@
+"""Longer searches for one pair: for a tight upper bound, and for the correspondence itself."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...support.memory import map_tensors, on_host
+from ...support.precision import matmul, vector_times
+from . import starts
+from .costs import Network, Objective, Plans, Settings, cost_of, objective_of
+from .frank_wolfe import NOISE, DensePlans, StoppingRule
+from .hints import MIN_MORE_AGREED, MOSTLY, Handedness, KnownPairs, warn_if_ignored
+from .preparation import Outlined
+from .search import (
+    MAX_COMPILED_SIZE,
+    QUICK,
+    THOROUGH,
+    Pairs,
+    as_plans,
+    best_plans,
+    follow,
+    local_costs,
+    on_sketches,
+    solve,
+    solve_with,
+)
+
+N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 40, 5  # more withstand more noise, and take longer
+# The first and the last step, over the gradient's deviation. Long early ones fail on hubs.
+MIRROR_STEPS = 0.3, 0.7
+LEAST_LOGIT = -40  # below this, float32 products slow down on numbers that do not matter
+UNSEEDED = 1e-9  # of its weight, a point of a known pair starts with all other points
+# Anchors are a few pairs of points that are taken to correspond. Each round draws them from the
+# best plan so far.
+N_ROUNDS = 4
+ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
+MAX_ANCHORED = 64  # starts in a round
+MAX_BEST_FITTING, LEAST_GAIN = 100, 0.02  # anchors in one start; what makes another worth it
+N_CELL_ROUNDS, CELL_ANCHORED = 3, 32  # between cells, starts are cheap
+BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
+SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
+BRIEFLY, AS_IT_IS = StoppingRule(4, 1e-2), StoppingRule(0, 0.0)
+ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
+
+N_STAGES = N_MIRROR_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
+
+
+class Hints(NamedTuple):
+    """What the user knows beforehand."""
+
+    plan: Tensor | None = None  # (n, m), with any marginals
+    pairs: Tensor | None = None  # (k, 2), and not empty
+    points: tuple[Tensor, Tensor] | None = None  # of both sides, if plans must not mirror them
+
+
+NO_HINTS = Hints()
+
+
+def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
+    """Mirror descent from a plan without zeros. Its plans stay dense, and sharpen slowly."""
+    scale = objective.left.abs().amax().clamp(min=1e-150)
+    linear = None if objective.linear is None else objective.linear / scale / scale
+    scaled = objective._replace(
+        left=objective.left / scale, right=objective.right / scale, linear=linear
+    )
+    objective = map_tensors(Tensor.float, scaled)
+    a, b = objective.a[..., None], objective.b[:, None]
+    plan = plan.float()
+    logits = plan.log()
+    for step in np.linspace(*MIRROR_STEPS, N_MIRROR_STEPS).tolist():
+        gradient = objective.gradient(DensePlans(plan))
+        gradient -= matmul(gradient, b.mT)
+        gradient -= matmul(a.mT, gradient)
+        logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-step)
+        logits -= logits.amax(2, keepdim=True)
+        plan, columns = logits.clamp(min=LEAST_LOGIT).exp_(), torch.ones_like(b)
+        for _ in range(N_SINKHORN_ROUNDS):
+            rows = a / vector_times(columns[0], plan.mT)[..., None]
+            columns = b / vector_times(rows[..., 0], plan)
+        logits += columns.log()
+        yield plan.mul_(rows).mul_(columns).clamp_(min=1e-25)
+
+
+def _seeded_product(objective: Objective, pairs: Tensor) -> Tensor:
+    """The product plan (1, n, m), where the points of known pairs keep to their partners."""
+    (a,), (b,), (i, j) = objective.a, objective.b, pairs.to(objective.a.device).T
+    rest = (w.index_put((k,), UNSEEDED * w[k]) for w, k in ((a, i), (b, j)))
+    plan = torch.outer(*rest)
+    return (plan / plan.sum()).index_put((i, j), torch.minimum(a[i], b[j]))[None]
+
+
+def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
+    """A nearby plan (1, n, m): cut down to the marginals, and filled up where they have room."""
+    a, b = objective.a.T / settings.overlap[0], objective.b / settings.overlap[1]
+    plan = plan / plan.sum()
+    plan = plan * (a / plan.sum(1, keepdim=True)).clamp(max=1)
+    plan = plan * (b / plan.sum(0)).clamp(max=1)
+    if (missing := 1 - plan.sum()) > 1e-14:
+        rows, columns = (a - plan.sum(1, keepdim=True)).clamp(min=0), (b - plan.sum(0)).clamp(min=0)
+        plan = plan + missing * (rows / rows.sum()) * (columns / columns.sum())
+    return plan[None]
+
+
+class _Leader(NamedTuple):
+    plan: Tensor  # (1, 1, n, m)
+    score: float = np.inf
+    contradicted: float = 0.0
+
+
+class _BestPlan:
+    """The best plans so far. On a tie the earlier one stays, so hints decide between symmetries."""
+
+    def __init__(
+        self, x: Network, y: Network, asymmetric: bool, settings: Settings, hints: Hints = NO_HINTS
+    ) -> None:
+        epsilon = torch.finfo(x.matrix.dtype).eps
+        size = max(x.matrix.shape[1], y.matrix.shape[1])
+        if settings.epsilon is None and size <= MAX_COMPILED_SIZE:
+            x, y = on_host([map_tensors(Tensor.double, side) for side in (x, y)])
+        self.x, self.y, self.asymmetric, self.settings = x, y, asymmetric, settings
+        self.objective = objective_of(x, y, settings.alpha, asymmetric, settings.is_partial())
+        self.noise = NOISE * epsilon * float(self.objective.size)
+        self.known = None if hints.pairs is None else KnownPairs(hints.pairs, x, y)
+        self.handedness = None if hints.points is None else Handedness(*hints.points)
+        self.cheapest = self.favourite = self.mirrored = _Leader(x.matrix[:0])
+
+    def _better(self, leader: _Leader, plans: Tensor, scores: Tensor, missed: Tensor) -> _Leader:
+        k = int(scores.argmin())
+        if not float(scores[k]) < leader.score - self.noise:
+            return leader
+        return _Leader(plans[None, k, None], float(scores[k]), float(missed[k]))
+
+    def from_plans(
+        self, plans: Tensor, rule: StoppingRule = SCREENING, are_plans: bool = True
+    ) -> None:
+        problem = self.x, self.y, self.asymmetric, plans.to(self.x.matrix), self.settings
+        (plans,), (costs,) = follow(*problem, rule, are_plans=are_plans)
+        missed = 0 * costs if self.known is None else self.known.contradicted(plans)
+        if self.handedness is not None:
+            is_mirrored = self.handedness.are_mirrored(plans)
+            own = costs.masked_fill(~is_mirrored, torch.inf)
+            self.mirrored = self._better(self.mirrored, plans, own, missed)
+            costs = costs.masked_fill(is_mirrored, torch.inf)
+        self.cheapest = self._better(self.cheapest, plans, costs, missed)
+        # Costs within rounding of 0 are all equal, and must still leave the choice to the pairs.
+        scores = (costs + 100 * self.noise) * (1 + missed)
+        self.favourite = self._better(self.favourite, plans, scores, missed)
+
+    def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
+        self.from_plans(costs, rule, are_plans=False)
+
+    def from_anchors(self, sets: list[Tensor], rule: StoppingRule = SCREENING) -> None:
+        """Each (S, k) holds places in the flattened plan."""
+        x, y, objective, m = self.x, self.y, self.objective, self.y.matrix.shape[1]
+        costs = [starts.anchor_costs(x, y, k[None] // m, k[None] % m, objective) for k in sets]
+        joined = starts.with_features(torch.cat(costs, 1), objective, self.settings.alpha)
+        self.from_costs(joined, rule)
+
+    def from_best_fitting(self) -> None:
+        """Anchor on the pairs that distort least, while that gains: a plan is often half right."""
+        for _ in range(N_ROUNDS):
+            plan, before = self.best()[0, 0], self.favourite.score
+            (mass, j), balance = plan.max(1), float(self.objective.balance)
+            errors = self.x.matrix[0] * balance - self.y.matrix[0][j][:, j] / balance
+            shares = mass / mass.sum()
+            errors = errors.sub_(shares @ errors @ shares).square_() @ shares
+            i = errors.argsort(stable=True)[: min(len(j) // 5 + 1, MAX_BEST_FITTING)]
+            self.from_anchors([(i * plan.shape[1] + j[i])[None]], BRIEFLY)
+            if not self.favourite.score < (1 - LEAST_GAIN) * before:
+                return
+
+    def from_rotations(self) -> None:
+        """Undo the best mirrored plan. Steps may mirror a start again, so it also counts itself."""
+        if self.handedness is not None and self.mirrored.score < self.cheapest.score + self.noise:
+            costs = self.handedness.rotation_costs(self.mirrored.plan[0, 0])[None]
+            costs = starts.with_features(costs, self.objective, self.settings.alpha)
+            for rule in (SCREENING, AS_IT_IS):
+                self.from_costs(costs, rule)
+
+    def is_overruled(self) -> bool:
+        limit = min(self.cheapest.contradicted - MIN_MORE_AGREED, MOSTLY)
+        return self.favourite.contradicted <= limit
+
+    def best(self) -> Tensor:
+        leader = self.favourite if self.is_overruled() else self.cheapest
+        return leader.plan if leader.plan.numel() else self.mirrored.plan
+
+
+def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
+    """The best plans between the sketches. A partial pair has had its anchors there."""
+    (found,) = on_sketches([pairs], settings, ON_SKETCHES)
+    if pairs.is_small() or settings.is_partial() or settings.epsilon is not None:
+        return found.plans
+    x, y = (sketch.network for sketch in pairs.sketches)
+    leader, rng = _BestPlan(x, y, pairs.asymmetric, settings), np.random.RandomState(0)
+    leader.from_plans(found.plans)
+    for _ in range(N_CELL_ROUNDS):
+        leader.from_anchors(starts.drawn_anchors(leader.best(), CELL_ANCHORED, rng))
+    is_new = not torch.equal(leader.best(), found.plans)
+    return torch.cat([found.plans, leader.best()], 1) if is_new else found.plans
+
+
+def _search(
+    pairs: Pairs, settings: Settings, quick: Plans, hints: Hints, advance: Callable[[], object]
+) -> Plans:
+    leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings, hints)
+    _, n, m = quick.dense.shape
+    objective, device = leader.objective, leader.objective.a.device
+    soft = [starts.product_plan(objective)[0]]
+    if hints.plan is not None:
+        leader.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
+    if hints.pairs is not None:
+        leader.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
+        soft.append(_seeded_product(objective, hints.pairs))
+        leader.from_plans(_feasible(soft[-1][0], objective, settings)[None], FINISH)
+    leader.from_plans(quick.dense[None])
+    coarse = _between_cells(pairs, settings)
+    if pairs.is_small():
+        leader.from_plans(coarse)
+    else:
+        costs = [starts.gradients_from_cells(coarse, pairs.x, pairs.y, objective)]
+        if settings.is_partial():
+            options = objective, settings.alpha, THOROUGH.n_local, costs[0]
+            costs.append(local_costs(leader.x, leader.y, *options))
+        leader.from_costs(torch.cat(costs, 1))
+    advance()
+    for start in [] if settings.is_partial() else soft:
+        for step, plan in enumerate(_mirror_descent(objective, start), 1):
+            if step % (10 * len(soft)) == 0:
+                advance()
+            if step == N_MIRROR_STEPS:
+                gradient = objective.gradient(DensePlans(plan.to(objective.left.dtype)))
+                leader.from_costs(gradient[None])
+    leader.from_rotations()
+    if not settings.is_partial():
+        leader.from_best_fitting()
+    rng, count = np.random.RandomState(0), min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
+    # A large pair has already tried anchors on its cells, which is far cheaper.
+    n_rounds = N_ROUNDS if pairs.is_small() else 0 if settings.is_partial() else N_ROUNDS // 2
+    for _ in range(n_rounds if count else 0):
+        leader.from_anchors(starts.drawn_anchors(leader.best(), count, rng))
+        advance()
+    leader.from_rotations()
+    leader.from_plans(leader.best(), FINISH)
+    advance()
+    return as_plans(leader.best()[:, 0], pairs.x.network.matrix)
+
+
+def _is_preferred(found: Plans, quick: Plans, x: Network, y: Network, hints: Hints) -> bool:
+    if hints.points is not None and Handedness(*hints.points).are_mirrored(quick.dense):
+        return True
+    if hints.pairs is None:
+        return False
+    own, other = KnownPairs(hints.pairs, x, y).contradicted(torch.cat([found.dense, quick.dense]))
+    return bool(own <= other - MIN_MORE_AGREED)
+
+
+@torch.no_grad()
+def search_carefully(
+    x: Outlined, y: Outlined, settings: Settings, hints: Hints, advance: Callable[[], object]
+) -> tuple[Plans, Tensor]:
+    """For a pair without weightless points: the best plan, and its cost.
+
+    That is at most ``solve``'s, unless the hints' pairs or points speak against such a plan.
+    """
+    (quick,) = solve([(x, y)], settings)
+    least = cost_of(x.network, y.network, quick, settings.alpha)
+    advance()
+    if not least.isfinite() or (least == 0 and all(hint is None for hint in hints)):
+        return quick, least
+
+    def search(batches: list[Pairs]) -> list[Plans]:
+        return [_search(batches[0], settings, quick, hints, advance)]
+
+    (found,) = solve_with(search, [(x, y)], settings, find_copies=False)
+    cost = cost_of(x.network, y.network, found, settings.alpha)
+    epsilon = NOISE * torch.finfo(cost.dtype).eps
+    if least < cost <= (1 + epsilon) * least:
+        cost = least
+    elif cost > least and not _is_preferred(found, quick, x.network, y.network, hints):
+        found, cost = quick, least
+    known = None if hints.pairs is None else KnownPairs(hints.pairs, x.network, y.network)
+    warn_if_ignored(
+        0 if known is None else float(known.contradicted(found.dense)),
+        hints.points is not None and bool(Handedness(*hints.points).are_mirrored(found.dense)),
+    )
+    return found, cost
+
+
+@torch.no_grad()
+def search_thoroughly(x: Outlined, y: Outlined, settings: Settings) -> Plans:
+    """For one pair: more starts than ``solve`` takes, followed further, and a round of anchors."""
+
+    def search(batches: list[Pairs]) -> list[Plans]:
+        (plans,), (pairs,) = best_plans(batches, settings, THOROUGH), batches
+        count = min(ANCHORED_ARCS // plans.dense.numel(), BOUND_ANCHORED)
+        if count == 0:
+            return [plans]
+        leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings)
+        leader.from_plans(plans.dense[None])
+        leader.from_anchors(starts.drawn_anchors(leader.best(), count, np.random.RandomState(0)))
+        leader.from_plans(leader.best(), FINISH)
+        return [as_plans(leader.best()[:, 0], plans.dense)]
+
+    return solve_with(search, [(x, y)], settings)[0]

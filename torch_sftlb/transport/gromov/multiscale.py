@@ -1,0 +1,424 @@
+"""Improve a sparse plan block by block, and spread it from cells to finer ones. All on the host.
+
+With the factors ``g = X S X'`` and ``h = Y T Y'``, GW's cost is a constant minus ``2 <S M T, M>``,
+where ``M = X' P Y``. So its gradient at P is the squared distance between two lifts p and q, which
+an SVD of ``S M T`` gives; features are further coordinates. A sweep puts each arc (i, j) at
+``p_i + q_j``, cuts the arcs into blocks of neighbours, and solves each block exactly.
+
+Masses are integers, so marginals stay exact. Each side's points are laid along the interval of its
+total mass, with neighbours together, and a level's cells are equal parts of that interval. A point
+may lie in two cells. Plans between cells are then nearly one to one, whatever the weights.
+
+A plan is an array (3, A) of its arcs' rows, columns and masses.
+
+Which plans between cells climb to the points.
+
+The dense search's starts are followed on 64 cells a side. The best few plans are spread to four
+times as many cells, swept, and so on. A mirror image costs nearly the same on coarse cells, so
+several plans go on until their costs separate.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from ...support.precision import matmul
+from ...support.types import Array
+from . import starts
+from .costs import Network, Settings, objective_of
+from .factors import gram
+from .hints import FLAT, LEAST_MISS, MAX_JUDGED, NEAR
+from .preparation import outlined
+from .search import QUICK, follow
+
+BLOCK = 128  # arcs: larger blocks need fewer sweeps, but each arc costs more
+N_CUT_AXES = 8  # along which cells and blocks are cut
+N_TURNS = 3  # power iterations for the cuts between cells. Those between blocks stay random.
+LEAST_GAIN = 6e-3  # of two sweeps, for another to follow. One alone may be unlucky in its cuts.
+MAX_TOP_CELLS = 64
+TOTAL_MASS = 2**52
+
+N_SWEEPS, N_CELL_SWEEPS = (4, 24), (2, 6)  # the least and the most, between points and cells
+MAX_CONTESTED = 4096  # cells; from there on, one plan climbs alone
+SAME = 0.1  # two plans whose slopes differ by less than this share are one
+N_JUDGES = 1024  # points of y among which a known pair's partner is ranked
+
+
+class Side(NamedTuple):
+    """The points with weight. A row of the table is a basis, features, and any other columns."""
+
+    table: Tensor
+    core: Tensor
+    mass: Array
+
+
+class Level(NamedTuple):
+    """Both sides' cells or points: their mean rows, and where each ends on the interval."""
+
+    x: Tensor
+    y: Tensor
+    x_ends: Array
+    y_ends: Array
+
+
+class Pair(NamedTuple):
+    x: Side
+    y: Side
+    n_features: int
+    alpha: float
+
+    def features_of(self, rows: Tensor, side: Side) -> Tensor:
+        return rows[:, len(side.core) : len(side.core) + self.n_features]
+
+    def points(self) -> Level:
+        return Level(self.x.table, self.y.table, self.x.mass.cumsum(), self.y.mass.cumsum())
+
+    def slope(self, moments: Tensor) -> Tensor:
+        """``S M T``."""
+        return self.x.core @ moments[: len(self.x.core), : len(self.y.core)] @ self.y.core
+
+    def lifts(self, x: Tensor, y: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """For rows of the two tables."""
+        # The rows' means are not of unit size, as the other columns are. The ones change no plan.
+        sizes = [(side.core[0, 0] / side.core[-1, -2]).abs().nan_to_num(1) for side in self[:2]]
+        slope = 2 * (1 - self.alpha) * self.slope(moments)[:-1, :-1]
+        slope[-1] *= sizes[0]
+        slope[:, -1] *= sizes[1]
+        left, values, right = torch.linalg.svd(slope, full_matrices=False)
+        maps = [left * values.sqrt(), right.T * values.sqrt()]
+        lifts = []
+        for rows, side, own, size in zip((x, y), self[:2], maps, sizes, strict=True):
+            own[-1] /= size
+            features = self.alpha**0.5 * torch.eye(self.n_features, dtype=own.dtype, device="cpu")
+            whole = torch.block_diag(pad(own, (0, 0, 0, 1)), features)
+            lifts.append(matmul(rows[:, : len(side.core) + self.n_features], whole.float()))
+        return lifts[0], lifts[1]
+
+    def cost_on(self, level: Level) -> Callable[[Tensor], float]:
+        """From moments to their cost, without the part that the sides' means and scales cause."""
+        size, squares, k, m = 1.0, 0.0, len(self.x.core), len(self.y.core)
+        for rows, ends, side in zip(level[:2], level[2:], self[:2], strict=True):
+            own, n = gram(rows, shares(np.diff(ends, prepend=0))), len(side.core)
+            size *= abs(float((side.core @ own[:n, :n] @ side.core * own[:n, :n]).sum())) ** 0.5
+            squares += float(own.diagonal()[n : n + self.n_features].sum())
+
+        def cost(moments: Tensor) -> float:
+            features = squares - 2 * float(moments[k:, m:].diagonal()[: self.n_features].sum())
+            structure = 2 * (size - float((self.slope(moments) * moments[:k, :m]).sum()))
+            return (1 - self.alpha) * max(structure, 1e-6 * size) + self.alpha * max(features, 0)
+
+        return cost
+
+
+def shares(mass: Array) -> Tensor:
+    return torch.from_numpy(mass / mass.sum())
+
+
+def integer_masses(a: Array, b: Array) -> tuple[Array, Array]:
+    """Positive weights as integers with one total, which the larger side's size divides."""
+    n, m = len(a), len(b)
+    if np.ptp(a) == np.ptp(b) == 0:
+        return np.full(n, math.lcm(n, m) // n), np.full(m, math.lcm(n, m) // m)
+    total, found = TOTAL_MASS // max(n, m) * max(n, m), []
+    for weights in (a, b):
+        found.append((weights / weights.sum() * total).round().astype(np.int64).clip(1))
+        # What rounding leaves goes to the heaviest, or for equal weights one unit to each of some.
+        missing = total - int(found[-1].sum())
+        step = np.arange(abs(missing)) % len(weights) if np.ptp(weights) == 0 else weights.argmax()
+        np.add.at(found[-1], step, np.sign(missing) if np.ptp(weights) == 0 else missing)
+    return found[0], found[1]
+
+
+def moments_of(level: Level, arcs: Array) -> Tensor:
+    """``M``, for all columns of the tables."""
+    (i, j), mass = torch.from_numpy(arcs[:2]), shares(arcs[2]).float()[:, None]
+    tiles = zip(*(part.split(2**15) for part in (i, j, mass)), strict=True)
+    parts = [
+        matmul(level.x.index_select(0, u).mul_(w).T, level.y.index_select(0, v))
+        for u, v, w in tiles
+    ]
+    return torch.stack(parts).double().sum(0)
+
+
+def _widest(*clouds: Tensor) -> list[Tensor]:
+    """The few coordinates in which the first varies most."""
+    sample = clouds[0][:: 1 + len(clouds[0]) // 1024]
+    axes = sample.var(0, correction=0).argsort(descending=True, stable=True)[:N_CUT_AXES]
+    return [cloud.index_select(1, axes).nan_to_num_(0, 0, 0) for cloud in clouds]
+
+
+def neighbours_together(
+    points: Tensor, mass: Array, unit: int, least: int, rng: np.random.RandomState, n_turns: int
+) -> Array:
+    """An order in which each ``unit`` of mass is compact, and each half of that, to ``least``."""
+    from ...kernels.cpu import blocks
+
+    order, cloud = np.arange(len(mass)), points.contiguous().numpy()
+    runs = np.array([[0], [len(mass)], [0], [mass.sum()]])  # ends in the order, and in the mass
+    while True:
+        runs = runs[:, (runs[1] - runs[0] > 1) & (runs[3] - runs[2] > least)]
+        if runs.size == 0:
+            return order
+        first, end, low, high = runs
+        count = -(-(high - low) // unit)
+        halves = unit >> np.floor(np.log2(unit / (high - low).clip(max=unit))).astype(int) + 1
+        middle = low + np.where(count > 1, count // 2 * unit, halves)
+        before = np.concatenate([[0], mass[order].cumsum()])[first]
+        cuts = blocks.cut(cloud, mass, order, np.stack([first, end, middle - before]), rng, n_turns)
+        runs = np.concatenate([[first, cuts, low, middle], [cuts, end, middle, high]], 1)
+
+
+def cell_masses(x: Array, y: Array) -> list[int]:
+    """Of each level's cells, from the top down: ..., 64, 16 and 4 points of the larger side."""
+    n = max(len(x), len(y))
+    halvings = max(1, (-(-n // MAX_TOP_CELLS) - 1).bit_length())
+    return [int(x.sum()) // n << k for k in [halvings, *range((halvings - 1) // 2 * 2, 0, -2)]]
+
+
+def laid_out(pair: Pair, side: Side, masses: list[int]) -> Array:
+    """The order of a side's points along its interval."""
+    lengths = side.core.diagonal()[:-2].abs().float() * (2 - 2 * pair.alpha) ** 0.5
+    features = pair.alpha**0.5 * pair.features_of(side.table, side)
+    (points,) = _widest(
+        torch.cat(
+            [side.table[:, : len(lengths)][:, :N_CUT_AXES] * lengths[:N_CUT_AXES], features], 1
+        )
+    )
+    rng = np.random.RandomState(0)
+    return neighbours_together(points, side.mass, masses[0], masses[-1], rng, N_TURNS)
+
+
+def coarser(level: Level, cell: int) -> Level:
+    """Cells of this mass, and a last one for the rest."""
+    total, tables = int(level.x_ends[-1]), []
+    ends = np.append(np.arange(cell, total, cell), total)
+    for rows, own in zip(level[:2], level[2:], strict=True):
+        i, j, mass = staircase(own, ends)
+        weights = torch.from_numpy(mass / np.diff(ends, prepend=0)[j]).float()
+        starts = torch.from_numpy(j.searchsorted(np.arange(len(ends))))
+        tables.append(
+            embedding_bag(torch.from_numpy(i), rows, starts, mode="sum", per_sample_weights=weights)
+        )
+    return Level(tables[0], tables[1], ends, ends)
+
+
+def staircase(x_ends: Array, y_ends: Array) -> Array:
+    """The plan that lays two partitions of one interval on each other."""
+    ends = np.sort(np.concatenate([x_ends, y_ends]), kind="stable")
+    mass = np.diff(ends, prepend=0)
+    ends, mass = ends[mass > 0], mass[mass > 0]
+    return np.stack([x_ends.searchsorted(ends), y_ends.searchsorted(ends), mass])
+
+
+def spread(arcs: Array, finer: Level) -> Array:
+    """Each arc lays a part of x's interval on one of y's. Cut those where the finer cells end."""
+    arcs = arcs[:, arcs[0].argsort(kind="stable")]
+    by_y = arcs[1].argsort(kind="stable")
+    own_ends, other_ends = arcs[2].cumsum(), arcs[2, by_y].cumsum()
+    k, j, mass = staircase(other_ends, finer.y_ends)
+    order = (mass.cumsum() + (own_ends[by_y] - other_ends)[k]).argsort(kind="stable")
+    i, piece, mass = staircase(finer.x_ends, mass[order].cumsum())
+    return np.stack([i, j[order][piece], mass])
+
+
+def solve_blocks(p: Tensor, q: Tensor, arcs: Array, size: int) -> Array:
+    from ...kernels.cpu import blocks
+
+    return blocks.solve_blocks(p.contiguous().numpy(), q.contiguous().numpy(), arcs, size)
+
+
+def swept(p: Tensor, q: Tensor, arcs: Array, rng: np.random.RandomState, count: int) -> Array:
+    """After sweep number ``count``, for the cost ``|p_i - q_j|^2``.
+
+    Mass that goes round between three clusters is in no block of neighbours. So in every other
+    sweep, the longest arcs make a block of their own.
+    """
+    n_arcs = arcs.shape[1]
+    size = -(-n_arcs // -(-n_arcs // BLOCK))
+    (u, v), (i, j) = _widest(p, q), torch.from_numpy(arcs[:2])
+    u, v, order = u.index_select(0, i), v.index_select(0, j), np.arange(n_arcs)
+    n_longest = size if count % 2 and n_arcs > size else 0
+    if n_longest:
+        order = np.argpartition(-(u - v).square_().sum(1).numpy(), size)
+    rest = order[n_longest:]
+    rest[:] = rest[neighbours_together((u + v)[rest], np.ones_like(rest), size, size, rng, 0)]
+    return solve_blocks(p, q, arcs[:, order], size)
+
+
+def improved(
+    pair: Pair,
+    level: Level,
+    arcs: Array,
+    n_sweeps: tuple[int, int],
+    advance: Callable[[], object] = int,
+) -> tuple[Array, Tensor]:
+    """With its moments, after the least number of sweeps, and then more while they gain."""
+    rng, cost = np.random.RandomState(0), pair.cost_on(level)
+    moments = moments_of(level, arcs)
+    costs = [np.inf, cost(moments)]
+    for count in range(1, n_sweeps[1] + 1):
+        arcs = swept(*pair.lifts(level.x, level.y, moments), arcs, rng, count)
+        moments = moments_of(level, arcs)
+        advance()
+        costs.append(cost(moments))
+        if count >= n_sweeps[0] and not costs[-1] < (1 - LEAST_GAIN) * costs[-3]:
+            break
+    return arcs, moments
+
+
+class Beam(NamedTuple):
+    """How many plans leave the top level, and how far behind they may be. Each level halves it."""
+
+    width: int
+    slack: float
+    n_anchored: int  # further starts, from random pairs of the best plans so far
+
+
+NARROW, WIDE = Beam(3, 1.3, 0), Beam(16, 2.0, 96)
+
+
+class Wishes(NamedTuple):
+    """The hints, in the terms of the tables. With ``n_handed``, those end in the coordinates."""
+
+    start: Array | None = None
+    pairs: Array | None = None  # (2, k)
+    n_handed: int = 0
+
+    def missed(self, pair: Pair, moments: Tensor) -> float:
+        """As ``KnownPairs`` has it, with each point's lift in place of its partner."""
+        if self.pairs is None:
+            return 0.0
+        i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])
+        x, y = (side.table[:: 1 + len(side.table) // N_JUDGES] for side in pair[:2])
+        images, q = pair.lifts(x, y, moments)
+        p, own = pair.lifts(pair.x.table[i], pair.y.table[j], moments)
+        p = p * (q.square().mean() / images.square().mean()).sqrt().nan_to_num(1, 1)
+        nearer = (torch.cdist(own, q) < (own - p).norm(dim=1, keepdim=True)).double().mean(1)
+        return float((LEAST_MISS * (nearer > 0) + nearer / NEAR).clamp(max=1).mean())
+
+    def is_mirrored(self, moments: Tensor) -> bool:
+        if not self.n_handed:
+            return False
+        covariance = moments[-self.n_handed :, -self.n_handed :]
+        values = torch.linalg.svdvals(covariance)
+        return bool(torch.linalg.slogdet(covariance).sign < 0 and values[-1] > FLAT * values[0])
+
+    def factor(self, pair: Pair, moments: Tensor) -> float:
+        """By which a plan's cost counts. A mirrored one wins only if there is no other."""
+        return (1 + self.missed(pair, moments)) * (1e30 if self.is_mirrored(moments) else 1)
+
+
+NO_WISHES = Wishes()
+
+
+def _network(pair: Pair, level: Level, which: int, mean: float) -> Network:
+    side, rows = pair[:2][which], level[:2][which].double()
+    mass = np.diff(level.x_ends, prepend=0)
+    basis = rows[:, : len(side.core)]
+    features = pair.features_of(rows, side)[None] if pair.n_features else None
+    weights = None if np.ptp(mass) == 0 else shares(mass)[None]
+    return Network((basis @ side.core @ basis.T + mean)[None], features, weights)
+
+
+def _as_arcs(pair: Pair, top: Level, moments: Tensor) -> Array:
+    """The best plan between the top cells, under the gradient of these moments."""
+    p, q = pair.lifts(top.x, top.y, moments)
+    diagonal = staircase(top.x_ends, top.y_ends)
+    return solve_blocks(p, q, diagonal, diagonal.shape[1])
+
+
+class Climb:
+    """``means`` are those of the two matrices. ``advance`` steps a progress bar."""
+
+    def __init__(self, pair: Pair, means: list[float], advance: Callable[[], object]) -> None:
+        self.pair, self.advance, self.levels = pair, advance, [pair.points()]
+        for mass in cell_masses(pair.x.mass, pair.y.mass)[::-1]:
+            self.levels.insert(0, coarser(self.levels[0], mass))
+        self.top = [_network(pair, self.levels[0], k, mean) for k, mean in enumerate(means)]
+        self.contested = max(1, sum(len(level.x) <= MAX_CONTESTED for level in self.levels[:-1]))
+
+    def _top_moments(self, beam: Beam, wishes: Wishes) -> list[tuple[float, Tensor]]:
+        (x, y), settings, top = self.top, Settings(self.pair.alpha), self.levels[0]
+        objective = objective_of(x, y, settings.alpha, False, False)
+        u, v = (outlined(side, settings).sketch for side in (x, y))
+
+        # Steps may mirror a start, or leave its pairs, so with such wishes it also counts itself.
+        rules = [QUICK.screening]
+        if wishes.n_handed or wishes.pairs is not None:
+            rules.append(QUICK.screening._replace(n_steps=0))
+
+        def followed(costs: list[Tensor], *more: Tensor) -> tuple[Tensor, Tensor]:
+            joined = starts.with_features(torch.cat(costs, 1), objective, settings.alpha)
+            kinds = [(joined, False), *((plans, True) for plans in more)]
+            found = [
+                follow(x, y, False, start, settings, rule, are_plans=are_plans)
+                for rule in rules
+                for start, are_plans in kinds
+            ]
+            return torch.cat([f.plans[0] for f in found]), torch.cat([f.costs[0] for f in found])
+
+        costs = [starts.axis_costs(u.axes, v.axes, objective)]
+        costs.append(starts.profile_costs(u.profiles, v.profiles, objective))
+        if wishes.pairs is not None:
+            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair[:2], wishes.pairs, strict=True)]
+            i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
+            costs.append(starts.anchor_costs(x, y, i, j, objective))
+        plans, values = followed(costs, starts.product_plan(objective))
+        rng, m = np.random.RandomState(0), len(top.y)
+        for _ in range(3 if beam.n_anchored else 0):
+            sets = starts.drawn_anchors(plans[values.argmin()], beam.n_anchored // 3, rng)
+            more = followed(
+                [starts.anchor_costs(x, y, k[None] // m, k[None] % m, objective) for k in sets]
+            )
+            plans, values = torch.cat([plans, more[0]]), torch.cat([values, more[1]])
+        moments = top.x.double().T @ plans @ top.y.double()
+        floor = 1e-6 * float(objective.size)
+        return [
+            (max(v, floor) * wishes.factor(self.pair, M), M)
+            for v, M in zip(values.tolist(), moments, strict=True)
+        ]
+
+    def _best(self, scored: list[tuple[float, Tensor]], width: int, slack: float) -> list[int]:
+        """The places of the best distinct plans."""
+        ranking = sorted(range(len(scored)), key=lambda k: scored[k][0])
+        kept: dict[int, Tensor] = {}
+        for k in ranking:
+            if len(kept) == width or scored[k][0] > slack * scored[ranking[0]][0]:
+                break
+            slope = self.pair.slope(scored[k][1])[:-2, :-2]
+            slope = slope.sign() * slope.abs().sqrt()
+            if not any((slope - other).norm() < SAME * slope.norm() for other in kept.values()):
+                kept[k] = slope
+        return list(kept)
+
+    def contest(self, beam: Beam, wishes: Wishes = NO_WISHES) -> tuple[float, Array]:
+        """The winner on the last level at which plans are compared, and its score."""
+        pair, top = self.pair, self.levels[0]
+        scored = self._top_moments(beam, wishes)
+        scored = [scored[k] for k in self._best(scored, beam.width, beam.slack)]
+        if wishes.start is not None:
+            scored.insert(0, (np.inf, moments_of(self.levels[-1], wishes.start)))
+        plans = [_as_arcs(pair, top, moments) for _, moments in scored]
+        for depth, level in enumerate(self.levels[1 : self.contested], 1):
+            finer = [spread(arcs, level) for arcs in plans]
+            found = [improved(pair, level, arcs, N_CELL_SWEEPS) for arcs in finer]
+            plans, cost = [arcs for arcs, _ in found], pair.cost_on(level)
+            scored = [(cost(M) * wishes.factor(pair, M), M) for _, M in found]
+            kept = self._best(scored, max(1, beam.width >> depth), beam.slack**0.5)
+            plans, scored = [plans[k] for k in kept], [scored[k] for k in kept]
+        self.advance()
+        return scored[0][0], plans[0]
+
+    def finish(self, arcs: Array) -> Array:
+        """From the contest's winner to a plan between the points."""
+        *cells, points = self.levels[self.contested :]
+        for level in cells:
+            arcs = improved(self.pair, level, spread(arcs, level), N_CELL_SWEEPS)[0]
+        self.advance()
+        arcs = spread(arcs, points)
+        return improved(self.pair, points, arcs, N_SWEEPS, self.advance)[0]
