@@ -53,15 +53,15 @@ def compiled(name: str, constants: dict[str, Any], capability: int = 86) -> Any:
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torch_sftlb.kernels.gpu import differences, launch, means, select
+    from torch_sftlb.kernels.gpu import distances, launch, means, selection
 
     kernel, fixed, own_types = {
-        "select": (select.select_kernel, {"BLOCK": launch.BLOCK}, {}),
+        "select": (selection.select_kernel, {"BLOCK": launch.BLOCK}, {}),
         "means": (means.means_kernel, {}, {}),
         "gradient": (means.gradient_kernel, {}, {"columns": "*i32"}),
-        "differences": (differences.differences_kernel, {}, {}),
+        "differences": (distances.differences_kernel, {}, {}),
     }[name]
-    constants, settings = constants | fixed, differences if name == "differences" else launch
+    constants, settings = constants | fixed, distances if name == "differences" else launch
     types = POINTERS | own_types | dict.fromkeys(constants, "constexpr")
     signature = {argument: types.get(argument, "i32") for argument in kernel.arg_names}
     if triton.__version__.startswith("3.2."):  # which takes the constants apart
@@ -100,10 +100,10 @@ def code_of(name: str, **constants: Any) -> Code:
 
 
 def selection_trips(row: Any, ranks: Any) -> Counter[str]:
-    from torch_sftlb.kernels.gpu import launch, select
+    from torch_sftlb.kernels.gpu import launch, selection
 
-    n, sorted_at_once, n_buckets = len(row), select.SORTED.value, select.N_BUCKETS.value
-    sample = row[np.arange(select.N_SAMPLES.value) * n // select.N_SAMPLES.value]
+    n, sorted_at_once, n_buckets = len(row), selection.SORTED.value, selection.N_BUCKETS.value
+    sample = row[np.arange(selection.N_SAMPLES.value) * n // selection.N_SAMPLES.value]
     low = sample[sample > sample.min()].min(initial=sample.max())
     span = max(sample[sample < sample.max()].max(initial=low) - low, 1e-30)
     buckets = (((row - low) / span + 0.15) * (n_buckets / 1.3)).clip(0, n_buckets - 1).astype(int)

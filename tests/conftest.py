@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_sftlb.losses.dense import SizedLoss
+from torch_sftlb.losses.dense import DenseLoss
 
 settings.register_profile(
     "quick",
@@ -68,7 +68,7 @@ def seeded():
 def small_jobs_stay(request, monkeypatch):
     """Or a card's own code would see none of these tests. ``card/`` tests the way to the host."""
     if "device" in request.fixturenames and request.getfixturevalue("device") != "cpu":
-        monkeypatch.setattr(SizedLoss, "_placed", lambda self, sides, paired: sides)
+        monkeypatch.setattr(DenseLoss, "_placed", lambda self, sides, paired: sides)
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ def quantile(values, ends, s):
     return next(value for value, end in zip(values, ends, strict=True) if end > level)
 
 
-def cell_mean(values, ends, low, high):
+def bin_mean(values, ends, low, high):
     scale = low.denominator * high.denominator
     low, high = (int(edge * scale) * ends[-1] for edge in (low, high))
     spans = pairwise([0, *(end * scale for end in ends)])
@@ -54,10 +54,10 @@ def quantiles(space, quadrature, r, other=None):
         knots, weights = [Fraction(str(knot)) for knot in quadrature[0]], quadrature[1]
     else:
         sizes = (r,) if r else (len(space.g), len(other.g))
-        cells = list(pairwise(sorted({Fraction(j, n) for n in sizes for j in range(n + 1)})))
-        knots, weights = [(s + t) / 2 for s, t in cells], [float(t - s) for s, t in cells]
+        bins = list(pairwise(sorted({Fraction(j, n) for n in sizes for j in range(n + 1)})))
+        knots, weights = [(s + t) / 2 for s, t in bins], [float(t - s) for s, t in bins]
     if quadrature == "mean":
-        return np.array([[cell_mean(*row, *c) for c in cells] for row in rows]), np.array(weights)
+        return np.array([[bin_mean(*row, *c) for c in bins] for row in rows]), np.array(weights)
     return np.array([[quantile(*row, s) for s in knots] for row in rows]), np.array(weights)
 
 

@@ -67,7 +67,7 @@ def test_the_gallery_shows_every_drawing():
 def test_docstrings():
     names = {name: getattr(torch_sftlb, name) for name in torch_sftlb.__all__} | {"torch": torch}
     modules = [m.name for m in pkgutil.walk_packages(torch_sftlb.__path__, "torch_sftlb.")]
-    need_triton = (".gpu.differences", ".gpu.launch", ".gpu.means", ".gpu.select")  # Linux alone
+    need_triton = (".gpu.distances", ".gpu.launch", ".gpu.means", ".gpu.selection")  # Linux alone
     modules = [m for m in modules if not m.endswith(need_triton)]
     results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in modules]
     assert sum(result.failed for result in results) == 0

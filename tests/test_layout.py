@@ -79,6 +79,15 @@ def test_the_package():
     assert len(list(PACKAGE.glob("*.py"))) <= 8
 
 
+def test_no_module_hides_a_name_of_its_package():
+    """Importing a module sets that attribute, perhaps long after the package has defined it."""
+    for file in PACKAGE.rglob("__init__.py"):
+        nodes = ast.walk(ast.parse(file.read_text("utf-8")))
+        names = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        names |= set(re.findall(r"^(\w+) =", file.read_text("utf-8"), re.MULTILINE))
+        assert not names & {module.stem for module in file.parent.glob("*.py")}, file
+
+
 @pytest.mark.parametrize(
     ("line", "fault"),
     [

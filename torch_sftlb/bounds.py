@@ -38,16 +38,16 @@ checks.storable(FGWBounds)
 
 
 class Encoded:
-    """One space in float64 on the host. Only an upper bound needs its outline."""
+    """One space in float64 on the host. Only an upper bound needs it prepared."""
 
     def __init__(self, space: Batch, profiles: Profiles) -> None:
         self.profiles = profiles
         self.network = gromov.Network(space.matrix(), space.features, space.weights())
 
     @cached_property
-    def outlined(self) -> gromov.Outlined:
+    def prepared(self) -> gromov.Prepared:
         # Without cells, every start is followed on the points themselves.
-        return gromov.outlined(self.network, gromov.Settings(0.0), gromov.MAX_COMPILED_SIZE)
+        return gromov.prepare(self.network, gromov.Settings(0.0), gromov.MAX_COMPILED_SIZE)
 
 
 class Bounder:
@@ -71,7 +71,7 @@ class Bounder:
         if not lower < torch.inf:
             raise ValueError(checks.NOT_FINITE)
         settings = gromov.Settings(self.loss.alpha)
-        plans = gromov.search_thoroughly(x.outlined, y.outlined, settings)
+        plans = gromov.plan_for_bound(x.prepared, y.prepared, settings)
         cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))
         # Where the bounds meet, rounding must not cross them.
         return max(cost**0.5, lower), plans.dense[0]

@@ -10,9 +10,9 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from . import kernels
 from .kernels.portable import slack
 from .kernels.rows import MAX_DIRECT_DIM
-from .quadrature import Cells, Knots, Midpoint, Rule, fixed_rule
+from .quadrature import Bins, Knots, Midpoint, Rule, fixed_rule
 from .space import Batch, Record, Space, as_batch, record_of
-from .space.reading import LIFT_REFUSAL, Face, read_stacked
+from .space.reading import LIFT_REFUSAL, BaseSpace, read_stacked
 from .space.record import replace, with_width
 from .support import checks
 from .support.memory import COARSEN, constant, require_memory
@@ -49,10 +49,8 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
     count, n = rows.data.shape[:2]
     if space.lifted and rows.n_columns() == rule.size():
         return rows.data
-    if isinstance(rule, Cells):  # an exact rule's lift holds whole rows, which serve any grid
-        values = kernels.cell_means(
-            rows, space.weights(), rule.edges(device), backend, space.padded
-        )
+    if isinstance(rule, Bins):  # an exact rule's lift holds whole rows, which serve any grid
+        values = kernels.bin_means(rows, space.weights(), rule.edges(device), backend, space.padded)
     else:
         if space.mass is None:
             mass, levels = None, rule.ranks(n, device).expand(count, -1)
@@ -80,7 +78,7 @@ def _scales(
 def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
     """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``: scale it, or its directions."""
     args = vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
-    if isinstance(rule, Cells) and rule.n != rule.m:  # too many such rules to cache them all
+    if isinstance(rule, Bins) and rule.n != rule.m:  # too many such rules to cache them all
         return vectors * _scales(*args)
     return vectors * constant(_scales, *args)
 
@@ -149,7 +147,7 @@ def lifted(space: Record, dtype: torch.dtype, rule: Rule, backend: Backend) -> R
     return replace(space, metric=None, lifted=True, features=features, weights=weights)
 
 
-class Lift(Face):
+class Lift(BaseSpace):
     """A space, or a batch, as the weighted cloud that a sliced loss projects.
 
     ``loss.lift(x)`` makes one. It can stand on either side of any sliced loss with the same rule
@@ -186,7 +184,7 @@ class Lift(Face):
     def points(self) -> Tensor:
         """(n, r + d) or (B, n, r + d). W_2 between two such clouds is FTLB under the same rule."""
         record, (quadrature, n_quantiles, alpha) = self._record, self._recipe
-        rule = fixed_rule(quadrature, n_quantiles) or Cells(record.size, record.size)
+        rule = fixed_rule(quadrature, n_quantiles) or Bins(record.size, record.size)
         points = record.data
         if record.features is not None:
             points = torch.cat([points, record.features.to(self.dtype)], -1)

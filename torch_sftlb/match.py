@@ -1,6 +1,7 @@
-"""``Match``: a correspondence between two spaces, and what can be done along it.
+"""``Match``: a correspondence, what can be carried along it, and the hints that ask for one.
 
-Read what a user knows of a match beforehand: a plan to start from, or pairs of points.
+Values, known pairs and starts are given in the user's terms: by label, for a mesh's vertices, or
+for the points before coarsening. A ``MatchedSpace`` translates those to the rows of the plan.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -14,18 +15,19 @@ from torch import Tensor
 
 from .readers import arrays, labels, validation
 from .readers.labels import Origin
+from .space import Record
 from .support import checks
 from .support.checks import warn
 from .support.precision import floating_type, no_autocast
 from .support.types import Array, Foreign, Numbers
-from .transport.gromov.factors import Arcs
+from .transport.gromov import Arcs, Hints
 
 # What a label becomes at a point that is left out, by NumPy's kind of type. Others become 0.
 NO_LABEL = {"i": -1, "U": "", "S": b"", "O": None, "M": "NaT", "m": "NaT"}
 MIN_MIRROR_COST = 0.5  # of a motion's squared error: if a rotation adds less, the plan is flat
 
 
-class Side(NamedTuple):
+class MatchedSpace(NamedTuple):
     """One space of a match: its weights and, if it was coarsened, each original point's cell."""
 
     weights: Tensor
@@ -93,7 +95,7 @@ def _label_numbers(labels: Array) -> tuple[Array, Array]:
     return np.unique([places.setdefault(key, k) for k, key in enumerate(keys)], return_inverse=True)
 
 
-def _ends(given: Numbers, side: Side, index: Tensor, owner: str) -> tuple[Tensor, Tensor]:
+def _ends(given: Numbers, side: MatchedSpace, index: Tensor, owner: str) -> tuple[Tensor, Tensor]:
     """The places of one side's ends of the arcs, in float64; and the points as they were read."""
     name = f"{owner}_points"
     points = side.read(given, lambda value: arrays.as_tensor(value, name), name, owner)
@@ -136,7 +138,7 @@ class Match:
 
     Attributes:
         distance: the loss at this plan, squared if the loss is. It is above ``loss(x, y)`` only
-            where ``pairs`` chose among plans of similar cost.
+            where ``pairs`` chose among plans of similar cost, or under ``mirror=False``.
         plan: a sparse COO tensor (n, m) with a total mass of 1.
 
     Example:
@@ -148,8 +150,8 @@ class Match:
 
     distance: Tensor
     plan: Tensor = field(repr=False)
-    _x: Side = field(repr=False)
-    _y: Side = field(repr=False)
+    _x: MatchedSpace = field(repr=False)
+    _y: MatchedSpace = field(repr=False)
 
     def _entries(self) -> tuple[Tensor, Tensor, Tensor]:
         rows, columns = self.plan.indices()
@@ -264,23 +266,16 @@ class Match:
         checks.require_known_format(state["format"], "Match")
         both = zip(state["sides"], state.get("origins", [[None], [None]]), strict=True)
         x, y = (
-            Side(weights, cells, labels.origin_from_state(origin))
+            MatchedSpace(weights, cells, labels.origin_from_state(origin))
             for (weights, cells), origin in both
         )
         indices, mass = state["plan"]
         Match.__init__(self, state["distance"], sparse_plan(indices, mass, x, y), x, y)
 
 
-def sides_of(match: Match) -> tuple[Side, Side]:
-    return match._x, match._y
-
-
-def sparse_plan(indices: Tensor, mass: Tensor, x: Side, y: Side) -> Tensor:
+def sparse_plan(indices: Tensor, mass: Tensor, x: MatchedSpace, y: MatchedSpace) -> Tensor:
     shape = len(x.weights), len(y.weights)
     return torch.sparse_coo_tensor(indices, mass, shape, check_invariants=True).coalesce()
-
-
-checks.storable(Match)
 
 
 def _plan_entries(start: Foreign) -> tuple[tuple[int, ...], Tensor, Tensor]:
@@ -296,13 +291,13 @@ def _plan_entries(start: Foreign) -> tuple[tuple[int, ...], Tensor, Tensor]:
 
 def _labels_of(start: Foreign) -> list[labels.Labels | None]:
     if isinstance(start, Match):
-        return [side.origin.labels if side.cells is None else None for side in sides_of(start)]
+        return [side.origin.labels if side.cells is None else None for side in (start._x, start._y)]
     if arrays.is_instance(start, "pandas", "DataFrame"):
         return [None if labels.are_numbering(axis) else axis for axis in map(list, start.axes)]
     return [None, None]
 
 
-def read_start(start: Match | Numbers, x: Side, y: Side) -> Arcs:
+def _read_start(start: Match | Numbers, x: MatchedSpace, y: MatchedSpace) -> Arcs:
     """Between the points with weight. A frame or a match is read by its labels."""
     given, places, mass = _plan_entries(start.plan if isinstance(start, Match) else start)
     shape, device = (len(x.weights), len(y.weights)), x.weights.device
@@ -336,7 +331,7 @@ def _rows_of(pairs: Foreign) -> list[Foreign]:
     return [row.tolist() if hasattr(row, "tolist") else row for row in rows]
 
 
-def _positions(given: list[Foreign], side: Side, owner: str, may_be_labels: bool) -> Array:
+def _positions(given: list[Foreign], side: MatchedSpace, owner: str, may_be_labels: bool) -> Array:
     """Integers are positions, and all else names."""
     given = [entry.item() if isinstance(entry, Tensor) else entry for entry in given]
     known, count = side.origin.labels or (), side.n_given()
@@ -370,7 +365,7 @@ def _positions(given: list[Foreign], side: Side, owner: str, may_be_labels: bool
     return positions
 
 
-def read_pairs(pairs: Foreign, x: Side, y: Side) -> Tensor:
+def _read_pairs(pairs: Foreign, x: MatchedSpace, y: MatchedSpace) -> Tensor:
     """For pairs of original points, their places (k, 2) among the points or cells with weight."""
     rows = _rows_of(pairs)
     for row in rows:
@@ -386,3 +381,35 @@ def read_pairs(pairs: Foreign, x: Side, y: Side) -> Tensor:
         places.append(present.cumsum(0)[index] - 1)
         counts.append(present[index] & (side.masses()[points] > 0))
     return torch.stack(places, 1)[counts[0] & counts[1]]
+
+
+def _require_clouds(x: Record, y: Record) -> None:
+    if x.metric is None or y.metric is None:
+        raise ValueError(
+            "mirror=False needs points on both sides, since a matrix, a graph, geodesics or "
+            "coarsened cells have no handedness. Pass the clouds, or choose the side with pairs."
+        )
+    if x.data.shape[1] != y.data.shape[1]:
+        raise ValueError(
+            f"mirror=False needs clouds of one dimension, but x has {x.data.shape[1]} and y has "
+            f"{y.data.shape[1]}. In the larger one, a mirror image is a rotation: leave mirror out."
+        )
+
+
+def read_hints(
+    start: Match | Numbers | None,
+    pairs: Foreign,
+    mirror: bool,
+    sides: tuple[MatchedSpace, MatchedSpace],
+    x: Record,
+    y: Record,
+) -> Hints:
+    """The arguments of ``match``, for x and y, which are the sides' points with weight."""
+    if not checks.flag(mirror, "mirror"):
+        _require_clouds(x, y)
+    known = _read_pairs(() if pairs is None else pairs, *sides).to(x.device)
+    plan = None if start is None else Arcs(*(p.to(x.device) for p in _read_start(start, *sides)))
+    return Hints(plan, known if len(known) else None, None if mirror else (x.data, y.data))
+
+
+checks.storable(Match)

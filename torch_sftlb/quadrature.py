@@ -25,7 +25,7 @@ def _midpoints(device: torch.device, r: int) -> Tensor:
 
 
 class Midpoint(NamedTuple):
-    """The value in the middle of each of r equal cells."""
+    """The value in the middle of each of r equal bins."""
 
     r: int
 
@@ -82,8 +82,8 @@ def _equal_edges(device: torch.device, n: int) -> Tensor:
     return torch.arange(n + 1, dtype=wide_type(device), device=device) / n
 
 
-class Cells(NamedTuple):
-    """The mean over each cell of the merged grids {j / n} and {j / m}.
+class Bins(NamedTuple):
+    """The mean over each bin of the merged grids {j / n} and {j / m}.
 
     With n = m this is the mean rule. For n and m equally weighted points it is exact.
     """
@@ -113,7 +113,7 @@ class Cells(NamedTuple):
         return 1 / self.n if self.n == self.m else self.edges(device).diff()
 
 
-Rule: TypeAlias = Midpoint | Knots | Cells
+Rule: TypeAlias = Midpoint | Knots | Bins
 Quadrature: TypeAlias = Literal["midpoint", "mean"] | Listed[Numbers]
 
 checks.storable(Knots)
@@ -167,4 +167,4 @@ def fixed_rule(quadrature: str | Knots, n_quantiles: int | None) -> Rule | None:
         return quadrature
     if n_quantiles is None:
         return None
-    return Midpoint(n_quantiles) if quadrature == "midpoint" else Cells(n_quantiles, n_quantiles)
+    return Midpoint(n_quantiles) if quadrature == "midpoint" else Bins(n_quantiles, n_quantiles)

@@ -1,4 +1,9 @@
-"""Nearest neighbours that solve a costly problem only where no lower bound rules it out."""
+"""Nearest neighbours that solve a costly problem only where no lower bound rules it out.
+
+This is optimal multi-step search (Seidl and Kriegel, 1998), with two filters. Every candidate gets
+a certified sliced bound. The smallest bound is always tightened next, to FTLB and then to the
+distance itself, until it exceeds the k-th best distance.
+"""
 
 import heapq
 from bisect import insort
@@ -95,7 +100,7 @@ def nearest(
     distance: Literal["sftlb", "ftlb", "fgw"] = "ftlb",
     progress: bool | None = None,
 ) -> Neighbours:
-    """The k nearest spaces of a database, exactly as brute force finds them.
+    """The k nearest spaces of a database, as brute force under ``distance`` finds them.
 
     Candidates are ordered by a certified sliced bound, then by FTLB, and dropped once a bound
     exceeds the k-th best distance. Ties go to the lower index. Without features on either side,
@@ -106,9 +111,9 @@ def nearest(
         database: likewise.
         k: neighbours per query.
         alpha: the weight of the features.
-        distance: ``"ftlb"`` is exact :class:`FTLB`; ``"fgw"`` is ``fgw_bounds(...).upper``;
-            ``"sftlb"`` is ``SFTLB(alpha, 16, max(64, 16 + d), quadrature="mean", rescale=True,
-            seed=0)``.
+        distance: ``"ftlb"`` is exact :class:`FTLB`; ``"fgw"`` is ``fgw_bounds(...).upper``,
+            which searches longer than :class:`FGW`, and so can rank differently; ``"sftlb"`` is
+            ``SFTLB(alpha, 16, max(64, 16 + d), quadrature="mean", rescale=True, seed=0)``.
         progress: show a bar. None shows one on long work, in a terminal or notebook.
 
     Example:

@@ -13,7 +13,7 @@ import public_data
 from card.standing_in import needs_triton, with_triton
 from helpers import close, every_loss, leaves, space
 from torch_sftlb import FGW, FLB, GW, SFTLB, STLB, TLB, Space, barycenter, maybe_isomorphic, nearest
-from torch_sftlb.kernels.gpu import select, trial
+from torch_sftlb.kernels.gpu import selection, trial
 from torch_sftlb.losses import dense, pairwise
 from torch_sftlb.sklearn import SpaceDistances, SpaceKernel, SpaceVectors
 
@@ -37,10 +37,10 @@ def assert_agree(function, tensors, tolerance=1e-7):
 
 
 @every_loss
-@pytest.mark.parametrize("is_hosted", [True, False])
-def test_a_loss_and_its_matrix(make_loss, is_hosted, monkeypatch):
-    if not is_hosted:
-        monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
+@pytest.mark.parametrize("is_on_host", [True, False])
+def test_a_loss_and_its_matrix(make_loss, is_on_host, monkeypatch):
+    if not is_on_host:
+        monkeypatch.setattr(dense.DenseLoss, "_placed", lambda self, sides, paired: sides)
 
     def values(*tensors):
         x, loss = Space.from_points(*tensors), make_loss()
@@ -111,7 +111,7 @@ def test_autocast_leaves_distances_alone(kernel, dtype):
 @either_kernel
 @pytest.mark.parametrize("far", [slice(-1, None), slice(50, None)], ids=["point", "cluster"])
 def test_far_points_leave_close_pairs_their_digits(kernel, far, monkeypatch):
-    monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
+    monkeypatch.setattr(dense.DenseLoss, "_placed", lambda self, sides, paired: sides)
     x, y = torch.randn(2, 100, 20)
     x[far] += 1e6
     y[far] = x[far]
@@ -185,8 +185,8 @@ def test_the_race_launches_as_many_warps_as_the_job(monkeypatch):
     trial.prefers_triton(trial.Variant(torch.device(CARD), 0, False, False), 10_000, 10, 10_000)
     variant, n, r, n_rows = timed[0]
     count, per_member, _ = trial._sample(variant, n, n_rows).data.shape
-    assert select.n_programs(count * per_member, n, r) == (3355, 1)
-    assert select.n_programs(10_000, 10_000, 10) == (3355, 1)
+    assert selection.n_programs(count * per_member, n, r) == (3355, 1)
+    assert selection.n_programs(10_000, 10_000, 10) == (3355, 1)
 
 
 @needs_triton

@@ -144,7 +144,7 @@ def test_a_small_job_takes_one_transfer_each_way(loss):
 
 @pytest.mark.parametrize("loss", [FTLB(), FGW()], ids=["FTLB", "FGW"])
 def test_a_ragged_batch_on_the_card_takes_one_download(loss, monkeypatch):
-    monkeypatch.setattr(dense.SizedLoss, "_placed", lambda self, sides, paired: sides)
+    monkeypatch.setattr(dense.DenseLoss, "_placed", lambda self, sides, paired: sides)
     xs, y = Space.stack([featured((n,), 3) for n in (5, 7, 5, 9)]), featured((16,), None)
     counts = counted(lambda: loss(xs, y))
     n_outlines = sum(n for key, n in counts.operators.items() if key[0] == "_linalg_eigh")

@@ -72,11 +72,11 @@ def test_points_break_ties_like_their_matrix(dim, backend, device, monkeypatch):
 @pytest.mark.parametrize("tile", [5000, 50_000])
 @pytest.mark.parametrize("squared", [False, True])
 @pytest.mark.parametrize("r", [7, 70, 140])
-def test_cell_means_and_their_gradients_in_any_tiling(r, dim, tile, squared, backend, monkeypatch):
+def test_bin_means_and_their_gradients_in_any_tiling(r, dim, tile, squared, backend, monkeypatch):
     monkeypatch.setattr(memory, "CPU_TILE", tile)
     points = torch.randn(3, 140, dim, dtype=torch.float64, requires_grad=True)
     edges = torch.linspace(0, 1, r + 1, dtype=torch.float64)
-    means = kernels.cell_means(Rows(points, True, squared), None, edges, backend)
+    means = kernels.bin_means(Rows(points, True, squared), None, edges, backend)
     matrix = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
     expected = (matrix ** (1 + squared)).sort().values.view(3, 140, r, -1).mean(3)
     close(means, expected)
@@ -94,7 +94,7 @@ def test_both_kernels_give_the_same_means_and_gradients_among_ties(points, weigh
     results = []
     for backend in ("auto", "torch"):
         mass = counts / counts.sum(1, keepdim=True) if weighted else None
-        means = kernels.cell_means(Rows(data, points), mass, edges, backend)
+        means = kernels.bin_means(Rows(data, points), mass, edges, backend)
         results.append(
             [means, *torch.autograd.grad(means, [data, counts][: 1 + weighted], incoming)]
         )

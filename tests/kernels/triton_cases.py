@@ -10,7 +10,7 @@ from triton.runtime.interpreter import TensorHandle
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
 from torch_sftlb.kernels import gpu
-from torch_sftlb.kernels.gpu import launch, select, trial
+from torch_sftlb.kernels.gpu import launch, selection, trial
 from torch_sftlb.kernels.rows import Rows
 from torch_sftlb.support import memory
 
@@ -38,7 +38,7 @@ def test_selection_is_stable(n, r):
 
 
 def test_several_sorts_in_a_row_and_rows_in_turn(monkeypatch):
-    monkeypatch.setattr(select, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(selection, "MAX_PROGRAMS", 2)
     rows, ranks = (
         Rows(torch.randn(1, 3, 3000).to(DEVICE)),
         torch.arange(0, 3000, 150)[None].to(DEVICE),
@@ -72,7 +72,7 @@ def test_means_and_gradients_among_ties(width, squared, padded, r, monkeypatch):
     incoming, results = torch.randn(2, 9, r).to(DEVICE), []
     for backend in ("triton", "torch"):
         rows = Rows(data, width is not None, squared)
-        means = kernels.cell_means(rows, mass, edges, backend, padded)
+        means = kernels.bin_means(rows, mass, edges, backend, padded)
         results.append([means, *torch.autograd.grad(means, data, incoming)])
     for pair in zip(*results, strict=True):
         close(*pair, 1e-4)
@@ -85,10 +85,10 @@ def test_differences(n, m, dim):
 
 
 def test_padding_takes_the_kernel_and_weights_or_float64_do_not(monkeypatch):
-    calls, right, loss = [], select.select_ranks, STLB(3, seed=0, backend="triton")
+    calls, right, loss = [], selection.select_ranks, STLB(3, seed=0, backend="triton")
     xs = [torch.randn(n, 2, device=DEVICE) for n in (4, 6)]
     loss(xs, xs[0])
-    monkeypatch.setattr(select, "select_ranks", lambda *args: calls.append(1) or right(*args))
+    monkeypatch.setattr(selection, "select_ranks", lambda *args: calls.append(1) or right(*args))
     weighted = Space.from_points(xs[1], None, torch.rand(6).to(DEVICE))
     for side, n_calls in ((xs, 2), (weighted, 0), (xs[1].double(), 0)):
         calls.clear()
@@ -138,10 +138,10 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
     def wrong(*args):
         if fault == "raises":
             raise OSError("no compiler")
-        return select.Selected(*(part.roll(1, 2) for part in right(*args)))
+        return selection.Selected(*(part.roll(1, 2) for part in right(*args)))
 
-    right, x = select.select_ranks, torch.randn(9, 2, device=DEVICE)
-    monkeypatch.setattr(select, "select_ranks", wrong)
+    right, x = selection.select_ranks, torch.randn(9, 2, device=DEVICE)
+    monkeypatch.setattr(selection, "select_ranks", wrong)
     monkeypatch.setattr(trial, "_faults", {})
     trial._warn_once.cache_clear()
     with pytest.raises(RuntimeError, match="self-check"):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture
 def by_factors(monkeypatch):
-    """Every size takes the by_factors search, and the dense one is out of reach."""
+    """Every size takes the factored search, and the dense one is out of reach."""
     monkeypatch.setattr(factored, "MIN_SIZE", 1)
     monkeypatch.setattr(gromov, "has_memory", lambda *_: False)
 

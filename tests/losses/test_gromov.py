@@ -20,7 +20,7 @@ from torch_sftlb.transport.gromov import preparation
 @pytest.fixture(params=["direct", "through cells"])
 def route(request, monkeypatch):
     if request.param == "through cells":
-        monkeypatch.setattr(preparation, "MAX_SKETCH", 6)
+        monkeypatch.setattr(preparation, "MAX_COARSE_SIZE", 6)
 
 
 @pytest.mark.parametrize("kind", ["euclidean", "cosine", "matrix", "ties"])

@@ -34,7 +34,7 @@ def test_the_kernel_gives_the_same_bits_on_any_number_of_threads():
     try:
         for count in (1, 2, 5):
             torch.set_num_threads(count)
-            means = kernels.cell_means(Rows(points, True), mass, edges, "auto")
+            means = kernels.bin_means(Rows(points, True), mass, edges, "auto")
             columns = kernels.select(Rows(points, True), mass, edges[1:-1].expand(2, -1), "auto")
             results.append([means, columns, *torch.autograd.grad(means, [points, mass], means)])
     finally:

@@ -60,7 +60,7 @@ def check_case(seed, n, m, costs, rows, columns, scale):
     side = exact.marginals(a[None], b[None], "auto")
     for _ in range(2):  # the second solve goes on from the first one's basis
         cost = COSTS[costs](rng, n, m)
-        (answer,) = exact.solve_hosted([scale * cost[None]], [side])
+        (answer,) = exact.solve_arrays([scale * cost[None]], [side])
         certify(exact.as_solution(answer, n, torch.from_numpy(answer)), cost, a, b, scale)
 
 
@@ -99,7 +99,7 @@ def test_float32_costs_are_solved_in_float64_and_the_plan_is_sorted(costs, shape
     rng = np.random.default_rng(0)
     a, b = (w / w.sum() for w in (WEIGHTS["zeros"](rng, size) for size in shape))
     cost = COSTS[costs](rng, *shape).astype(np.float32)
-    (answer,) = exact.solve_hosted([cost[None]], [exact.marginals(a[None], b[None], backend)])
+    (answer,) = exact.solve_arrays([cost[None]], [exact.marginals(a[None], b[None], backend)])
     solution = exact.as_solution(answer, len(a), torch.from_numpy(answer))
     certify(solution, cost.astype(np.float64), a, b)
     assert (solution.rows.diff() >= 0).all()

@@ -1,4 +1,11 @@
-"""Barycenters under GW and FGW: improve the plans and the support in turn."""
+"""Barycenters under GW and FGW: improve the plans and the support in turn.
+
+For fixed plans, the best matrix is the mean of the inputs' matrices, each projected through its
+plan (Peyré, Cuturi and Solomon, 2016). Points then take ten SMACOF steps towards it. The usual loop
+solves every plan afresh in each round. Here each takes one more Frank-Wolfe step, and only every
+eighth round, and the last, also searches afresh. A pair keeps the better plan, so no step raises
+the value. Several starts run at first, and the best goes on.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,7 +21,7 @@ from ..support.precision import matmul
 from ..transport import gromov
 from ..transport.gromov import Network
 from ..transport.gromov.factored import solver_for
-from ..transport.gromov.factors import Unformed, arcs_of, as_unformed
+from ..transport.gromov.factors import LazyNetwork, as_lazy
 from ..transport.gromov.search import as_plans
 from .descent import require_finite
 from .starts import Start, Support, stacked
@@ -46,7 +53,7 @@ class Alternation:
         encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
         self.inputs = loss.encode_all(spaces, encode, self.like.dtype)  # in chunks of one size
         self.sources = [
-            side.formed(loss.backend) if isinstance(side, Unformed) else side.network
+            side.formed(loss.backend) if isinstance(side, LazyNetwork) else side.network
             for side in (chunk.encoding for chunk in self.inputs)
         ]
         self.encode = encode
@@ -86,10 +93,10 @@ class Alternation:
         """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
         (_, n, m), settings, found = plans.shape, self.loss.settings(), []
         for k, plan in enumerate(plans if self.loss.may_factor(max(n, m)) else []):
-            u, v = (as_unformed(members_at(side, [k])) for side in (x, y))
+            u, v = (as_lazy(members_at(side, [k])) for side in (x, y))
             if (solver := solver_for(u, v, settings.alpha, True)) is None:
                 break
-            found.append(solver.refined(arcs_of(plan)).dense(n, m, plan.dtype))
+            found.append(solver.refined(gromov.arcs_of(plan)).dense(n, m, plan.dtype))
         if len(found) < len(plans):
             return gromov.refine(x, y, plans, settings)
         return as_plans(torch.stack(found), plans)

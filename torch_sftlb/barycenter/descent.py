@@ -1,6 +1,8 @@
-"""Gradient descent from a batch of starts at once, keeping the best point that each has seen.
+"""The mean squared loss to the inputs, and free descent on it from a batch of starts at once.
 
-The mean squared loss to the inputs, and the inputs that do best under it.
+This is the paper's barycenter: Adam on each coordinate. Unlike there, the inputs are encoded once,
+the directions stay fixed, rates are relative to the inputs' scale, and each start keeps the best
+point that it has seen. ``smooth`` descends on the same objective.
 """
 
 import copy
@@ -199,7 +201,7 @@ class Objective:
         """The best lines (L, n) for n points of equal weight, and their value."""
         if n not in self._targets:
             parts = [
-                (self._lambdas[chunk.positions], *line.in_equal_cells(chunk.encoding, n))
+                (self._lambdas[chunk.positions], *line.in_equal_bins(chunk.encoding, n))
                 for chunk in self._inputs
             ]
             sums = [matmul(shares[None], atoms.flatten(1)) for shares, atoms, _ in parts]
@@ -214,7 +216,7 @@ class Objective:
     def bias(self, sample: list[Tensor], whole: list[Tensor]) -> Tensor:
         """How far the lines of a sample lie from those of the whole support."""
         lines = self.encoded(*sample).values
-        return lines - line.in_equal_cells(self.encoded(*whole), lines.shape[2])[0]
+        return lines - line.in_equal_bins(self.encoded(*whole), lines.shape[2])[0]
 
     def __call__(self, *parameters: Tensor, bias: Tensor | None = None) -> Tensor:
         encoding, like = self.encoded(*parameters), self._lambdas
@@ -240,7 +242,7 @@ class Task(NamedTuple):
         if loss is None:
             n, d = self.sampler.n_points, self.spaces[0].n_features
             largest = max(n, *(space.size for space in self.spaces))
-            # Unless the sizes match, the quantile functions jump inside cells, so take finer ones.
+            # Unless the sizes match, the quantile functions jump inside bins, so take finer ones.
             is_matched = reading.uniform_size([record_of(space) for space in self.spaces]) == n
             r = min(largest * (1 if is_matched else 3), MAX_DEFAULT_QUANTILES)
             kind = SFTLB if d else STLB

@@ -2,7 +2,8 @@
 
 A lower bound does not see where a point lies among others of the same profile, so free points
 scatter and clump. Here the gradient g becomes ``K g``, where K is a Gaussian kernel between the
-points, divided on both sides by the root of its row sums. Its width shrinks in stages. Steps have
+points, divided on both sides by the root of its row sums. Its width shrinks in stages. That is
+gradient descent in the metric of a kernel, as in large deformations (Beg et al., 2005). Steps have
 momentum, and one rate for all points: Adam's scaling of each coordinate would undo the smoothing.
 
 The gradient of a large cloud is taken on a sample, less the sample's error at the start, and its
@@ -31,6 +32,8 @@ WIDTHS = (0.5, 0.25, 0.16)  # of the root mean square radius. Narrower kernels t
 STAGE_STEPS, MOMENTUM = 40, 0.8
 RATE = 1.5  # over the curvature for scaling all points; from about 3, steps would diverge
 LEAST_GAIN = 1e-3  # a window that gains less ends its stage
+RISE = 1.01  # a window that raises a value by this factor is undone, and halves the rates
+MAX_SQUARE = 60  # of a distance in kernel widths; beyond it, the kernel stays flat
 MAX_SAMPLE = 1024  # points on which the gradient is taken; a step's time grows with their square
 POOR = 1.05  # a start is poor if it begins so far above every input, or ends so above the best
 HARDLY_BETTER = 0.96  # in exact TLB, over the best input
@@ -125,7 +128,7 @@ class SmoothDescent:
         every, some = ((cloud - centre) / unit for cloud in (points, sample))
         kernel = map_rows(direct_distances, [every], [some], some.shape[1])
         # Far from every sampled point, the nearest ones still count. This also spares denormals.
-        kernel = kernel.sub_(kernel.amin(2, keepdim=True)).clamp_(max=60).mul_(-0.5).exp_()
+        kernel = kernel.sub_(kernel.amin(2, keepdim=True)).clamp_(max=MAX_SQUARE).mul_(-0.5).exp_()
         roots = matmul(kernel, mass[:, None]).clamp(min=1e-12).rsqrt()
         return kernel.mul_(roots).mul_(self._sampled([roots], self.index)[0].mT)
 
@@ -144,7 +147,7 @@ class SmoothDescent:
                 self.best.record(values, self.parameters)
                 yield self.winner()
             latest, best = torch.stack([values, self.best.values]).tolist()
-            if not all(now <= 1.01 * then for now, then in zip(latest, before, strict=True)):
+            if not all(now <= RISE * then for now, then in zip(latest, before, strict=True)):
                 self.rates, self.parameters = [r / 2 for r in self.rates], self.best.parameters
                 self.gradients, velocities = self._evaluated()[1], [0 * v for v in velocities]
             elif all(

@@ -37,7 +37,7 @@ from .starts import (
 
 # Free descent follows so many starts. More escape more local optima, and slow every step.
 N_INPUT_STARTS, N_RANDOM_STARTS = 3, 2
-SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its outline
+SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its rough form
 N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8  # inputs; their error; that in one more dimension
 BYTES_PER_MATRIX_ENTRY = 200  # five starts, each with its gradient and Adam's moments
 

@@ -1,6 +1,7 @@
-"""What a barycenter is made of: points in a Euclidean space, or a structure matrix.
+"""What a barycenter is made of, points or a matrix, and its starts: random, or from an input.
 
-Starts for a barycenter: random ones, and ones made from an input.
+A start from an input is a systematic sample by its weights. A matrix becomes points by classical
+scaling. No gradient separates repeated points or leaves a plane, so those get a little noise.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ JITTER = 0.02  # of the typical distance
 FLAT = 2e-4  # of the typical distance: a cloud that is thinner counts as flat
 MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
 N_NEIGHBOURS = 2  # of a repeated point; on a wire, a third would lie across a gap
+NEIGHBOURHOOD = 25  # a point's density is judged by one in so many of all points
 RANDOM_DIM = 3  # of the cloud behind a random matrix
 
 
@@ -135,7 +137,7 @@ def _weights(member: Space) -> Tensor:
 
 def densest_part(member: Space, share: float) -> Space:
     """The share of the weight whose points have the closest neighbours."""
-    weights, rank = _weights(member), min(max(2, member.size // 25), member.size)
+    weights, rank = _weights(member), min(max(2, member.size // NEIGHBOURHOOD), member.size)
     order = member.distances.kthvalue(rank, 1).values.argsort(stable=True)
     before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
     kept = (weights * (before < share)).to(member.dtype)

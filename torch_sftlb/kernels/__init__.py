@@ -26,7 +26,7 @@ BACKENDS = get_args(Backend)
 MAX_GPU_LEVELS = 32  # with more, one sort does less work than selecting each
 
 
-def is_compiled(tensor: Tensor, backend: Backend) -> bool:
+def uses_numba(tensor: Tensor, backend: Backend) -> bool:
     """Whether the CPU kernel serves this tensor."""
     return backend == "auto" and tensor.is_cpu and cpu.available()
 
@@ -58,7 +58,7 @@ def _chosen(
 ) -> tuple[ModuleType, Rows]:
     """The back end for r statistics of each row, and the rows as it takes them."""
     data, forced = rows.data, backend == "triton"
-    if is_compiled(data, backend):
+    if uses_numba(data, backend):
         return cpu, rows
     rows = with_kernel(rows, backend)
     # Triton serves float32 rows of equal weights. For others, a sort does less work.
@@ -75,12 +75,12 @@ def _chosen(
 
 def argsort(values: Tensor, backend: Backend) -> Tensor:
     """The stable order along the last axis. It is arbitrary for a row that is not finite."""
-    return (cpu if is_compiled(values, backend) else portable).argsort(values.detach())
+    return (cpu if uses_numba(values, backend) else portable).argsort(values.detach())
 
 
 def sort(values: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
     """The values in the order of ``argsort``, differentiably, and that order."""
-    if not is_compiled(values, backend):
+    if not uses_numba(values, backend):
         increasing, order = values.sort(dim=-1, stable=True)
         return increasing, order
     order = cpu.argsort(values.detach())
@@ -101,7 +101,7 @@ def select(
 
 def gather(rows: Rows, columns: Tensor, backend: Backend) -> Tensor:
     """The entries at ``columns`` (B, rows, r), differentiably."""
-    return (cpu if is_compiled(rows.data, backend) else portable).gather(rows, columns)
+    return (cpu if uses_numba(rows.data, backend) else portable).gather(rows, columns)
 
 
 def quantiles(
@@ -112,7 +112,7 @@ def quantiles(
     return kernel.quantiles(rows, mass, levels)
 
 
-def cell_means(
+def bin_means(
     rows: Rows, mass: Tensor | None, edges: Tensor, backend: Backend, padded: bool = False
 ) -> Tensor:
     """The mean of each row's quantile function between ``edges``, from 0 to 1.
@@ -120,9 +120,9 @@ def cell_means(
     ``mass`` sums to 1. The result is (B, rows, r), and differentiable.
     """
     if is_transformed():
-        return portable.cell_means(rows, mass, edges)
+        return portable.bin_means(rows, mass, edges)
     kernel, rows = _chosen(rows, mass is None or padded, edges.shape[0] - 1, backend, True)
-    return kernel.cell_means(rows, mass, edges)
+    return kernel.bin_means(rows, mass, edges)
 
 
 def largest_magnitude(rows: Rows, present: Tensor | None) -> Tensor:

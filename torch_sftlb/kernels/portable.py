@@ -1,10 +1,8 @@
 """The back end in plain torch, for any device, which defines what the others must give.
 
-It never reads a value back to the host.
-
-Sort each row, and take the columns at which its mass passes some levels.
-
-Sort each row, and average its quantile function over cells.
+It sorts each row, as the paper does. Selection then takes the columns at which the mass passes some
+levels, and the mean rule integrates the sorted row between the edges of its bins. No value is ever
+read back to the host.
 """
 
 from __future__ import annotations
@@ -20,7 +18,7 @@ from .rows import Rows
 # Sums of float64 weights that differ by less than this fraction count as equal.
 SLACK = 1e-12
 
-MAX_MULTIPLIED_CELLS = 256  # with more, running sums in the wide type take less than a product
+MAX_MULTIPLIED_BINS = 256  # with more, running sums in the wide type take less than a product
 
 
 def slack(dtype: torch.dtype) -> float:
@@ -108,13 +106,13 @@ def quantiles(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
 
 
 def _shares(n: int, edges: Tensor) -> Tensor:
-    """(n, r): the share of each cell that each of n sorted, equally weighted entries fills."""
+    """(n, r): the share of each bin that each of n sorted, equally weighted entries fills."""
     steps = torch.linspace(0, 1, n + 1, dtype=edges.dtype, device=edges.device)[:, None]
     return steps.clamp(edges[:-1], edges[1:]).diff(dim=0) / edges.diff()
 
 
-def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
-    if mass is None and edges.shape[0] - 1 <= MAX_MULTIPLIED_CELLS:
+def bin_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
+    if mass is None and edges.shape[0] - 1 <= MAX_MULTIPLIED_BINS:
         shares = _shares(rows.n_columns(), edges).to(rows.data.dtype)
         return rows.map(lambda tile: matmul(tile.sort(dim=2, stable=True).values, shares))
 

@@ -59,7 +59,7 @@ def as_quantiles(
     return quantiles
 
 
-def as_cell_means(
+def as_bin_means(
     operator: Callable[..., tuple[Tensor, ...]],
     gradients: Callable[..., Gradients],
     is_tiled: Callable[[Rows], bool],
@@ -67,7 +67,7 @@ def as_cell_means(
     """``operator`` gives the means, and what ``gradients`` would otherwise have to find again."""
 
     def in_torch(kind: tuple[bool, bool], data: Tensor, *rest: Tensor) -> Tensor:
-        return portable.cell_means(Rows(data, *kind), *rest[:2])
+        return portable.bin_means(Rows(data, *kind), *rest[:2])
 
     def forward(kind: tuple[bool, bool], _: Wanted, data: Tensor, *rest: Tensor) -> Gradients:
         return operator(data, *kind, *rest)
@@ -80,9 +80,9 @@ def as_cell_means(
 
     means = hand_written(in_torch, forward, backward, traceable=True)
 
-    def cell_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
+    def bin_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
         if is_tiled(rows):
             return rows.map(lambda tile, mass: means((False, False), tile, mass, edges), mass)
         return means((rows.points, rows.squared), rows.data, mass, edges)
 
-    return cell_means
+    return bin_means

@@ -15,7 +15,7 @@ from ..support.memory import require_memory, to_device, upload
 from ..support.precision import no_autocast, root
 from ..support.types import Reduction
 from . import pairwise
-from .pairwise import Block, Chunk, Encoding, Group, assemble
+from .pairwise import Block, Chunk, Encoding, ProcessGroup, assemble
 
 Encoder: TypeAlias = Callable[[Batch], Encoding]
 
@@ -49,7 +49,11 @@ class Loss(nn.Module):
                 setattr(cls, new, vars(cls)[old])
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space],
+        ys: Sequence[Space],
+        dtype: torch.dtype,
+        group: ProcessGroup = None,
     ) -> Encoder:
         """Check that two sides can be compared, and return the function that encodes a batch.
 
@@ -175,7 +179,7 @@ class Loss(nn.Module):
         ys: Spaces | None = None,
         *,
         progress: bool | None = None,
-        group: Group = None,
+        group: ProcessGroup = None,
     ) -> Tensor:
         """The distance from every space in ``xs`` to every space in ``ys``: (N, M).
 

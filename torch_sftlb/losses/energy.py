@@ -7,7 +7,7 @@ from torch import Tensor
 from ..support import checks
 from ..support.precision import root
 from ..support.types import Reduction
-from .dense import Job
+from .dense import Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 
@@ -44,7 +44,7 @@ class AnchorEnergy(ProfileLoss):
     ) -> None:
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
-    def _device_bytes(self, job: Job) -> float:
+    def _device_bytes(self, job: Workload) -> float:
         return super()._device_bytes(job) + 72 * job.n_pairs * max(job.n, job.m) ** 2  # self costs
 
     def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:

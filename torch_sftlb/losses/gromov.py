@@ -6,9 +6,9 @@ from typing import Any, ClassVar, TypeAlias
 import torch
 from torch import Tensor
 
-from .. import kernels, match
-from ..match import Match, Side, sparse_plan
-from ..space import Batch, Record, Space, SpaceLike, as_batch, reading
+from .. import kernels
+from ..match import Match, MatchedSpace, read_hints, sparse_plan
+from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from ..space.reading import origin_of
 from ..space.record import stack, without_weightless
 from ..support import checks
@@ -25,21 +25,22 @@ from ..support.memory import (
 )
 from ..support.precision import no_autocast
 from ..support.threads import on_one_thread
-from ..support.tracing import eager, has_values, is_plain, needs_grad
+from ..support.tracing import eager, has_values, is_eager, needs_grad
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import entropic, exact, gromov
-from ..transport.gromov import Network, Outlined, factored
-from ..transport.gromov.factors import Arcs, Hints, Unformed, arcs_of, as_unformed, unformed
+from ..transport.gromov import Arcs, Hints, Network, Prepared, arcs_of, factored
+from ..transport.gromov.factors import LazyNetwork, as_lazy, lazy_network
 from .base import Encoder
-from .dense import DOWNLOADED_BYTES, CoupledLoss, Job, with_weight_gradients
-from .pairwise import Group
+from .dense import DOWNLOADED_BYTES, DenseLoss, Workload, with_weight_gradients
+from .pairwise import ProcessGroup
 
 Overlap: TypeAlias = float | tuple[float, float]
-Encoded: TypeAlias = Outlined | Unformed
+Encoded: TypeAlias = Prepared | LazyNetwork
 
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
 BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
+DENSE_PLAN_COPIES = 3  # that exist at once
 MAX_EXACT_DUALS = 2048  # points; above this, the gradient in the weights comes from cells
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
@@ -63,7 +64,7 @@ def _are_alike(x: Record, y: Record) -> bool:
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
 
 
-def members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
+def _members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
     """The single pairs of two batches, of which one may broadcast."""
     counts = [len(tensors_of(side)[0]) for side in (x, y)]
 
@@ -73,23 +74,10 @@ def members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
     return [(member(x, k % counts[0]), member(y, k % counts[1])) for k in range(max(counts))]
 
 
-def _require_clouds(x: Record, y: Record) -> None:
-    if x.metric is None or y.metric is None:
-        raise ValueError(
-            "mirror=False needs points on both sides, since a matrix, a graph, geodesics or "
-            "coarsened cells have no handedness. Pass the clouds, or choose the side with pairs."
-        )
-    if x.data.shape[1] != y.data.shape[1]:
-        raise ValueError(
-            f"mirror=False needs clouds of one dimension, but x has {x.data.shape[1]} and y has "
-            f"{y.data.shape[1]}. In the larger one, a mirror image is a rotation: leave mirror out."
-        )
+class GromovLoss(DenseLoss):
+    """What GW and FGW share. The encoding is a batch of networks, prepared for the search.
 
-
-class GromovLoss(CoupledLoss):
-    """What GW and FGW share. The encoding is a batch of networks with their outlines.
-
-    A large space stays unformed instead, and each of its pairs chooses between the two searches.
+    A large space is only its data, and each of its pairs chooses between the two searches.
     """
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
@@ -110,21 +98,24 @@ class GromovLoss(CoupledLoss):
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
     def may_factor(self, size: int) -> bool:
-        is_plain_gw = self.epsilon is None and not self.settings().is_partial()
-        return size >= factored.MIN_SIZE and is_plain_gw and exact.is_compiled(self.backend)
+        is_whole_and_exact = self.epsilon is None and not self.settings().is_partial()
+        return size >= factored.MIN_SIZE and is_whole_and_exact and exact.uses_numba(self.backend)
+
+    def _solves_exactly(self) -> bool:
+        return self.epsilon is None
 
     def _entries_per_point(self, n: int) -> int:
         return N_HELD if self.may_factor(n) else n
 
-    def _device_bytes(self, job: Job) -> float:
+    def _device_bytes(self, job: Workload) -> float:
         if self.may_factor(max(job.n, job.m)):
             return BYTES_PER_FACTORED_POINT * (job.n + job.m)
         return self._dense_bytes(job)
 
-    def _host_bytes(self, job: Job, is_hosted: bool) -> float:
-        return 0 if self.may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_hosted)
+    def _host_bytes(self, job: Workload, is_on_host: bool) -> float:
+        return 0 if self.may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_on_host)
 
-    def _dense_bytes(self, job: Job) -> float:
+    def _dense_bytes(self, job: Workload) -> float:
         """A few matrices for each start. In a batch, each start has its own copy of the terms."""
         count, n, m, itemsize, *_ = job
         matrices = (9 + 4 * self.fused) * (1.6 if self.settings().is_partial() else 1)
@@ -146,7 +137,7 @@ class GromovLoss(CoupledLoss):
 
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         # One small pair is hundreds of short operations, each of which waits for all its threads.
-        if x.count == y.count == 1 and max(x.size, y.size) <= MAX_SERIAL_SIZE and is_plain():
+        if x.count == y.count == 1 and max(x.size, y.size) <= MAX_SERIAL_SIZE and is_eager():
             with on_one_thread():
                 return super()._member_distances(x, y, dtype)
         return super()._member_distances(x, y, dtype)
@@ -154,7 +145,7 @@ class GromovLoss(CoupledLoss):
     def _encode_pair(
         self, encode: Encoder, x: Record, y: Record, dtype: torch.dtype
     ) -> tuple[Encoded, Encoded]:
-        """Outlining two small spaces as one batch halves the torch calls, and saves a tenth."""
+        """Preparing two small spaces as one batch halves the torch calls, and saves 9 to 27 %."""
         if x.size > MAX_SERIAL_SIZE or not _are_alike(x, y):
             return super()._encode_pair(encode, x, y, dtype)
         both = encode(as_batch(stack([x, y]), dtype))
@@ -164,7 +155,11 @@ class GromovLoss(CoupledLoss):
         return Network(space.matrix(self.backend), space.features, space.exact_weights())
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space],
+        ys: Sequence[Space],
+        dtype: torch.dtype,
+        group: ProcessGroup = None,
     ) -> Encoder:
         size = max(space.size for space in (*xs, *ys))
         if size > factored.MAX_SIZE and self.may_factor(size):
@@ -172,20 +167,20 @@ class GromovLoss(CoupledLoss):
                 f"{type(self).__name__} takes up to {factored.MAX_SIZE:,} points, but a space has "
                 f"{size:,}. Take a sample. {COARSEN}"
             )
-        self._require_room_for(xs, ys, dtype)
+        self._check_memory_for(xs, ys, dtype)
         return eager(self._encoded)
 
     def _encoded(self, space: Batch) -> Encoded:
         if self.may_factor(space.rows.n_columns()) and has_values(space.rows.data):
-            return unformed(space.rows, space.features, space.exact_weights())
-        return gromov.outlined(self.network(space), self.settings())
+            return lazy_network(space.rows, space.features, space.exact_weights())
+        return gromov.prepare(self.network(space), self.settings())
 
-    def outlined(self, side: Encoded) -> Outlined:
-        if isinstance(side, Outlined):
+    def _prepared(self, side: Encoded) -> Prepared:
+        if isinstance(side, Prepared):
             return side
-        return gromov.outlined(side.formed(self.backend), self.settings())
+        return gromov.prepare(side.formed(self.backend), self.settings())
 
-    def factored(
+    def _by_factors(
         self,
         x: Encoded,
         y: Encoded,
@@ -193,11 +188,11 @@ class GromovLoss(CoupledLoss):
         advance: Callable[[], object] | None = None,
     ) -> factored.Solution | None:
         """For single spaces. None if they suit the dense search."""
-        if isinstance(x, Outlined) and isinstance(y, Outlined):
+        if isinstance(x, Prepared) and isinstance(y, Prepared):
             return None
-        u, v = as_unformed(x), as_unformed(y)
+        u, v = as_lazy(x), as_lazy(y)
         like, n, m = u.rows("torch").data, u.n_points(), v.n_points()
-        needed = self._dense_bytes(Job(1, n, m, like.itemsize, False, False))
+        needed = self._dense_bytes(Workload(1, n, m, like.itemsize, False, False))
         fits = has_memory(needed, like.device) and has_memory(DOWNLOADED_BYTES * n * m, HOST)
         shown = None if advance is None else False  # a match has a bar of its own
         with progress_bar(shown, gromov.N_STAGES, "GW", "stage") as bar:
@@ -211,23 +206,23 @@ class GromovLoss(CoupledLoss):
 
     def _solved(self, pairs: Sequence[tuple[Encoded, Encoded]], as_plans: bool) -> list[Tensor]:
         """Costs or dense plans. Small pairs are searched together, and large ones one by one."""
-        small = [(x, y) for x, y in pairs if isinstance(x, Outlined) and isinstance(y, Outlined)]
+        small = [(x, y) for x, y in pairs if isinstance(x, Prepared) and isinstance(y, Prepared)]
         found = zip(small, gromov.solve(small, self.settings()) if small else [], strict=True)
         results = (
             p.dense if as_plans else self._cost(x.network, y.network, p) for (x, y), p in found
         )
         return [
             next(results)
-            if isinstance(x, Outlined) and isinstance(y, Outlined)
-            else torch.cat([self._solved_alone(*pair, as_plans) for pair in members(x, y)])
+            if isinstance(x, Prepared) and isinstance(y, Prepared)
+            else torch.cat([self._solved_alone(*pair, as_plans) for pair in _members(x, y)])
             for x, y in pairs
         ]
 
     def _solved_alone(self, x: Encoded, y: Encoded, as_plan: bool) -> Tensor:
-        found = self.factored(x, y)
+        found = self._by_factors(x, y)
         if found is None:
-            return self._solved([(self.outlined(x), self.outlined(y))], as_plan)[0]
-        u, v = as_unformed(x), as_unformed(y)
+            return self._solved([(self._prepared(x), self._prepared(y))], as_plan)[0]
+        u, v = as_lazy(x), as_lazy(y)
         n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
         if as_plan:
             return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost  # which passes on a NaN
@@ -241,10 +236,19 @@ class GromovLoss(CoupledLoss):
             duals = found.potentials()
         return with_weight_gradients(found.cost, (u.weights, v.weights), duals)
 
-    def _require_room_for_plans(self, count: int, n: int, m: int, like: Tensor) -> None:
+    @torch.no_grad()
+    def plan(self, x: Spaces, y: Spaces) -> Tensor:
+        """The plan behind the loss's value: (n, m), or (B, n, m) padded with zeros.
+
+        Its marginals are the weights, unless ``overlap`` is set. For the correspondence itself,
+        :meth:`match` is more reliable. It carries no gradient.
+        """
+        first, second = read = self._read_pair(x, y)
+        n, m, itemsize = first.size, second.size, reading.working_type(read).itemsize
+        n_bytes = DENSE_PLAN_COPIES * max(first.count, second.count) * n * m * itemsize
         remedy = "A plan is dense. For a sparse one, call match. " + COARSEN
-        job = "A plan between {} and {} points"
-        require_memory(3 * count * n * m * like.itemsize, like.device, job, (n, m), remedy)
+        require_memory(n_bytes, first.device, "A plan between {} and {} points", (n, m), remedy)
+        return self._plan(first, second, self.plans_of)
 
     def _cost(self, x: Network, y: Network, plans: gromov.Plans) -> Tensor:
         x, y = (expanded(side, len(plans.dense)) for side in (x, y))
@@ -258,14 +262,10 @@ class GromovLoss(CoupledLoss):
         self, x: Record, y: Record, dtype: torch.dtype, known: Hints, advance: Callable[[], object]
     ) -> tuple[Arcs, Tensor]:
         ((own, other),), _ = self._encoded_pairs(x, y, dtype)
-        if (large := self.factored(own, other, known, advance)) is not None:
+        if (large := self._by_factors(own, other, known, advance)) is not None:
             return large.arcs, large.cost
-        plan = None if known.plan is None else known.plan.dense(x.size, y.size, torch.float64)
-        given = gromov.Hints(
-            plan, known.pairs, (x.data, y.data) if known.keeps_handedness else None
-        )
-        sides = self.outlined(own), self.outlined(other)
-        found, cost = gromov.search_carefully(*sides, self.settings(), given, advance)
+        sides = self._prepared(own), self._prepared(other)
+        found, cost = gromov.plan_for_match(*sides, self.settings(), known, advance)
         return arcs_of(found.dense[0]), cost
 
     @torch.no_grad()
@@ -279,7 +279,7 @@ class GromovLoss(CoupledLoss):
         mirror: bool = True,
         progress: bool | None = None,
     ) -> Match:
-        """The correspondence between two spaces, by a careful search that may take seconds.
+        """The correspondence between two spaces, by a long search that may take seconds.
 
         Large spaces take linear memory. Above 20,000 points, ``distance`` may be an estimate.
 
@@ -296,24 +296,18 @@ class GromovLoss(CoupledLoss):
         read = self._read_pair(x, y)
         if read[0].is_batch or read[1].is_batch:
             raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
-        if not checks.flag(mirror, "mirror"):
-            _require_clouds(*read)
         dtype, device = reading.working_type(read), read[0].device
         cells = [given.cells if isinstance(given, Space) else None for given in (x, y)]
         u, v = (
-            Side(Space(space).weights.to(dtype), own, origin_of(given))
+            MatchedSpace(Space(space).weights.to(dtype), own, origin_of(given))
             for space, own, given in zip(read, cells, (x, y), strict=True)
         )
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
-        place = first.device
-        known = match.read_pairs(() if pairs is None else pairs, u, v).to(place)
-        plan = None if start is None else match.read_start(start, u, v)
-        plan = map_tensors(lambda part: part.to(place), plan)
-        given = Hints(plan, known if len(known) else None, not mirror)
+        place, hints = first.device, read_hints(start, pairs, mirror, (u, v), first, second)
         with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
             for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
-                found, cost = eager(self._matched)(first, second, working, given, stepper(bar))
+                found, cost = eager(self._matched)(first, second, working, hints, stepper(bar))
                 if cost.isfinite():
                     break
             bar.update(bar.total - bar.n)
@@ -321,12 +315,10 @@ class GromovLoss(CoupledLoss):
             raise ValueError(checks.NOT_FINITE)
         distance = self._distance(cost)[0]
         distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
-        results = (
-            distance,
-            torch.stack([rows[found.rows], columns[found.columns]]),
-            found.mass.to(dtype),
+        arcs = torch.stack([rows[found.rows], columns[found.columns]])
+        distance, arcs, mass = (
+            to_device(t, device) for t in (distance, arcs, found.mass.to(dtype))
         )
-        distance, arcs, mass = (to_device(result, device) for result in results)
         return Match(distance, sparse_plan(arcs, mass, u, v), u, v)
 
 

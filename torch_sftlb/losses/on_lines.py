@@ -36,11 +36,11 @@ def _centre(chunk: Chunk) -> Tensor:
 
 
 def _strip(x: Chunk, others: ragged.Table, columns: Tensor, centre: Tensor, flip: bool) -> Entries:
-    costs, doubtful = ragged.costs(_lines(x), others, centre)
+    costs, inaccurate = ragged.costs(_lines(x), others, centre)
     rows = x.positions[:, None]
     if flip:
         rows, columns = columns, rows
-    return Entries(rows, columns, costs, doubtful)
+    return Entries(rows, columns, costs, inaccurate)
 
 
 def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iterator[Block]:
@@ -94,8 +94,8 @@ class LineLoss(Loss):
             others = ragged.table([_lines(tile.y)], centre)
             return tile.entries(*ragged.costs(_lines(tile.x), others, centre))
         u, v = x.values.flatten(1), y.values.flatten(1)
-        squares, doubtful = ragged.equal_size_distances(u, u if tile.on_diagonal else v)
-        return tile.entries(squares / u.shape[1], doubtful)
+        squares, inaccurate = ragged.equal_size_distances(u, u if tile.on_diagonal else v)
+        return tile.entries(squares / u.shape[1], inaccurate)
 
     def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterator[Block]:
         # From here on, a chunk's size is its number of atoms.

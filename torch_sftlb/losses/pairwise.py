@@ -1,6 +1,9 @@
-"""Cut the pairs of two encoded collections into blocks of bounded memory.
+"""A distance matrix, in blocks of bounded memory, on one process or across the ranks of a group.
 
-Assemble a distance matrix from blocks, on one process or across the ranks of a group.
+Each collection is encoded once, in chunks of like members. Two chunks make a tile, and tiles are
+cut or bundled into blocks of about equal work space. Ranks take the blocks in turn. With gradients,
+the backward pass computes the blocks again. Entries that lost their digits in a matrix product are
+only marked, and recomputed from differences at the end.
 """
 
 import math
@@ -26,9 +29,9 @@ Compare: TypeAlias = Callable[[Sequence[tuple[Encoding, Encoding]]], list[Tensor
 BLOCK_ENTRIES = 2**24  # of work space: more take fewer torch calls, but more memory
 GPU_BLOCK_FACTOR = 8  # a solver waits for the device in each block, so there they are larger
 
-Group: TypeAlias = "dist.ProcessGroup | None"
+ProcessGroup: TypeAlias = "dist.ProcessGroup | None"
 
-DOUBTFUL = -1  # marks an entry that is still to be recomputed
+INACCURATE = -1  # marks an entry that is still to be recomputed
 RECOMPUTE_COST = 100  # of one entry from differences, in entries of a product
 
 
@@ -61,7 +64,7 @@ class Entries(NamedTuple):
     rows: Tensor
     columns: Tensor
     costs: Tensor
-    doubtful: Tensor | None = None  # estimates that have lost too many digits
+    inaccurate: Tensor | None = None  # estimates that have lost too many digits
 
 
 class Block(NamedTuple):
@@ -100,12 +103,12 @@ class Tile(NamedTuple):
                 if tile.n_pairs():
                     yield tile
 
-    def entries(self, costs: Tensor, doubtful: Tensor | None = None) -> Entries:
+    def entries(self, costs: Tensor, inaccurate: Tensor | None = None) -> Entries:
         """Place this tile's (N, M) costs."""
         if not self.on_diagonal:
-            return Entries(self.x.positions[:, None], self.y.positions, costs, doubtful)
+            return Entries(self.x.positions[:, None], self.y.positions, costs, inaccurate)
         i, j = self.indices()
-        marks = None if doubtful is None else doubtful[i, j]
+        marks = None if inaccurate is None else inaccurate[i, j]
         return Entries(self.x.positions[i], self.y.positions[j], costs[i, j], marks)
 
 
@@ -194,7 +197,7 @@ class _SumGradients(torch.autograd.Function):
     """The identity, plus a zero. Backward, it adds up what the ranks' blocks contribute."""
 
     @staticmethod
-    def forward(ctx: Any, group: Group, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, group: ProcessGroup, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.group = group
         return tensors[0].new_zeros(()), *(tensor.view_as(tensor) for tensor in tensors)
 
@@ -211,7 +214,7 @@ def _mapped(function: Callable[[Tensor], Tensor], chunks: Sequence[Chunk]) -> li
     return [chunk._replace(encoding=map_tensors(function, chunk.encoding)) for chunk in chunks]
 
 
-def _with_summed_gradients(chunks: list[Chunk], group: Group) -> tuple[Tensor, list[Chunk]]:
+def _with_summed_gradients(chunks: list[Chunk], group: ProcessGroup) -> tuple[Tensor, list[Chunk]]:
     """Adding the zero to the result makes a rank without blocks join the backward pass too."""
     tracked = [t for chunk in chunks for t in tensors_of(chunk.encoding) if t.requires_grad]
     zero, *wrapped = _SumGradients.apply(group, *tracked)
@@ -228,17 +231,17 @@ class _Writer(NamedTuple):
     def fill(
         self, matrix: Tensor, work: list[Block], progress: bool | None = False
     ) -> tuple[Tensor, bool]:
-        """The matrix, and whether any of its entries may be doubtful."""
+        """The matrix, and whether any of its entries may be inaccurate."""
         bounded = self.differentiate and len(work) > 1
         bounded = bounded and sum(block.n_entries for block in work) > BLOCK_ENTRIES
         places, values, estimated = [], [], False
         total = sum(block.n_pairs for block in work)
         with progress_bar(progress, total, "pairwise", "pair") as bar:
             for block in work:
-                i, j, costs, doubtful = recomputed(block.compute) if bounded else block.compute()
+                i, j, costs, inaccurate = recomputed(block.compute) if bounded else block.compute()
                 value = self.distance(costs).to(matrix.dtype)
-                if doubtful is not None and has_values(value):
-                    value, estimated = value.masked_fill(doubtful, DOUBTFUL), True
+                if inaccurate is not None and has_values(value):
+                    value, estimated = value.masked_fill(inaccurate, INACCURATE), True
                 for rows, columns in [(i, j), (j, i)][: 1 + self.symmetric]:
                     if self.differentiate:  # write once at the end: each write makes a copy
                         places.append((rows * matrix.shape[1] + columns).flatten())
@@ -252,11 +255,11 @@ class _Writer(NamedTuple):
         return matrix, estimated
 
 
-def _with_doubtful_recomputed(
+def _with_inaccurate_recomputed(
     matrix: Tensor, xs: list[Chunk], ys: list[Chunk], compare: Compare, writer: _Writer
 ) -> Tensor:
-    """Compute the doubtful entries again, from differences."""
-    marked = matrix.detach() == DOUBTFUL
+    """Compute the inaccurate entries again, from differences."""
+    marked = matrix.detach() == INACCURATE
     found = (marked.triu_() if writer.symmetric else marked).nonzero()
     if len(found) == 0:
         return matrix
@@ -266,12 +269,12 @@ def _with_doubtful_recomputed(
 
 
 def _is_clustered(matrix: Tensor, xs: list[Chunk]) -> bool:
-    """Whether float64 products would cost less than recomputing the doubtful entries."""
-    n_doubtful, cost = int((matrix.detach() == DOUBTFUL).count_nonzero()), RECOMPUTE_COST
+    """Whether float64 products would cost less than recomputing the inaccurate entries."""
+    n_inaccurate, cost = int((matrix.detach() == INACCURATE).count_nonzero()), RECOMPUTE_COST
     if sizes := [size for chunk in xs for size in chunk.sizes or ()]:
         # In a bucket, a product is cheap only as far as members of one size share its look-ups.
         cost = min(cost, len(sizes) // len(set(sizes)))
-    return cost * (n_doubtful - len(matrix)) > matrix.numel()
+    return cost * (n_inaccurate - len(matrix)) > matrix.numel()
 
 
 def assemble(
@@ -282,13 +285,9 @@ def assemble(
     distance: Callable[[Tensor], Tensor],
     dtype: torch.dtype,
     progress: bool | None,
-    group: Group,
+    group: ProcessGroup,
 ) -> Tensor:
-    """The ``distance`` of every pair's cost. Without ``ys``, of ``xs`` against itself.
-
-    A doubtful entry has lost its digits in a product. Blocks only mark those, and they are
-    recomputed together at the end, so that a call seldom waits for the device.
-    """
+    """The ``distance`` of every pair's cost. Without ``ys``, of ``xs`` against itself."""
     tensors = [tensor for chunk in xs + (ys or []) for tensor in tensors_of(chunk.encoding)]
     writer = _Writer(distance, ys is None, needs_grad(*tensors))
     shape = [sum(chunk.n_members() for chunk in chunks) for chunks in (xs, ys or xs)]
@@ -312,7 +311,7 @@ def assemble(
         widened = partial(_mapped, lambda t: t.double() if t.is_floating_point() else t)
         matrix, _ = own_share(widened(xs), ys and widened(ys))
     if estimated:
-        matrix = _with_doubtful_recomputed(matrix, xs, ys or xs, compare, writer)
+        matrix = _with_inaccurate_recomputed(matrix, xs, ys or xs, compare, writer)
     if writer.differentiate:
         matrix = matrix + zero.to(dtype)
     if group is not None:

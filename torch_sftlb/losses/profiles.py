@@ -17,8 +17,8 @@ from ..support.precision import root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
-from .dense import Job, SizedLoss
-from .pairwise import Group
+from .dense import DenseLoss, Workload
+from .pairwise import ProcessGroup
 
 CANCELLATION = 1e-13  # a difference under this share of its terms is rounding error
 
@@ -50,7 +50,7 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tens
     return value.masked_fill(value < CANCELLATION * (cost.detach().abs() + epsilon / 50), 0)
 
 
-class ProfileLoss(SizedLoss):
+class ProfileLoss(DenseLoss):
     """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``."""
 
     def __init__(
@@ -65,7 +65,7 @@ class ProfileLoss(SizedLoss):
     def _entries_per_point(self, n: int) -> int:
         return self.n_quantiles or n
 
-    def _device_bytes(self, job: Job) -> float:
+    def _device_bytes(self, job: Workload) -> float:
         """The ground cost; and the rows, with their order, float64 copies and gradients."""
         count, n, m, itemsize, is_weighted, is_portable = job
         if self.n_quantiles is not None:
@@ -74,7 +74,7 @@ class ProfileLoss(SizedLoss):
         per_entry += 190 * (is_weighted and is_portable)  # merging the matched rows
         return count * (26 * n * m + per_entry * (n + m) * max(n, m))
 
-    def _tile_bytes(self, job: Job, device: torch.device) -> float:
+    def _tile_bytes(self, job: Workload, device: torch.device) -> float:
         """Torch merges each weighted row with each other one, a tile at a time."""
         if not (job.is_weighted and job.is_portable and self.n_quantiles is None):
             return 0
@@ -82,9 +82,13 @@ class ProfileLoss(SizedLoss):
         return 3 * min(work, tile_size(device))
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space],
+        ys: Sequence[Space],
+        dtype: torch.dtype,
+        group: ProcessGroup = None,
     ) -> Encoder:
-        self._require_room_for(xs, ys, dtype)
+        self._check_memory_for(xs, ys, dtype)
         rule = fixed_rule(self.quadrature, self.n_quantiles)
 
         def encode(space: Batch) -> Profiles:

@@ -1,4 +1,9 @@
-"""STLB and SFTLB: sliced Wasserstein distances between lifts."""
+"""STLB and SFTLB: sliced Wasserstein distances between lifts (Piening and Beinert, 2025).
+
+``lift`` gives each point the quantiles of its distances, and ``transport.sliced`` compares the two
+clouds. The paper sorts each row and scales the lift. We select only the quantiles, and scale the
+directions, which are fewer than the points.
+"""
 
 import operator
 from collections.abc import Sequence
@@ -11,7 +16,7 @@ from torch import Tensor
 from .. import kernels
 from ..kernels.rows import Rows
 from ..lift import BYTES_PER_LIFTED_ENTRY, Lift, Recipe, cloud, lifted, quantiles_of, scaled
-from ..quadrature import Cells, Quadrature, Rule, fixed_rule, parse_options
+from ..quadrature import Bins, Quadrature, Rule, fixed_rule, parse_options
 from ..readers.arrays import items_of
 from ..readers.validation import unit_rows
 from ..space import Batch, Record, Space, Spaces, as_batch, reading, record_of
@@ -24,7 +29,7 @@ from ..support.types import Backend, Numbers, Reduction
 from ..transport import sliced
 from .base import Encoder
 from .on_lines import LineLoss
-from .pairwise import Group
+from .pairwise import ProcessGroup
 
 Projections: TypeAlias = Literal["orthogonal", "iid"] | Numbers
 
@@ -89,9 +94,9 @@ class SlicedLoss(LineLoss):
                 "the scale of a sliced loss depends on the number of quantiles. Pass "
                 "quadrature='mean' with a fixed n_quantiles."
             )
-        return Cells(n, m)
+        return Bins(n, m)
 
-    def _directions(self, r: int, d: int, like: Tensor, group: Group) -> Tensor:
+    def _directions(self, r: int, d: int, like: Tensor, group: ProcessGroup) -> Tensor:
         if isinstance(self.projections, str):
             options = self.projections == "orthogonal", self.seed, self.backend
             directions = sliced.directions(like, self.n_projections, r + d, *options)
@@ -107,7 +112,7 @@ class SlicedLoss(LineLoss):
             dist.broadcast(directions, dist.get_global_rank(group, 0), group=group)
         return directions * (r + d) ** 0.5 if self.rescale else directions
 
-    def _require_room(
+    def _check_memory(
         self, spaces: Sequence[Record], r: int, d: int, like: Tensor, paired: bool
     ) -> None:
         """For the lifts and their projections; for two ``paired`` batches, for comparing them."""
@@ -134,7 +139,7 @@ class SlicedLoss(LineLoss):
         self,
         one_or_both: Sequence[Sequence[Record]],
         dtype: torch.dtype,
-        group: Group = None,
+        group: ProcessGroup = None,
         paired: bool = False,
     ) -> tuple[Rule, Tensor]:
         """The sides' rule, and the directions (L, r + d) with the lift's scales folded in."""
@@ -142,7 +147,7 @@ class SlicedLoss(LineLoss):
         rule = self._rule(one_or_both[0], one_or_both[-1])
         r, d, like = rule.size(), spaces[0].n_features, spaces[0].data.new_empty(0, dtype=dtype)
         if not is_compiling():
-            self._require_room(spaces, r, d, like, paired)
+            self._check_memory(spaces, r, d, like, paired)
         return rule, scaled(self._directions(r, d, like, group), rule, self.alpha)
 
     def encoder(
@@ -150,7 +155,7 @@ class SlicedLoss(LineLoss):
         xs: Sequence[Space | Lift],
         ys: Sequence[Space | Lift],
         dtype: torch.dtype,
-        group: Group = None,
+        group: ProcessGroup = None,
     ) -> Encoder:
         one_side = not is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
         both = [[record_of(space) for space in side] for side in ([xs] if one_side else [xs, ys])]
@@ -215,7 +220,7 @@ class SlicedLoss(LineLoss):
     def embed(self, xs: Spaces, length: int | None = None) -> Tensor:
         """One vector per space, (N, L * length), for a nearest-neighbour index or a kernel machine.
 
-        Each projection's quantile function is averaged over ``length`` equal cells. If all spaces
+        Each projection's quantile function is averaged over ``length`` equal bins. If all spaces
         have ``length`` equally weighted points, the Euclidean distance of two vectors is the
         unsquared loss, and ``length`` may be left out. Otherwise it is a lower bound of that loss.
         The loss needs a ``seed`` or given ``projections``.
@@ -233,13 +238,13 @@ class SlicedLoss(LineLoss):
                 "Pass length=32, for example, and the same for all vectors that you compare."
             )
         dtype, device = reading.working_type(side), side[0].device
-        edges = Cells(length, length).edges(device)
+        edges = Bins(length, length).edges(device)
         with no_autocast(device):
             rule, axes = self._rule_and_axes([side], dtype)
 
             def encode(space: Batch) -> Tensor:
                 lines = Rows(sliced.project(cloud(space, rule, self.backend).points, axes))
-                vectors = kernels.cell_means(lines, space.weights(), edges, self.backend).flatten(1)
+                vectors = kernels.bin_means(lines, space.weights(), edges, self.backend).flatten(1)
                 return vectors / vectors.shape[1] ** 0.5
 
             chunks = self.encode_all(self._public(side), encode, dtype)

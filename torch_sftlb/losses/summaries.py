@@ -12,9 +12,9 @@ from ..support.precision import power, require_float64, root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
-from .dense import Job, SizedLoss
+from .dense import DenseLoss, Workload
 from .on_lines import LineLoss
-from .pairwise import Group
+from .pairwise import ProcessGroup
 
 
 class _Summary(LineLoss):
@@ -50,7 +50,11 @@ class FLB(_Summary):
     _takes_buckets = True
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space],
+        ys: Sequence[Space],
+        dtype: torch.dtype,
+        group: ProcessGroup = None,
     ) -> Encoder:
         require_float64(xs[0].device, "FLB")
 
@@ -70,7 +74,7 @@ class FLB(_Summary):
         return 8
 
 
-class SLB(_Summary, SizedLoss):
+class SLB(_Summary, DenseLoss):
     r"""The second lower bound: :math:`W_p` between all distances, weighted by :math:`a_i a_j`.
 
     :math:`SLB^p = W_p^p(\sum_{ij} a_i a_j \delta_{g_{ij}}, \sum_{kl} b_k b_l \delta_{h_{kl}})`.
@@ -91,14 +95,18 @@ class SLB(_Summary, SizedLoss):
         tensor(1.)
     """
 
-    def _device_bytes(self, job: Job) -> float:
+    def _device_bytes(self, job: Workload) -> float:
         per_entry = 120 if job.is_weighted else 80 if job.n != job.m else 22 + 4 * job.itemsize
         return job.n_pairs * per_entry * (job.n**2 + job.m**2)
 
     def encoder(
-        self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype, group: Group = None
+        self,
+        xs: Sequence[Space],
+        ys: Sequence[Space],
+        dtype: torch.dtype,
+        group: ProcessGroup = None,
     ) -> Encoder:
-        self._require_room_for(xs, ys, dtype)
+        self._check_memory_for(xs, ys, dtype)
 
         def encode(space: Batch) -> line.Sorted:
             mass = space.mass

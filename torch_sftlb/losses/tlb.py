@@ -1,4 +1,9 @@
-"""TLB and FTLB: optimal transport between the points' distributions of distances."""
+"""TLB and FTLB: optimal transport between the points' distributions of distances.
+
+The bound is Mémoli's (2011), and its fused form Piening and Beinert's (2025). The plan is found
+without gradients, from all ground costs. The value is then computed again from the matched pairs
+alone, so the backward pass is as sparse as the plan.
+"""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -8,18 +13,19 @@ from torch import Tensor
 
 from .. import kernels
 from ..quadrature import Quadrature
+from ..space import Spaces
 from ..support import checks
 from ..support.tracing import eager
 from ..support.types import Backend, Reduction
 from ..transport import entropic, exact
-from .dense import CoupledLoss, Job, with_weight_gradients
+from .dense import Workload, with_weight_gradients
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 
 
-class ThirdBound(ProfileLoss, CoupledLoss):
+class ThirdBound(ProfileLoss):
     """What TLB and FTLB share."""
 
     _options: ClassVar[tuple[str, ...]] = ("n_quantiles", "quadrature", "p", "epsilon")
@@ -48,15 +54,18 @@ class ThirdBound(ProfileLoss, CoupledLoss):
                 "negative. Pass epsilon=None."
             )
 
-    def _device_bytes(self, job: Job) -> float:
+    def _device_bytes(self, job: Workload) -> float:
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
         return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
+
+    def _solves_exactly(self) -> bool:
+        return self.epsilon is None
 
     def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
         """Weighted rows take a card one sort for each pair, and the host one sweep for all."""
         is_swept = is_weighted and self.n_quantiles is None and self.p == 2 and self.epsilon is None
         return super()._is_faster_on_host(size, is_weighted) or (
-            is_swept and exact.is_compiled(self.backend)
+            is_swept and exact.uses_numba(self.backend)
         )
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
@@ -109,10 +118,18 @@ class ThirdBound(ProfileLoss, CoupledLoss):
         solutions = self._solve_exactly(pairs)
         return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
 
-    def plans_of(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
+    def _plans_of(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is None:
             return [solution.dense() for solution in self._solve_exactly(pairs)]
         return [self._solve_entropic(x, y, self.epsilon).plan for x, y in pairs]
+
+    @torch.no_grad()
+    def plan(self, x: Spaces, y: Spaces) -> Tensor:
+        """The best matching of the points' profiles: (n, m), or (B, n, m) padded with zeros.
+
+        Its rows sum to x's weights and its columns to y's. It carries no gradient.
+        """
+        return self._plan(*self._read_pair(x, y), self._plans_of)
 
 
 class TLB(ThirdBound):

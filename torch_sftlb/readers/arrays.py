@@ -1,6 +1,7 @@
-"""Tell what kind of object a user passed, without importing its library.
+"""Tell what kind of object a user passed, and turn it into a tensor.
 
-Turn arrays, lists and frames into tensors, without rounding distinct values together.
+Other libraries' classes are recognised by name, so none is imported. No conversion may round
+distinct values together: integers and lists that float32 cannot hold go to float64.
 """
 
 import math

@@ -1,8 +1,8 @@
-"""The edges and node data of NetworkX graphs, PyTorch Geometric data and adjacency matrices.
+"""A graph as the matrix of its shortest paths.
 
-Shortest-path distances on graphs, as plain NumPy matrices.
-
-A graph as the matrix of its shortest paths.
+NetworkX graphs, PyTorch Geometric data and adjacency matrices are each read into an ``EdgeList``,
+with the user's data in the order of the nodes. SciPy's Dijkstra then runs from every node. Pairs
+without a path get a finite distance, just beyond all others.
 """
 
 from collections.abc import Mapping, Sequence
@@ -205,11 +205,11 @@ def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
 def _are_edges(entries: sparse.coo_array, edge_length: Foreign) -> Array:
     """Stored zeros are edges of length zero, if the lengths say so."""
     nonzero = entries.data != 0
-    doubtful = ~nonzero & (entries.row != entries.col)
-    if not doubtful.any():
+    stored_zeros = ~nonzero & (entries.row != entries.col)
+    if not stored_zeros.any():
         return nonzero
     if edge_length is True:
-        return nonzero | doubtful
+        return nonzero | stored_zeros
     if densified(edge_length) is not edge_length:
         other, n = _stored_entries(edge_length), np.int64(entries.shape[0])
         return nonzero | np.isin(entries.row * n + entries.col, other.row * n + other.col)
@@ -288,7 +288,7 @@ def components(n: int, sources: Array, targets: Array) -> Array:
     return connected_components(edge_matrix(n, sources, targets, np.ones(len(sources))), False)[1]
 
 
-def beyond_reach(largest_distance: float, edges: csr_array) -> float:
+def unreachable_distance(largest_distance: float, edges: csr_array) -> float:
     # Without edges the answer is 2, not 1, which would be the complete graph.
     return largest_distance + edges.data.max() if edges.data.any() else 2.0
 
@@ -308,7 +308,7 @@ def graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
                 "Pass unreachable=None or a distance for such pairs, or take one component."
             )
         if unreachable is None:
-            unreachable = beyond_reach(distances[~missing].max(), edges)
+            unreachable = unreachable_distance(distances[~missing].max(), edges)
         distances[missing] = unreachable
     return distances
 

@@ -1,6 +1,8 @@
-"""Match the rows and columns of labelled data by their names.
+"""Match labelled data by its names, and remember what a space's points were in the user's data.
 
-What a space's points were in the user's data, so that a match can read values for them.
+Series, frames and dicts are put in the order of the points. Labels that do not match stay
+positional, with a warning if they name anything. An ``Origin`` keeps a space's labels and mesh
+vertices, so that a match can later read values for them in the same way.
 """
 
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,8 +1,9 @@
-"""The vertices and faces of other libraries' meshes and point clouds.
+"""The vertices and polygons of a mesh, in the layouts of the usual libraries.
 
-The polygons of typed cells, as meshio and VTK list them.
-
-Read a mesh's faces in the layouts of the usual libraries.
+``unpacked`` takes an object of trimesh, PyVista, meshio, Open3D or PyTorch Geometric apart. Typed
+elements, which VTK and meshio call cells, give their polygons by a table. Bare arrays do not say
+their layout, so ``read_faces`` tells it from the indices: faces in rows or columns, padded with -1,
+or after a count of corners. Where two readings are plausible, it warns.
 """
 
 import re
@@ -15,7 +16,7 @@ from ..support.checks import warn
 from ..support.types import Array, Foreign
 from .arrays import as_array, is_geometric, is_instance
 
-# Each cell's polygons, by corner. Curved cells list their corners first, and count by those.
+# Each element's polygons, by corner. Curved elements list their corners first, and count by those.
 SURFACES = {"triangle": [[0, 1, 2]], "quad": [[0, 1, 2, 3]], "pixel": [[0, 1, 3, 2]]}
 _BOX = [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
 SOLIDS = {
@@ -64,8 +65,8 @@ def _parts(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
         if mesh.n_points == 0:
             return (), None
         grid = mesh.cast_to_unstructured_grid()
-        cells = grid.GetCells()
-        parts = grid.celltypes, cells.GetOffsetsArray(), cells.GetConnectivityArray()
+        elements = grid.GetCells()
+        parts = grid.celltypes, elements.GetOffsetsArray(), elements.GetConnectivityArray()
         blocks = vtk_blocks(*map(np.asarray, parts)) if grid.n_cells else []
         return np.array(grid.points), [block for block in blocks if has_area(*block)]
     if is_geometric(mesh):
@@ -108,7 +109,7 @@ class Polygons(NamedTuple):
     """Arrays (F, corners) of vertex indices."""
 
     surface: list[Array]
-    of_solids: list[Array]  # all sides of the volume cells, also the inner ones
+    of_solids: list[Array]  # all sides of the volume elements, also the inner ones
 
 
 def _shape_of(kind: str) -> str:
@@ -117,8 +118,8 @@ def _shape_of(kind: str) -> str:
     return {"quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
 
 
-def has_area(kind: str, cells: Foreign) -> bool:
-    return _shape_of(kind) not in WITHOUT_AREA and len(cells) > 0
+def has_area(kind: str, elements: Foreign) -> bool:
+    return _shape_of(kind) not in WITHOUT_AREA and len(elements) > 0
 
 
 def _strip_triangles(strips: Array) -> Array:
@@ -128,7 +129,7 @@ def _strip_triangles(strips: Array) -> Array:
 
 
 def polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
-    """From (type, cells) pairs. Points and lines have no area, and are left out."""
+    """From (type, elements) pairs. Points and lines have no area, and are left out."""
     found = Polygons([], [])
     for kind, listed in blocks:
         shape = _shape_of(kind)
@@ -136,34 +137,36 @@ def polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
             continue
         if shape not in (*SURFACES, *SOLIDS, "polygon", "strip"):
             raise ValueError(
-                f"The mesh has cells of type {kind!r}, whose sides are unknown here. Pass its "
+                f"The mesh has elements of type {kind!r}, whose sides are unknown here. Pass its "
                 "surface: pyvista.wrap(mesh).extract_surface().triangulate()."
             )
-        for size in sorted({len(cell) for cell in listed} if shape == "polygon" else {0}):
-            cells = np.asarray([cell for cell in listed if len(cell) == size] if size else listed)
+        for size in sorted({len(element) for element in listed} if shape == "polygon" else {0}):
+            elements = np.asarray(
+                [element for element in listed if len(element) == size] if size else listed
+            )
             if shape in SOLIDS:
-                found.of_solids.extend(cells[:, side] for side in SOLIDS[shape])
+                found.of_solids.extend(elements[:, side] for side in SOLIDS[shape])
             elif shape in SURFACES:
-                found.surface.extend(cells[:, side] for side in SURFACES[shape])
+                found.surface.extend(elements[:, side] for side in SURFACES[shape])
             else:
-                found.surface.append(cells if shape == "polygon" else _strip_triangles(cells))
+                found.surface.append(elements if shape == "polygon" else _strip_triangles(elements))
     return found
 
 
 def vtk_blocks(numbers: Array, offsets: Array, corners: Array) -> list[tuple[str, Array]]:
-    """The (type, cells) pairs of an unstructured grid."""
+    """The (type, elements) pairs of an unstructured grid."""
     names = {number: name for name, known in VTK_NUMBERS.items() for number in known}
     sizes, blocks = np.diff(offsets), []
     for number in np.unique(numbers):
         for size in np.unique(sizes[numbers == number]):
             starts = offsets[:-1][(numbers == number) & (sizes == size)]
-            cells = corners[starts[:, None] + np.arange(size)]
-            blocks.append((names.get(number, f"VTK {number}"), cells))
+            elements = corners[starts[:, None] + np.arange(size)]
+            blocks.append((names.get(number, f"VTK {number}"), elements))
     return blocks
 
 
-def _typed_cells(faces: Foreign) -> list[tuple[str, Foreign]] | None:
-    """meshio's cells, or a dict or list of (type, cells)."""
+def _typed_elements(faces: Foreign) -> list[tuple[str, Foreign]] | None:
+    """meshio's elements, or a dict or list of (type, elements)."""
     faces = list(faces.items()) if isinstance(faces, Mapping) else faces
     if not isinstance(faces, (list, tuple)) or not faces:
         return None
@@ -222,7 +225,7 @@ def _n_shared_edges(block: Array) -> int:
     return len(edges) - len(np.unique(edges, axis=0))
 
 
-def _upright(block: Array) -> Array:
+def _with_faces_as_rows(block: Array) -> Array:
     """PyTorch Geometric holds one face in each column."""
     n_rows, n_columns = block.shape
     if n_rows not in (3, 4):
@@ -243,7 +246,7 @@ def _upright(block: Array) -> Array:
     return block
 
 
-def _uncounted(blocks: list[Array], n_vertices: int) -> list[Array]:
+def _without_corner_counts(blocks: list[Array], n_vertices: int) -> list[Array]:
     """VTK puts each face's number of corners before them."""
     if not all(b.shape[1] > 3 and (b[:, 0] == b.shape[1] - 1).all() for b in blocks):
         return blocks
@@ -277,18 +280,20 @@ def _untyped(faces: Foreign, n_vertices: int) -> list[Array]:
     if len(blocks) == 1 and blocks[0].ndim == 1 and len(blocks[0]):
         blocks = _from_stream(blocks[0])
     elif all(block.ndim == 2 and block.size for block in blocks):
-        blocks = _uncounted([part for block in blocks for part in _unpadded(block)], n_vertices)
+        blocks = _without_corner_counts(
+            [part for block in blocks for part in _unpadded(block)], n_vertices
+        )
         listed = isinstance(faces, (list, tuple)) and _repeating_share(blocks[0]) == 0
-        blocks = [_upright(blocks[0])] if len(blocks) == 1 and not listed else blocks
+        blocks = [_with_faces_as_rows(blocks[0])] if len(blocks) == 1 and not listed else blocks
     return blocks
 
 
 def read_faces(faces: Foreign, n_vertices: int) -> Polygons:
-    cells = _typed_cells(faces)
-    if cells is None:
+    elements = _typed_elements(faces)
+    if elements is None:
         polygons = Polygons(_untyped(faces, n_vertices), [])
     else:
-        polygons = Polygons(*([*map(_integers, part)] for part in polygons_of(cells)))
+        polygons = Polygons(*([*map(_integers, part)] for part in polygons_of(elements)))
     blocks = [*polygons.surface, *polygons.of_solids]
     for block in blocks or [np.empty(0)]:
         if block.ndim != 2 or len(block) == 0 or block.shape[1] < 3:

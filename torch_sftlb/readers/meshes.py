@@ -1,17 +1,15 @@
-"""Find the vertices of a mesh that are one point, exactly or but for rounding.
+"""A mesh as the geodesic distances between samples of its surface.
 
-Split polygons into triangles that stay inside them.
+1. Weld: merge vertices that are equal, or that close a seam but for rounding. Of a volume, keep the
+   boundary.
+2. Triangulate. A convex polygon is a fan. Any other loses one ear after another (Meisters, 1975),
+   the one with the shortest diagonal first. All polygons of one size are clipped together.
+3. Sample farthest points along the edges (Gonzalez, 1985). Unlike there, separate parts get their
+   samples by their weight, so that loose specks get none.
+4. Measure: by shortest paths along edges, or across faces by the heat method (Crane, Weischedel and
+   Wardetzky, 2013). Its result is kept between the chord and the path, which bounds its errors.
 
-A convex polygon is a fan. Any other loses one ear after another, the one with the shortest
-diagonal first (Meisters, 1975). All polygons with one number of corners are clipped together.
-
-A mesh as a clean surface: its vertices, triangles and edges, and their areas and parts.
-
-Farthest-point samples of a surface, and their distances along its edges.
-
-Geodesics across faces, by the heat method (Crane, Weischedel and Wardetzky, 2013).
-
-Read a mesh as files and libraries deliver it, and carry its per-vertex data to the samples.
+Each vertex's weight goes to its nearest sample, and a sample keeps its own features.
 """
 
 import heapq
@@ -195,7 +193,7 @@ class Surface(NamedTuple):
 
 
 def _outer(polygons: Polygons) -> list[Array]:
-    """The sides that no two volume cells share, and the polygons that are no side of any."""
+    """The sides that no two volume elements share, and the polygons that are no side of any."""
     if not polygons.of_solids:
         return polygons.surface
     kept = []
@@ -214,7 +212,7 @@ def weld(vertices: Array, given: Polygons) -> Surface:
     polygons = _outer(Polygons(*([first[faces] for faces in part] for part in given)))
     original = np.flatnonzero(np.bincount(np.concatenate([faces.ravel() for faces in polygons])))
     if len(original) == 0:
-        raise ValueError("The mesh's volume has no boundary. Remove its repeated cells.")
+        raise ValueError("The mesh's volume has no boundary. Remove its repeated elements.")
     places = np.full(len(vertices) + 1, -1)  # the last entry serves the unused vertices
     places[original] = np.arange(len(original))
     welded = places[first]
@@ -407,7 +405,7 @@ def _distances(surface: Surface, samples: Array, across_faces: bool) -> Array:
     distances, largest = _edge_distances(surface, samples)
     if across_faces:
         distances = _heat_distances(surface, samples, distances)
-    distances[np.isinf(distances)] = graphs.beyond_reach(largest, surface.edges)
+    distances[np.isinf(distances)] = graphs.unreachable_distance(largest, surface.edges)
     return distances
 
 

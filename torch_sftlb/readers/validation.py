@@ -20,6 +20,8 @@ from ..support.types import Numbers
 from .arrays import EXACT_IN_FLOAT32, as_tensor
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
+# Above this size torch.cdist uses a product, whose diagonal is further from 0, over the mean entry.
+MAX_DIRECT_CDIST, DIRECT_NOISE, PRODUCT_NOISE = 25, 2e-3, 0.1
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
 
 
@@ -112,8 +114,8 @@ def unit_rows(projections: Numbers) -> Tensor:
 def _is_like_a_matrix(points: Tensor) -> Tensor:
     """For each member of square points (..., n, n)."""
     matrix = points.detach().to(torch.promote_types(points.dtype, torch.float32))
-    # Above 25 points torch.cdist uses a matrix product, whose diagonal is far from 0.
-    tolerance = (0.1 if points.shape[-1] > 25 else 2e-3) * matrix.abs().mean((-2, -1))
+    share = PRODUCT_NOISE if points.shape[-1] > MAX_DIRECT_CDIST else DIRECT_NOISE
+    tolerance = share * matrix.abs().mean((-2, -1))
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs().mean(-1)
     asymmetry = (matrix - matrix.mT).abs().mean((-2, -1))
     return torch.maximum(diagonal, asymmetry) < tolerance

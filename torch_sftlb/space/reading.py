@@ -1,8 +1,8 @@
-"""What ``Space`` and ``Lift`` share: each is the public face of one record.
+"""The one place where a call's arguments are read into records, and brought into agreement.
 
-Read what a user passes for one argument, a space or a collection of them, into records.
-
-The one place where a call's input is read, and its sides are brought into agreement.
+An argument is a space or a collection of them. All are read together, so that a call waits for the
+device once at most. ``read_sides`` then puts them on one device, with their features in one order.
+``BaseSpace`` is what ``Space`` and ``Lift`` share: each wraps one record.
 """
 
 from collections.abc import Iterator, Sequence
@@ -30,12 +30,12 @@ from .record import (
     without_origins,
 )
 
-Self = TypeVar("Self", bound="Face")
+Self = TypeVar("Self", bound="BaseSpace")
 
 LIFT_REFUSAL = "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
 
 
-class Face:
+class BaseSpace:
     _record: Record
 
     def _with(self: Self, record: Record) -> Self:
@@ -85,8 +85,8 @@ class Face:
         return self._with(record.take(self._record, record.positions_at(index, len(self))))
 
 
-def record_of(face: Face) -> Record:
-    return face._record
+def record_of(space: BaseSpace) -> Record:
+    return space._record
 
 
 class Argument(NamedTuple):
@@ -101,7 +101,7 @@ class Argument(NamedTuple):
 
 
 def is_collection(value: object) -> bool:
-    return not isinstance(value, (Face, Record, Tensor)) and arrays.is_collection(value)
+    return not isinstance(value, (BaseSpace, Record, Tensor)) and arrays.is_collection(value)
 
 
 def read_graph(graph: Foreign, *options: Foreign) -> Record:
@@ -117,7 +117,7 @@ def read_graph(graph: Foreign, *options: Foreign) -> Record:
 def _read_unchecked(value: Foreign, name: str) -> Record | Tensor:
     if isinstance(value, Record):
         return value
-    if isinstance(value, Face):
+    if isinstance(value, BaseSpace):
         if record_of(value).lifted:
             raise TypeError(LIFT_REFUSAL)
         return record_of(value)
@@ -145,7 +145,7 @@ def read_each(values: dict[str, Foreign]) -> dict[str, Record]:
 
 def origin_of(value: Foreign) -> Origin:
     """Of one space, as it was given. A loss's own reading drops this."""
-    if isinstance(value, Face):
+    if isinstance(value, BaseSpace):
         return (record_of(value).origins or [Origin()])[0]
     return Origin(list(value) if arrays.is_networkx(value) else labels.of_points(value))
 
@@ -164,7 +164,7 @@ def _argument(
     spaces, device, placed = [], None, []
     for key, item in items.items():
         spaces.append(read[key] if keep_features else without_features(read[key]))
-        placed.append(isinstance(item, (Face, Record, Tensor)) or not read[key].data.is_cpu)
+        placed.append(isinstance(item, (BaseSpace, Record, Tensor)) or not read[key].data.is_cpu)
         if placed[-1] and device is None:
             device = read[key].data.device
     if name in items:

@@ -1,10 +1,8 @@
-"""The tensors of a space or of a batch, as one frozen record. The other files compute on it.
+"""The tensors of a space or of a batch as one frozen record, and plain functions on it.
 
-A record as it is pickled: tensors and plain values, so that our classes are free to change.
-
-Stack spaces of any sizes into a padded batch, and take such a batch apart.
-
-Sort the members of a collection, or of a padded batch, into groups with little or no padding.
+After the record come its matrix; its pickled state, which is tensors and plain values so that our
+classes are free to change; stacking spaces of any sizes into a padded batch, and taking them out;
+and sorting a collection into groups with little or no padding.
 """
 
 from __future__ import annotations

@@ -21,13 +21,13 @@ from ..support.types import (
     SupportsArray,
 )
 from . import batch, coarsening, reading, record
-from .reading import Face
+from .reading import BaseSpace
 from .record import Record, distinct_shapes, matrix_of
 
 METRICS = get_args(Metric)
 
 
-class Space(Face):
+class Space(BaseSpace):
     """Weighted points with a structure matrix and optional features, or a batch of such spaces.
 
     Build one with :meth:`from_points`, :meth:`from_distances`, :meth:`from_graph`,

@@ -1,9 +1,4 @@
-"""Check one argument, or say what is wrong with it.
-
-The version of what users store, and the classes that ``torch.load`` may build.
-
-Progress bars, shown only where someone is watching.
-"""
+"""What the user is told: refusals of an argument, warnings, progress bars and format versions."""
 
 import math
 import sys

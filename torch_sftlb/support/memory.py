@@ -1,8 +1,10 @@
-"""What a device can hold, and how numbers get there and back.
+"""Tensors and a device's memory: what fits, how they get there and back, and tiles.
 
-Run a function of rows over tiles, so that its temporaries stay bounded.
+On a card, each transfer to the host is a wait. So ``to_host`` joins tensors into one, ``upload``
+goes through pinned memory, and ``constant`` makes a tensor only once. ``map_rows`` bounds a
+function's temporaries by running it over tiles of rows.
 
-Named tuples whose fields are tensors, None, or further such tuples.
+A tree is a named tuple whose fields are tensors, None, or further such tuples.
 """
 
 import os
@@ -16,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .tracing import is_capturing, is_compiling, is_plain, is_tracing, is_transformed, needs_grad
+from .tracing import is_capturing, is_compiling, is_eager, is_tracing, is_transformed, needs_grad
 from .types import Array, Numbers
 
 HOST = torch.device("cpu")
@@ -63,7 +65,7 @@ def constant(make: Callable[..., Tensor], device: torch.device, *args: Hashable)
 
     Nobody may change the result.
     """
-    if not is_plain():
+    if not is_eager():
         return make(device, *args)
     key = make, device, args
     if (known := _constants.get(key)) is None:

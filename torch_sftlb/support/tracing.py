@@ -1,18 +1,16 @@
-"""What torch is doing around us: compiling, transforming, or recording gradients.
+"""How our loops take part in torch's compilers, transforms and autograd.
 
-Register functions as torch operators, which ``torch.compile`` and ``vmap`` treat as opaque.
+The first functions tell what torch is doing around a call. ``operator`` registers a loop as one
+opaque step for ``torch.compile`` and ``vmap``.
 
-Backward passes written by hand, and their one way of falling back on torch's.
-
-A function is given twice. Its definition in torch serves tracing, transforms, second derivatives
-and batches of gradients. In an ordinary call, two passes of our own replace it. They are one node
-of autograd's graph, where the definition would be dozens.
+``hand_written`` takes a function twice. Its definition in torch serves tracing, transforms, second
+derivatives and batches of gradients. In an eager call, two passes of our own replace it. They are
+one node of autograd's graph, where the definition would be dozens.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar, cast
 
 import torch
@@ -72,7 +70,7 @@ def is_tracing() -> bool:
     return is_compiling() or torch._C._are_functorch_transforms_active()
 
 
-def is_plain() -> bool:
+def is_eager() -> bool:
     """True in an ordinary eager call, where a loop of our own may replace torch's operations.
 
     No compiler, dispatch mode, transform or tracer then wants to see each operation.
@@ -84,14 +82,6 @@ def is_plain() -> bool:
         or torch.autograd.forward_ad._current_level >= 0
         or torch._C._get_tracing_state()
     )
-
-
-def without_autograd() -> AbstractContextManager[object]:
-    """Inference mode where it is allowed, since it makes each short operation cheaper.
-
-    Autograd cannot save a tensor that was made inside, only a copy of it.
-    """
-    return torch.inference_mode() if is_plain() else torch.no_grad()
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -181,7 +171,7 @@ def hand_written(
             return None, None, *backward(options, wanted, grad, *saved)
 
     def function(options: Any, *inputs: Tensor | None) -> Tensor:
-        if is_transformed() if traceable else not is_plain():
+        if is_transformed() if traceable else not is_eager():
             return definition(options, *inputs)
         is_recording, wanted = torch.is_grad_enabled(), []
         for tensor in inputs:

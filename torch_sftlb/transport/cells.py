@@ -1,9 +1,13 @@
-"""Group the points of a structure matrix into cells around far-apart points, and pool them.
+"""Group the points of a space into cells, and pool them.
 
-Split clouds again and again across their cells' principal axes, a whole level at a time.
+A matrix gets its cells around farthest-point samples (Gonzalez, 1985). The textbook picks one at a
+time; here each level adds a quarter more, so a card needs few launches.
 
-Points are (B, k, n), so that every step runs along them. Nothing here depends on their frame or
-their order, except where a cloud's own symmetry leaves a tie.
+A cloud is split again and again across its cells' principal axes (Boley, 1998), a whole level at a
+time. The cut is at a share of the mass, which a histogram finds without sorting. Points are (B, k,
+n) there, so that every step runs along them.
+
+Neither depends on the frame or the order of the points, except where a symmetry leaves a tie.
 """
 
 from collections.abc import Callable
@@ -18,14 +22,17 @@ from ..support.precision import matmul, root
 from ..support.tracing import has_values
 
 TIE_BREAK = 1e-7  # of the largest gap
+FADING = 1.7  # of a point's signature at each level: it stays bounded, and levels weigh apart
 
 MAX_MOMENT_DIM = 6  # above this, a table of all products outweighs a few power iterations
 N_SQUARINGS = 6  # of the covariance: more give a truer axis, and take longer
 N_POWER_STEPS = 6  # likewise
 N_ANCHORS = 4  # far-apart points that fix the reference direction
-REACH = 1.5  # deviations from the mean; the middle third of the mass lies within them
-MAX_FINE_CELLS = 4096  # with more, the histograms have fewer bins
-FINE_BINS, ROUGH_BINS = 255, 31  # odd, so that points at the mean are not on an edge
+HISTOGRAM_RADIUS = 1.5  # deviations from the mean; the middle third of the mass lies within them
+MAX_FINE_CELLS = 4096  # with more, the histograms have fewer buckets
+FINE_BUCKETS, ROUGH_BUCKETS = 255, 31  # odd, so that points at the mean are not on an edge
+GENERIC = 1.3  # any offset that gives the anchors weights in no simple ratio
+JUST_UNDER_HALF = 0.4999  # an even split of an odd quota rounds the same way, whatever the noise
 EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which make splits uneven
 
 
@@ -45,7 +52,7 @@ def _towards(matrix: Tensor, chosen: Tensor, dtype: torch.dtype) -> tuple[Tensor
     return rows_at(matrix, chosen).to(dtype), at_cells(matrix, chosen).mT.to(dtype)
 
 
-def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
+def _farthest_point_samples(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
     """Farthest-point samples (B, count), a quarter more of them at each level."""
     # Graphs are full of ties. A signature of each point breaks them, whatever its index.
     signature = Rows(matrix).map(
@@ -66,7 +73,7 @@ def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
         gap, taken = torch.minimum(gap, closest), taken.scatter(1, new, True)
         unit = apart.amax((1, 2))[:, None].clamp(min=1e-30)
         ranks = torch.arange(2, 2 + new.shape[1], device=mass.device, dtype=mass.dtype)
-        signature = (signature + (apart * ranks.rsqrt()[:, None]).mean(1) / unit) / 1.7
+        signature = (signature + (apart * ranks.rsqrt()[:, None]).mean(1) / unit) / FADING
 
         score = (gap + TIE_BREAK * unit * signature).masked_fill(taken, -1)
         best = torch.zeros_like(chosen, dtype=mass.dtype).scatter_reduce(1, nearest, score, "amax")
@@ -79,7 +86,7 @@ def _far_apart(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
 
 def around_landmarks(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
     """The cell (B, n) of each point, from 0 on. ``count`` is at most n, and no cell lacks mass."""
-    return nearest_landmarks(matrix, mass, _far_apart(matrix, mass, count))
+    return nearest_landmarks(matrix, mass, _farthest_point_samples(matrix, mass, count))
 
 
 def nearest_landmarks(matrix: Tensor, mass: Tensor, chosen: Tensor) -> Tensor:
@@ -150,8 +157,8 @@ def _reference_direction(points: Tensor, mass: Tensor) -> Tensor:
         frame.append(_unit(anchor) * (extent > 1e-12)[..., None])  # a flat cloud has no more
         along = matmul(frame[-1].mT, points)[:, 0]
         # Remove this direction from the lengths. The small term breaks ties between mirror images.
-        lengths.addcmul_(along, 1e-7 * extent.clamp(min=0) - along)
-        reference = reference + frame[-1] / (rank + 1.3) ** 0.5
+        lengths.addcmul_(along, TIE_BREAK * extent.clamp(min=0) - along)
+        reference = reference + frame[-1] / (rank + GENERIC) ** 0.5
     return reference
 
 
@@ -201,15 +208,15 @@ def _by_power_steps(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Ax
     return axes
 
 
-def _bins(points: Tensor, cells: Tensor, axes: _Axes, n_bins: int) -> Tensor:
+def _buckets(points: Tensor, cells: Tensor, axes: _Axes, n_buckets: int) -> Tensor:
     """Each point's place in the histograms along the axes, which are laid end to end."""
-    width = axes.deviation * (2 * REACH / n_bins)
+    width = axes.deviation * (2 * HISTOGRAM_RADIUS / n_buckets)
     slope = axes.direction / width.masked_fill(width == 0, torch.inf)
-    offset = n_bins / 2 - (slope * axes.mean).sum(1, keepdim=True)
+    offset = n_buckets / 2 - (slope * axes.mean).sum(1, keepdim=True)
     *slopes, places = at_cells(torch.cat([slope, offset], 1), cells).unbind(1)
     for factor, coordinate in zip(slopes, points.unbind(1), strict=True):
         places.addcmul_(factor, coordinate)
-    return places.nan_to_num_().clamp_(0, n_bins - 1).long().add_(cells, alpha=n_bins)
+    return places.nan_to_num_().clamp_(0, n_buckets - 1).long().add_(cells, alpha=n_buckets)
 
 
 def _reassigned(quota: Tensor, totals: Tensor, can_split: Tensor, count: int) -> Tensor:
@@ -238,9 +245,11 @@ def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
     n_halvings = (count - 1).bit_length()
     for _ in range(n_halvings + EXTRA_LEVELS * has_values(mass)):
         n_slots = quota.shape[1]
-        n_bins = FINE_BINS if n_slots <= MAX_FINE_CELLS else ROUGH_BINS
-        keys = _bins(points, cells, find_axes(cells, n_slots), n_bins)
-        histograms = cell_sums(mass[:, None], keys, n_slots * n_bins).view(-1, n_slots, n_bins)
+        n_buckets = FINE_BUCKETS if n_slots <= MAX_FINE_CELLS else ROUGH_BUCKETS
+        keys = _buckets(points, cells, find_axes(cells, n_slots), n_buckets)
+        histograms = cell_sums(mass[:, None], keys, n_slots * n_buckets).view(
+            -1, n_slots, n_buckets
+        )
         below = histograms.cumsum(2)
         totals, filled = below[..., -1], histograms > 0
         divides = filled & (filled.cumsum(2) < filled.sum(2, keepdim=True))
@@ -252,11 +261,13 @@ def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
         goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # the factor breaks ties
         cut = (below - goal[..., None]).abs().masked_fill(~divides, torch.inf).argmin(2, True)
         share = below.gather(2, cut)[..., 0] / totals.masked_fill(totals == 0, 1)
-        kept = torch.minimum((quota * share + 0.4999).long(), quota - 1).clamp(min=1)
+        kept = torch.minimum((quota * share + JUST_UNDER_HALF).long(), quota - 1).clamp(min=1)
 
-        slots, bins = (torch.arange(size, device=mass.device) for size in (n_slots, n_bins))
+        slots, buckets = (torch.arange(size, device=mass.device) for size in (n_slots, n_buckets))
         new = torch.where(halved, (quota > 0).sum(1, keepdim=True) + halved.cumsum(1) - 1, slots)
-        cells = torch.where(bins > cut, new[..., None], slots[:, None]).flatten(1).gather(1, keys)
+        cells = (
+            torch.where(buckets > cut, new[..., None], slots[:, None]).flatten(1).gather(1, keys)
+        )
         moved = (quota - kept) * halved
         room = min(2 * n_slots, count) - n_slots
         quota = torch.nn.functional.pad(quota - moved, (0, room)).scatter_add(1, new, moved)

@@ -1,8 +1,10 @@
 """Entropic transport, batched, on the cost's device.
 
-POT's batched solver starts cold at the final epsilon and converges too slowly for small ones. This
-one lowers epsilon in stages. A round takes one exponential, and then works on that plan by products
-with vectors: Sinkhorn sweeps while much mass is misplaced, and after that a Newton step as well.
+This is Sinkhorn's algorithm (Cuturi, 2013), with epsilon lowered in stages (Schmitzer, 2019). POT's
+batched solver starts cold at the final epsilon, and converges too slowly for small ones. The usual
+stable form also takes an exponential in each sweep. Here a round takes one, and then works on that
+plan by products with vectors: Sinkhorn sweeps while much mass is misplaced, and after that a damped
+Newton step as well (Brauer et al., 2017).
 """
 
 import math
@@ -24,6 +26,8 @@ MAX_SCALING = 1e5  # of a column in one round, so that nothing overflows
 PLAIN_ROUNDS = 2  # of a stage, before Newton's method joins in
 MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10  # each check waits for the device
 FIRST_DAMPING = 0.3  # of Newton's method: more is safer and slower
+EASING, STIFFENING, DAMPING_RANGE = 3, 4, (1e-3, 1e9)  # after a step that gains, or that does not
+CG_TOLERANCE = 1e-3  # of the first squared residual
 # Logits are clamped here, since exp and products are very slow on subnormal numbers.
 LEAST_LOGIT = {torch.float32: -40, torch.float64: -100}
 
@@ -85,7 +89,7 @@ def _newton_step(
     residual = b - column_sums
     step, direction = torch.zeros_like(b), residual * inverse
     size = _dot(residual, direction)
-    goal = 1e-3 * size
+    goal = CG_TOLERANCE * size
     for count in range(1, MAX_CG_STEPS + 1):
         image = diagonal * direction - _transposed_times(plan, _times_vector(plan, direction) * a)
         curvature = _dot(direction, image)
@@ -122,7 +126,8 @@ def _converge(
             gain = _dot(a, response - f) + _dot(b, trial - g)
             better = slow & (gain >= -noise * (epsilon + _dot(a, f.abs())))
             g, plan = torch.where(better, trial, g), torch.where(better[..., None], other, plan)
-            damping = torch.where(better, damping / 3, damping * (1 + 4 * slow)).clamp(1e-3, 1e9)
+            damping = torch.where(better, damping / EASING, damping * (1 + STIFFENING * slow))
+            damping = damping.clamp(*DAMPING_RANGE)
             column_sums = _transposed_times(plan, a)
         shift = _sinkhorn_sweeps(plan, a, b, column_sums).masked_fill(done, 0)
         left = shift.exp() * _transposed_times(plan, a / _times_vector(plan, shift.exp())) - b

@@ -1,4 +1,8 @@
-"""Exact discrete transport on the host: by our compiled simplex, or by POT's."""
+"""Exact discrete transport on the host: by our compiled simplex, or by POT's.
+
+Batches of any sizes go there and back in one transfer each. ``kernels.cpu.simplex`` says how ours
+works. POT's serves the portable back end, and is the tests' reference.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -41,7 +45,7 @@ class Solution(NamedTuple):
         return plan.scatter_add_(1, self.rows * m + self.columns, self.mass).view(-1, n, m)
 
 
-def is_compiled(backend: Backend) -> bool:
+def uses_numba(backend: Backend) -> bool:
     return backend != "torch" and cpu.available()
 
 
@@ -95,14 +99,14 @@ class Marginals(NamedTuple):
 
 def marginals(a: Array, b: Array, backend: Backend) -> Marginals:
     weights = np.concatenate([a, b], 1, dtype=np.float64)
-    if not is_compiled(backend):
+    if not uses_numba(backend):
         return Marginals(weights, None)
     from ..kernels.cpu import simplex
 
     return Marginals(weights, simplex.empty_bases(*weights.shape))
 
 
-def solve_hosted(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
+def solve_arrays(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Array]:
     """Solve batches of any sizes on all threads.
 
     Each answer is (B, 4, n + m): the plans' rows, columns and mass, sorted by row and padded with
@@ -139,7 +143,7 @@ def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Soluti
         a = np.ones((count, n)) if problem.a is None else next(arrays)
         b = np.ones((count, m)) if problem.b is None else next(arrays)
         sides.append(marginals(a, b, backend))
-    answers = solve_hosted(costs, sides)
+    answers = solve_arrays(costs, sides)
     flat = to_device(torch.from_numpy(np.concatenate(answers, None)), problems[0].cost.device)
     parts = zip(answers, costs, flat.split([answer.size for answer in answers]), strict=True)
     return [as_solution(answer, cost.shape[1], part) for answer, cost, part in parts]

@@ -1,4 +1,10 @@
-"""Optimal transport on the real line, where sorting solves it."""
+"""Optimal transport on the real line, where sorting solves it.
+
+The optimal plan matches equal quantiles (Santambrogio, 2015, chapter 2). For equal weights, that is
+the sorted order on a common grid, and W_p is a norm. For others, one sort merges both cdfs, and an
+atom's index follows from its place in the merge, without the usual binary searches. On a card,
+fixed weights are cumulated as integers, since its float64 is slow.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -76,10 +82,10 @@ def padding_last(lines: Sorted, sizes: Sequence[int]) -> Sorted:
     return Sorted(values.gather(2, torch.searchsorted(cdf, levels.contiguous())), levels)
 
 
-def in_equal_cells(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
+def in_equal_bins(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
     """The n equally weighted atoms (B, L, n) nearest to each line, and W_2^2 to them (B, L).
 
-    They are the quantile function's means over n equal cells.
+    They are the quantile function's means over n equal bins.
     """
     values, m = lines.values, lines.values.shape[2]
     if lines.cdf is None and m == n:
@@ -168,7 +174,7 @@ def _merge(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
 
 
 def _can_merge_compiled(x: Sorted, y: Sorted, backend: Backend) -> bool:
-    return not needs_grad(*x, *y) and kernels.is_compiled(x.values, backend)
+    return not needs_grad(*x, *y) and kernels.uses_numba(x.values, backend)
 
 
 def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
@@ -220,7 +226,7 @@ _compiled_plan_cost = hand_written(_plan_cost_in_torch, _plan_cost_forward, _pla
 
 def plan_cost(x: Sorted, y: Sorted, plan: Plan, p: float, backend: Backend) -> Tensor:
     """The sum (B,) of W_p^p over a sparse plan."""
-    if p != 2 or not kernels.is_compiled(x.values, backend) or needs_grad(x.cdf, y.cdf):
+    if p != 2 or not kernels.uses_numba(x.values, backend) or needs_grad(x.cdf, y.cdf):
         return _plan_cost_in_torch((p, backend), x.values, y.values, x.cdf, y.cdf, *plan)  # type: ignore[arg-type]
     dtype, count = torch.promote_types(x.values.dtype, y.values.dtype), len(plan[0])
     u, v = (side.values.to(dtype).expand(count, -1, -1).contiguous() for side in (x, y))
@@ -267,12 +273,12 @@ def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend, narrow: bool =
     if x.cdf is None and y.cdf is None:
         u, v = (side.flatten(2) for side in on_common_grid(_wide(x.values), _wide(y.values), p))
         return distance_powers(u, v, p) / u.shape[2]
-    is_compiled, fixed = _can_merge_compiled(x, y, backend), _are_fixed(x, y)
+    with_numba, fixed = _can_merge_compiled(x, y, backend), _are_fixed(x, y)
     left, right = (
-        (s.values if narrow and not is_compiled else _wide(s.values), s.cumulative(fixed))
+        (s.values if narrow and not with_numba else _wide(s.values), s.cumulative(fixed))
         for s in (x, y)
     )
-    if is_compiled:
+    if with_numba:
         return cpu.line_costs(*left, *right, float(p), NEGLIGIBLE_MASS)
 
     def on_tile(u: Tensor, u_cdf: Tensor, v: Tensor, v_cdf: Tensor) -> Tensor:

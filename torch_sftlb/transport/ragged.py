@@ -1,10 +1,11 @@
-"""All squared distances between two sets of long vectors, at the speed of a matrix product.
+"""W_2^2 between all pairs of equally weighted measures on the line, by matrix products.
 
-W_2^2 from measures on the line of one size to those of many sizes, by one product.
+For one size, it is the squared distance between the sorted atoms. For different sizes, the usual
+way puts each pair on its common grid. We need none: for centred quantile functions f and g, with G
+the integral of g, the inner product is ``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only
+at f's jumps, whatever its own size. All terms have one sign, so nothing cancels in that sum.
 
-For centred quantile functions f and g, with G the integral of g, the inner product is
-``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All
-terms have one sign, so nothing cancels.
+The digits of a close pair do cancel against the norms. Such entries are marked as inaccurate.
 """
 
 from collections.abc import Sequence
@@ -27,13 +28,13 @@ MARGIN = 5  # these sums cancel less than other products, so smaller results can
 
 
 def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
-    """The squared distances, and which are doubtful: too small to trust after cancellation."""
+    """The squared distances, and which are inaccurate: too small to trust after cancellation."""
     squares = torch.add(norms, products, alpha=-2)
     return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] / margin * norms.detach()
 
 
 def equal_size_distances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """(N, M) from (N, D) and (M, D), and which of them are doubtful."""
+    """(N, M) from (N, D) and (M, D), and which of them are inaccurate."""
     centre = x.detach().mean(0)
     u = x - centre
     v = u if y is x else y - centre
@@ -110,7 +111,7 @@ def _integrals_at_jumps(sizes: Sequence[int], n: int, others: Table) -> Tensor:
 
 
 def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean over L of W_2^2 from each of N members to each of M, and which are doubtful."""
+    """The mean over L of W_2^2 from each of N members to each of M, and which are inaccurate."""
     (_, n_lines, n), device = lines.values.shape, lines.values.device
     _, means, norms = _moments(lines, centre)
     jumps = lines.values.diff().mT.flatten(1)

@@ -1,4 +1,10 @@
-"""Directions to slice along, and the sliced cost between two weighted clouds."""
+"""Directions to slice along, and the sliced cost between two weighted clouds.
+
+The sliced cost is the mean of W_2^2 between the clouds' projections (Rabin et al., 2011). Piening
+and Beinert draw the directions independently. Ours are by default whole orthonormal bases (Rowland
+et al., 2019), which have the same mean and far less noise. The forward pass also makes the
+gradients, so that autograd keeps no projection.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,7 +17,7 @@ from torch import Tensor
 from .. import kernels
 from ..support.memory import HOST, constant, kept_for_replay, to_device
 from ..support.precision import matmul, root, zero_to_infinity
-from ..support.tracing import Gradients, Wanted, hand_written, is_plain, needs_grad, operator
+from ..support.tracing import Gradients, Wanted, hand_written, is_eager, needs_grad, operator
 from ..support.types import Backend
 from . import line
 
@@ -105,7 +111,7 @@ def directions(
     backend: Backend = "auto",
 ) -> Tensor:
     """Uniform unit rows (L, dim), with the type and device of ``like``. Nobody may change them."""
-    if seed is not None and not is_plain():
+    if seed is not None and not is_eager():
         return _seeded_in_graphs(like, seed, count, dim, orthogonal)
     if seed is not None:
         seeded = _cached(seed, count, dim, orthogonal, like.dtype, like.device)
@@ -114,7 +120,7 @@ def directions(
     gaussians = torch.randn(shape, dtype=like.dtype, device=like.device)
     if orthogonal and not like.is_cpu:
         return _by_reflections(gaussians)
-    if orthogonal and is_plain() and dim <= MAX_GRAM_SCHMIDT and kernels.is_compiled(like, backend):
+    if orthogonal and is_eager() and dim <= MAX_GRAM_SCHMIDT and kernels.uses_numba(like, backend):
         from ..kernels.cpu.slices import orthonormal_rows
 
         return orthonormal_rows(gaussians)
@@ -130,8 +136,6 @@ class Cloud(NamedTuple):
 
 def project(points: Tensor, axes: Tensor) -> Tensor:
     """(B, L, n)."""
-    if points.shape[2] > axes.shape[0]:  # transposing the smaller gains a third with the exact rule
-        return matmul(points, axes.T).mT.contiguous()
     return matmul(axes.expand(points.shape[0], -1, -1), points.mT)
 
 
@@ -141,7 +145,7 @@ def sorted_lines(cloud: Cloud, axes: Tensor, backend: Backend) -> line.Sorted:
 
 def _takes_compiled_loop(like: Tensor, dim: int, counts: Sequence[int], backend: Backend) -> bool:
     """Whether one compiled loop can give the cost and its gradient, storing no projection."""
-    return dim <= MAX_COMPILED_DIM and counts[0] == counts[1] and kernels.is_compiled(like, backend)
+    return dim <= MAX_COMPILED_DIM and counts[0] == counts[1] and kernels.uses_numba(like, backend)
 
 
 def bytes_per_projection(

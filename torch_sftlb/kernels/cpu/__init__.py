@@ -1,12 +1,8 @@
-"""The back end for CPUs, in Numba. Each file below holds a loop and, at its end, its launcher.
+"""The back end for CPUs, in Numba: its loops on rows, as operators and with gradients.
 
-``rows/`` has order statistics, ``lines/`` transport on the line, ``transport/`` the network simplex
-and the search for GW plans, and ``paths`` shortest paths. They import Numba, which is slow and may
-be broken, so callers import them on first use, once ``available`` has said yes.
-
-Find out, once, whether Numba works.
-
-The loops on rows as torch sees them: as operators, which may be traced, and with gradients.
+Each file here holds one algorithm's loops and, at its end, their launcher. ``compiler`` and
+``intrinsics`` hold what they are written with. All of them import Numba, which is slow and may be
+broken. So callers import them on first use, once ``available`` has said yes.
 """
 
 from functools import cache
@@ -22,7 +18,7 @@ from ..rows import Rows
 
 # A matrix product per tile is faster above this dimension, once there is enough work to pay for it.
 MAX_ON_THE_FLY_DIM, MAX_ON_THE_FLY_WORK = 32, 2**21
-MAX_FEW_CELLS = 32  # with more, sorting a row is faster than a pass over it for each cell
+MAX_FEW_BINS = 32  # with more, sorting a row is faster than a pass over it for each bin
 
 
 @cache
@@ -62,9 +58,9 @@ def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> 
     return selection.select(data, points, mass, levels)[0]
 
 
-def _has_few_cells(rows: Rows, edges: Tensor) -> bool:
+def _has_few_bins(rows: Rows, edges: Tensor) -> bool:
     r = edges.shape[0] - 1
-    return r <= MAX_FEW_CELLS and 8 * r <= rows.n_columns()
+    return r <= MAX_FEW_BINS and 8 * r <= rows.n_columns()
 
 
 def _empty_means(
@@ -73,11 +69,11 @@ def _empty_means(
     """The means, and the columns that the backward pass keeps, which are never more."""
     rows, shape = Rows(data, points), data.shape[:2]
     n, r = rows.n_columns(), edges.shape[0] - 1
-    n_kept = r if _has_few_cells(rows, edges) else n if r >= n else 0
+    n_kept = r if _has_few_bins(rows, edges) else n if r >= n else 0
     return data.new_empty((*shape, r)), data.new_empty((*shape, n_kept), dtype=torch.int64)
 
 
-@operator(f"cell_means({wrappers.MEANS_ARGUMENTS}) -> (Tensor, Tensor)", _empty_means)
+@operator(f"bin_means({wrappers.MEANS_ARGUMENTS}) -> (Tensor, Tensor)", _empty_means)
 def _means(
     data: Tensor, points: bool, squared: bool, mass: Tensor | None, edges: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -85,7 +81,7 @@ def _means(
 
     rows = Rows(data, points, squared)
     out, columns = _empty_means(data, points, squared, mass, edges)
-    means.means_into(out, means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges)))
+    means.means_into(out, means.Binning(rows, mass, edges, columns, _has_few_bins(rows, edges)))
     return out, columns
 
 
@@ -95,7 +91,7 @@ def _empty_gradients(grad: Tensor, data: Tensor, points: bool, *_: object) -> tu
 
 
 @operator(
-    f"cell_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor columns)"
+    f"bin_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor columns)"
     " -> (Tensor, Tensor)",
     _empty_gradients,
 )
@@ -111,8 +107,8 @@ def _means_backward(
     from . import means
 
     rows, gradients = Rows(data, points, squared), _empty_gradients(grad, data, points)
-    job = means.Job(rows, mass, edges, columns, _has_few_cells(rows, edges))
-    means.gradients_into(*gradients, job, grad)
+    binning = means.Binning(rows, mass, edges, columns, _has_few_bins(rows, edges))
+    means.gradients_into(*gradients, binning, grad)
     return gradients
 
 
@@ -122,7 +118,7 @@ def _is_tiled(rows: Rows) -> bool:
 
 
 select = wrappers.as_select(_select, _is_tiled)
-cell_means = wrappers.as_cell_means(_means, _means_backward, _is_tiled)
+bin_means = wrappers.as_bin_means(_means, _means_backward, _is_tiled)
 
 
 def _distances_forward(squared: bool, _: Wanted, points: Tensor, columns: Tensor) -> Gradients:

@@ -1,4 +1,10 @@
-"""Cut a cloud into runs of neighbours, and solve the transport within each run of a plan's arcs."""
+"""Cut a cloud into runs of neighbours, and solve the transport within each run of a plan's arcs.
+
+These are the inner loops of ``transport.gromov.multiscale``. A cut projects a run on the line
+through two of its members, and splits it by quickselect at a given mass, as in a random projection
+tree (Dasgupta and Freund, 2008). A block's arcs give the supplies of a small transport problem
+between their own ends, so its optimal plan can replace them without changing any marginal.
+"""
 
 import numpy as np
 
@@ -6,6 +12,7 @@ from .compiler import Array, Pointer, entry_point, in_chunks, inner
 from .gromov import MAX_PRICED, clear
 from .intrinsics import as_index, at, dot
 from .simplex import (
+    WORD,
     WORK_PER_ARC,
     Costs,
     arc_of,
@@ -14,9 +21,13 @@ from .simplex import (
     lay_staircase,
     n_nodes,
     optimize,
+    rewind,
 )
 
 N_SAMPLED = 32  # members of a run that turn a cut's direction towards its principal axis
+HASH_FACTOR, HASH_SHIFT = 2654435761, 12  # Knuth's multiplicative hash
+# A row of the table of cuts: a run's ends, two of its members, and the mass to put in front.
+FIRST, END, ONE, OTHER, GOAL = range(5)
 N_SLOTS = 1024  # of the table that finds a block's repeated points; a block has far fewer arcs
 
 
@@ -67,16 +78,16 @@ def _select(run: Pointer, keys: Pointer, n: int, mass: Pointer, goal: int) -> in
 def cut_loop(
     start: int, stop: int, cloud: tuple[Array, Array, Array], table: Array, n_turns: int
 ) -> None:
-    """A row of the table has a run's ends, two of its members, and the mass to put in front."""
+    """A task is a row of the table. Its ``GOAL`` is replaced by the number of members in front."""
     (points, mass, order), dim = cloud, cloud[0].shape[1]
     direction, longest = np.empty(2 * dim), 0
     for task in range(start, stop):
-        longest = max(longest, table[task, 1] - table[task, 0])
+        longest = max(longest, table[task, END] - table[task, FIRST])
     keys = np.empty(longest)
     for task in range(start, stop):
-        run, n = at(order, table[task, 0]), table[task, 1] - table[task, 0]
+        run, n = at(order, table[task, FIRST]), table[task, END] - table[task, FIRST]
         for step in range(n):  # equal members give no direction
-            one, other = run[table[task, 2]], run[(table[task, 3] + step) % n]
+            one, other = run[table[task, ONE]], run[(table[task, OTHER] + step) % n]
             for axis in range(dim):
                 direction[axis] = points[one, axis] - points[other, axis]
             if direction[:dim].any():
@@ -85,7 +96,7 @@ def cut_loop(
             _turn_to_axis(at(points, 0), dim, run, n, at(direction, 0))
         for k in range(n):
             keys[k] = dot(at(points, run[k] * dim), at(direction, 0), dim)
-        table[task, 4] = _select(run, at(keys, 0), n, at(mass, 0), table[task, 4])
+        table[task, GOAL] = _select(run, at(keys, 0), n, at(mass, 0), table[task, GOAL])
     direction[0] = keys[0] = 0  # Numba does not count pointers into an array as uses of it
 
 
@@ -101,7 +112,7 @@ def cut(
     other = (one + 1 + rng.randint(end - first - 1)) % (end - first)
     table, work = np.stack([first, end, one, other, goal], 1), 8 * int((end - first).sum())
     in_chunks(cut_loop, len(table), work, (points, mass, order), table, n_turns)
-    return first + table[:, 4]
+    return first + table[:, GOAL]
 
 
 @inner
@@ -113,7 +124,7 @@ def _merge_repeats(
         slots[slot] = -1
     n = as_index(0)
     for k in range(count):
-        slot = (ends[k] * 2654435761 >> 12) % N_SLOTS
+        slot = (ends[k] * HASH_FACTOR >> HASH_SHIFT) % N_SLOTS
         while slots[slot] >= 0 and points[slots[slot]] != ends[k]:
             slot = (slot + 1) % N_SLOTS
         if slots[slot] < 0:
@@ -162,7 +173,7 @@ def block_loop(
     reals = np.empty(size * (size + p.shape[1]))
     integers = np.empty(N_SLOTS + 4 * size + words, np.int64)
     slots, rows, columns = at(integers, 0), at(integers, N_SLOTS), at(integers, N_SLOTS + size)
-    amounts, address = at(columns, size), integers.ctypes.data + 8 * (N_SLOTS + 4 * size)
+    amounts, address = at(columns, size), integers.ctypes.data + WORD * (N_SLOTS + 4 * size)
     for task in range(start, stop):
         first, count = task * size, min(size, total - task * size)
         mass = at(arcs, 2 * total + first)
@@ -173,7 +184,7 @@ def block_loop(
         for node in range(n + m):
             basis.flow[node] = amounts[node]
         lay_staircase(basis, costs)
-        basis.state[1] = basis.state[2] = basis.state[3] = 0
+        rewind(basis)
         optimize(basis, costs, as_index(MAX_PRICED))
         for place in range(1, n_nodes(basis)):
             node, slot = as_index(basis.preorder[place]), 2 * first + place

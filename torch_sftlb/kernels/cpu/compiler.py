@@ -1,13 +1,11 @@
-"""How the loops are compiled and cached, and the instructions that they are written in.
+"""Compile a loop, cache its machine code, and run it on torch's threads.
 
-Keep compiled code in the user's cache folder, under a hash of all that it was built from.
+A loop takes the tasks ``start`` to ``stop``. ``in_chunks`` gives each thread a few such ranges,
+which are short enough for Python to see Ctrl-C between them.
 
 Numba's own cache writes into the package, where its files outlive an uninstall, and it notices
-changes only in a function's own file.
-
-The decorators that compile a function, and the notice that the user sees meanwhile.
-
-What the launchers share: tensors as arrays, work space, and splitting tasks over threads.
+changes only in a function's own file. Ours lies in the user's cache folder, under a hash of all
+that the loops are built from.
 """
 
 import hashlib

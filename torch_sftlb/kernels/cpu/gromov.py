@@ -1,10 +1,9 @@
-"""Frank-Wolfe steps for one small Gromov-Wasserstein problem.
+"""The search for GW plans between small spaces, whole pairs at a time.
 
-``transport.gromov.costs`` and ``steps`` define the objective and the steps, in torch.
-
-The search for GW plans between small spaces, whole pairs at a time.
-
-``transport.gromov.search.from_basic_starts`` defines it, in torch.
+This is ``transport.gromov.frank_wolfe`` and the basic starts of ``transport.gromov.search``, in one
+loop. Those two define it, and a test checks that both take the same steps. On 64 points, a step in
+torch is mostly the cost of its calls. Here a pair's starts, linear steps and line searches all run
+without Python, and a batch is one table of addresses that the threads work through.
 """
 
 from collections.abc import Sequence
@@ -36,17 +35,32 @@ from .intrinsics import (
     multiply_block,
     pointer,
 )
-from .simplex import WORK_PER_ARC, Basis, Costs, arc_of, as_basis, n_nodes, optimize, restart
+from .simplex import (
+    TOTAL,
+    WORD,
+    WORK_PER_ARC,
+    Basis,
+    Costs,
+    arc_of,
+    as_basis,
+    n_nodes,
+    optimize,
+    restart,
+)
 
 MAX_PRICED = 2**30  # arcs in one step: far more than a small problem needs
 NOISE = 8 * 2.0**-52  # the rounding error of a cost, relative to its terms
 
-N_BUFFERS = 20  # of a thread's work space, each as large as a plan: 7 for Objective, 11 for Work
+# Where each part of a thread's work space begins, in buffers as large as a plan.
+LEFT, RIGHT, LINEAR, X_SQUARES, Y_SQUARES = 0, 2, 4, 5, 6
+WEIGHTS, ENTRIES, PRODUCTS, BLOCK, MARGINALS, PADDED = 7, 8, 11, 13, 14, 15
+GRADIENT, VERTEX_GRADIENT, TRIAL_PLAN, SCORES_AND_BASIS, N_BUFFERS = range(16, 21)
 N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
 # Where a search begins. Given plans, or linear costs, stand where the result is written.
-BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
+STARTS = "basic", "plans", "costs"
+BASIC_STARTS, GIVEN_COSTS = STARTS.index("basic"), STARTS.index("costs")
 
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
@@ -152,7 +166,7 @@ def find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) -
         i, j = arc_of(basis, node)
         entries[3 * count], entries[3 * count + 1], entries[3 * count + 2] = i, j, basis.flow[node]
         total += basis.flow[node] * (i < n and j < m)
-        count += i < n and j < m and basis.flow[node] > work.negligible * basis.state[0]
+        count += i < n and j < m and basis.flow[node] > work.negligible * basis.state[TOTAL]
     for k in range(count):
         entries[3 * k + 2] /= total
     return count
@@ -218,7 +232,7 @@ def descend(
     return cost
 
 
-class Side(NamedTuple):
+class Network(NamedTuple):
     n: int
     matrix: Pointer
     weights: Pointer
@@ -232,17 +246,18 @@ class Options(NamedTuple):
     overlap: tuple[float, float]
     negligible: float
     n_quantiles: int
-    starts: int  # BASIC_STARTS, GIVEN_PLANS or GIVEN_COSTS
+    starts: int  # a place in STARTS
     n_flips: int  # basic starts from the principal axes
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
 
 
 @inner
-def _as_side(row: Pointer) -> Side:
-    matrix, weights = pointer(row[1], np.float64), pointer(row[2], np.float64)
+def _as_network(row: Pointer) -> Network:
+    """From a side's part of a row of the table, which is in the order of the fields."""
+    n, matrix, weights = row[0], pointer(row[1], np.float64), pointer(row[2], np.float64)
     features, profiles = pointer(row[3], np.float64), pointer(row[4], np.float64)
-    return Side(row[0], matrix, weights, features, profiles, pointer(row[5], np.float64))
+    return Network(n, matrix, weights, features, profiles, pointer(row[5], np.float64))
 
 
 @inner_sum
@@ -260,7 +275,7 @@ def _add_squared_distances(
 
 @inner
 def _split_matrix(
-    side: Side,
+    side: Network,
     level: float,
     factors: tuple[float, float, float],
     steps: tuple[int, int],
@@ -279,7 +294,7 @@ def _split_matrix(
 
 
 @inner_sum
-def _mean_and_deviation(side: Side) -> tuple[float, float]:
+def _mean_and_deviation(side: Network) -> tuple[float, float]:
     """Of the matrix's entries."""
     n, mean, variance = side.n, 0.0, 0.0
     for i in range(n):
@@ -294,13 +309,17 @@ def _mean_and_deviation(side: Side) -> tuple[float, float]:
 
 @inner
 def _make_objective(
-    x: Side, y: Side, row: Pointer, alpha: float, is_partial: bool, memory: Array
+    x: Network, y: Network, row: Pointer, alpha: float, is_partial: bool, memory: Array
 ) -> tuple[Objective, float]:
     """With the ratio of y's scale to x's, which the cost of a whole plan leaves out."""
     n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_PARTS]
     stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
-    left, right, linear = at(memory, 0), at(memory, 2 * size), at(memory, 4 * size)
-    x_squares, y_squares = at(memory, 5 * size), at(memory, 6 * size)
+    left, right, linear = (
+        at(memory, LEFT * size),
+        at(memory, RIGHT * size),
+        at(memory, LINEAR * size),
+    )
+    x_squares, y_squares = at(memory, X_SQUARES * size), at(memory, Y_SQUARES * size)
     x_level, x_scale = _mean_and_deviation(x)
     y_level, y_scale = (x_level, x_scale) if is_partial else _mean_and_deviation(y)
     ratio = y_scale / x_scale if x_scale * y_scale > 0 else 1.0
@@ -315,22 +334,22 @@ def _make_objective(
 
 
 @inner
-def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array) -> Work:
+def _make_work(x: Network, y: Network, n_dummies: int, options: Options, memory: Array) -> Work:
     n, m, size, (s, t) = x.n, y.n, memory.shape[1], options.overlap
-    weights = at(memory, 7 * size)
+    weights = at(memory, WEIGHTS * size)
     weights[n], weights[n + n_dummies + m] = 1 / t - 1, 1 / s - 1
     for i in range(n):
         weights[i] = x.weights[i] / s
     for j in range(m):
         weights[n + n_dummies + j] = y.weights[j] / t
     return Work(
-        entries=at(memory, 8 * size),
-        products=at(memory, 11 * size),
-        block=at(memory, 13 * size),
-        marginals=at(memory, 14 * size),
-        gradient=at(memory, 16 * size),
-        vertex_gradient=at(memory, 17 * size),
-        padded=at(memory, 15 * size),
+        entries=at(memory, ENTRIES * size),
+        products=at(memory, PRODUCTS * size),
+        block=at(memory, BLOCK * size),
+        marginals=at(memory, MARGINALS * size),
+        gradient=at(memory, GRADIENT * size),
+        vertex_gradient=at(memory, VERTEX_GRADIENT * size),
+        padded=at(memory, PADDED * size),
         weights=weights,
         negligible=options.negligible,
     )
@@ -338,7 +357,7 @@ def _make_work(x: Side, y: Side, n_dummies: int, options: Options, memory: Array
 
 @inner
 def _axis_costs(
-    x: Side, y: Side, objective: Objective, flip: int, alpha: float, ratio: float, work: Work
+    x: Network, y: Network, objective: Objective, flip: int, alpha: float, ratio: float, work: Work
 ) -> float:
     """Write a flip's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
     n, m, v, total = x.n, y.n, y.axes, 0.0
@@ -378,11 +397,11 @@ def search_loop(
 ) -> None:
     """A task is one row of the table. ``memory`` has ``N_BUFFERS`` rows."""
     size, n_dummies = memory.shape[1], as_index(options.overlap[0] * options.overlap[1] < 1)
-    plan, scores = at(memory, 18 * size), at(memory, 19 * size)
-    address = memory.ctypes.data + 8 * (19 * size + N_FLIPS)
+    plan, scores = at(memory, TRIAL_PLAN * size), at(memory, SCORES_AND_BASIS * size)
+    address = memory.ctypes.data + WORD * (SCORES_AND_BASIS * size + N_FLIPS)
     for task in range(start, stop):
         row = at(table, task * table.shape[1])
-        x, y = _as_side(at(row, X_SIDE)), _as_side(at(row, Y_SIDE))
+        x, y = _as_network(at(row, X_SIDE)), _as_network(at(row, Y_SIDE))
         result = pointer(row[PLAN], np.float64)
         n, m, r, alpha = x.n, y.n, options.n_quantiles, options.alpha
         objective, ratio = _make_objective(x, y, row, alpha, n_dummies > 0, memory)
@@ -390,9 +409,9 @@ def search_loop(
         basis, least = as_basis(n + n_dummies, m + n_dummies, as_index(address)), np.inf
         for flip in range(N_FLIPS if options.n_flips > 0 else 0):
             scores[flip] = _axis_costs(x, y, objective, flip, alpha, ratio, work)
-        basis.state[0] = 0  # no basis yet
+        basis.state[TOTAL] = 0  # no basis yet
         for k in range(options.n_flips + 2 if options.starts == BASIC_STARTS else 0):
-            basis.state[0] = 0
+            basis.state[TOTAL] = 0
             if k == 0:  # the plan of the third lower bound
                 move(work.gradient, objective.linear, n * m)
                 _add_squared_distances(
@@ -421,7 +440,7 @@ def search_loop(
         costs[task] = descend(objective, work, basis, count, options.finish, result)
 
 
-class Job(NamedTuple):
+class PairBatch(NamedTuple):
     """A side is matrices, weights, features, profiles and axes, each for B spaces or None."""
 
     x: Sequence[Tensor | None]
@@ -430,26 +449,26 @@ class Job(NamedTuple):
     plans: Array  # (B, S, n, m), written in place
 
 
-def _table(job: Job, kept_alive: list[Array]) -> Array:
-    count, n_starts, *sizes = job.plans.shape
+def _table(pairs: PairBatch, kept_alive: list[Array]) -> Array:
+    count, n_starts, *sizes = pairs.plans.shape
     table = np.zeros((count, n_starts, TABLE_WIDTH), np.int64)
-    for first, side, size in zip((X_SIDE, Y_SIDE), (job.x, job.y), sizes, strict=True):
+    for first, side, size in zip((X_SIDE, Y_SIDE), (pairs.x, pairs.y), sizes, strict=True):
         table[..., first] = size
         for column, tensor in enumerate(side, first + 1):
             if tensor is not None:
                 kept_alive.append(as_array(tensor))
                 assert kept_alive[-1].dtype == np.float64
                 table[..., column] = addresses(kept_alive[-1])[:, None]
-    table[..., N_FEATURES] = 0 if job.x[2] is None else job.x[2].shape[2]
-    table[..., N_PARTS] = 1 + job.asymmetric
-    table[..., PLAN] = addresses(job.plans.reshape(-1, *sizes)).reshape(count, n_starts)
+    table[..., N_FEATURES] = 0 if pairs.x[2] is None else pairs.x[2].shape[2]
+    table[..., N_PARTS] = 1 + pairs.asymmetric
+    table[..., PLAN] = addresses(pairs.plans.reshape(-1, *sizes)).reshape(count, n_starts)
     return table.reshape(-1, TABLE_WIDTH)
 
 
-def search(jobs: Sequence[Job], options: Options) -> list[Array]:
-    """Write each job's plans, and return their costs (B, S)."""
+def search(batches: Sequence[PairBatch], options: Options) -> list[Array]:
+    """Write each pairs's plans, and return their costs (B, S)."""
     kept_alive: list[Array] = []
-    table = np.concatenate([_table(job, kept_alive) for job in jobs])
+    table = np.concatenate([_table(pairs, kept_alive) for pairs in batches])
     costs, n_arcs = np.empty(len(table)), (int(table[:, [X_SIDE, Y_SIDE]].max()) + SUM_LANES) ** 2
 
     def some(start: int, stop: int, first: int) -> None:
@@ -460,5 +479,7 @@ def search(jobs: Sequence[Job], options: Options) -> list[Array]:
     for first in range(0, len(table), step):
         count = min(step, len(table) - first)
         in_chunks(some, count, count * n_arcs * WORK_PER_ARC, first)
-    parts = np.split(costs, np.cumsum([job.plans[:, :, 0, 0].size for job in jobs[:-1]], dtype=int))
-    return [part.reshape(job.plans.shape[:2]) for part, job in zip(parts, jobs, strict=True)]
+    parts = np.split(
+        costs, np.cumsum([pairs.plans[:, :, 0, 0].size for pairs in batches[:-1]], dtype=int)
+    )
+    return [part.reshape(pairs.plans.shape[:2]) for part, pairs in zip(parts, batches, strict=True)]

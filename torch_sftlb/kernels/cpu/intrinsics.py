@@ -1,10 +1,8 @@
-"""Raw pointers for compiled helpers.
+"""Raw pointers, and the vector instructions that Numba does not emit by itself.
 
-Against arrays, they halve the time to compile, and spare each access a test for a negative index.
-
-The vector instructions that Numba does not emit by itself.
-
-The vectors are LLVM's generic ones, so they compile for any processor.
+Against arrays, pointers halve the time to compile, and spare each access a test for a negative
+index. The vectors are LLVM's generic ones, so they compile for any processor. Each instruction's
+first parameter is Numba's, and callers leave it out.
 """
 
 import sys
@@ -13,13 +11,18 @@ from typing import TypeAlias
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder as Builder
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
+from numba.types import Type
 
 from .compiler import SUM_LANES, Compiled, Pointer, inner_sum
+
+as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer
+instruction: Callable[[Compiled], Compiled] = intrinsic
 
 Values: TypeAlias = tuple[ir.Value, ...]
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
@@ -34,14 +37,13 @@ GROUP = 10  # buckets that one pass over the keys looks for
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
 
 
-def _at(_: Context, memory: types.Type, offset: types.Type) -> Intrinsic:
+@instruction
+def at(_: Context, memory: Type, offset: Type) -> Intrinsic:
     """A pointer ``offset`` entries into a contiguous array or past a pointer. None stays None."""
     if memory == types.none:
         return types.none(memory, types.int64), lambda context, *_: context.get_dummy_value()
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         is_array = isinstance(memory, types.Array)
         base = context.make_array(memory)(context, builder, args[0]).data if is_array else args[0]
         return builder.gep(base, [args[1]])
@@ -49,38 +51,32 @@ def _at(_: Context, memory: types.Type, offset: types.Type) -> Intrinsic:
     return types.CPointer(memory.dtype)(memory, types.int64), codegen
 
 
-def _like(_: Context, pointer: types.Type, value: types.Type) -> Intrinsic:
+@instruction
+def like(_: Context, pointer: Type, value: Type) -> Intrinsic:
     """``value`` in the type of the pointer's entries."""
     return pointer.dtype(pointer, pointer.dtype), lambda context, builder, _, args: args[1]
 
 
-def _move(_: Context, target: types.Type, source: types.Type, n: types.Type) -> Intrinsic:
+@instruction
+def move(_: Context, target: Type, source: Type, n: Type) -> Intrinsic:
     """Copy n entries between ranges that may overlap."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         cgutils.raw_memmove(builder, *args, target.dtype.bitwidth // 8)
 
     return types.void(target, source, types.int64), codegen
 
 
-def _pointer(_: Context, address: types.Type, entry: types.Type) -> Intrinsic:
+@instruction
+def pointer(_: Context, address: Type, entry: Type) -> Intrinsic:
     """Cast a pointer, or an address from a table of arrays, to a pointer to such entries."""
     kind, is_pointer = types.CPointer(entry.instance_type), isinstance(address, types.CPointer)
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         cast = builder.bitcast if is_pointer else builder.inttoptr
         return cast(args[0], context.get_value_type(kind))
 
     return kind(address if is_pointer else types.int64, entry), codegen
-
-
-at: Compiled = intrinsic(_at)
-like: Compiled = intrinsic(_like)
-move: Compiled = intrinsic(_move)
-pointer: Compiled = intrinsic(_pointer)
-as_index: Compiled = np.int64  # so that a helper is compiled for one type of integer
 
 
 @inner_sum
@@ -91,36 +87,35 @@ def dot(u: Pointer, v: Pointer, n: int) -> float:
     return total
 
 
-def _load(builder: ir.IRBuilder, pointer: ir.Value, entry: ir.Type, lanes: int) -> ir.Value:
+def _load(builder: Builder, pointer: ir.Value, entry: ir.Type, lanes: int) -> ir.Value:
     return builder.load(builder.bitcast(pointer, ir.VectorType(entry, lanes).as_pointer()), align=1)
 
 
-def _spread(builder: ir.IRBuilder, value: ir.Value, lanes: int) -> ir.Value:
+def _spread(builder: Builder, value: ir.Value, lanes: int) -> ir.Value:
     first = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _WORD(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
 
 
-def _store(builder: ir.IRBuilder, vector: ir.Value, pointer: ir.Value) -> None:
+def _store(builder: Builder, vector: ir.Value, pointer: ir.Value) -> None:
     builder.store(vector, builder.bitcast(pointer, vector.type.as_pointer()), align=1)
 
 
 def _multiply_add(
-    builder: ir.IRBuilder, total: ir.Value, vector: ir.Value, factor: ir.Value
+    builder: Builder, total: ir.Value, vector: ir.Value, factor: ir.Value
 ) -> ir.Value:
     product = builder.fmul(vector, _spread(builder, factor, vector.type.count), flags=["contract"])
     return builder.fadd(total, product, flags=["contract"])
 
 
-def _bits(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
+def _bits(builder: Builder, flags: ir.Value) -> ir.Value:
     return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
 
 
-def _count_smaller(
-    _: Context, counts: types.Type, block: types.Type, values: types.Type, n: types.Type
-) -> Intrinsic:
+@instruction
+def count_smaller(_: Context, counts: Type, block: Type, values: Type, n: Type) -> Intrinsic:
     """``counts[j]``: how many of n ``values`` lie below ``block[j]``, for ``COUNT_LANES`` j."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         entry, vector = context.get_value_type(block.dtype), ir.VectorType(_WORD, COUNT_LANES)
         own = _load(builder, args[1], entry, COUNT_LANES)
         totals = cgutils.alloca_once_value(builder, vector(None))
@@ -136,12 +131,11 @@ def _count_smaller(
     return types.void(counts, block, values, types.int64), codegen
 
 
-def _lanes_among(_: Context, keys: types.Type, wanted: types.Type) -> Intrinsic:
+@instruction
+def lanes_among(_: Context, keys: Type, wanted: Type) -> Intrinsic:
     """A mask whose bit j says that ``keys[j]`` is one of the first ``GROUP`` of ``wanted``."""
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         entries = _load(builder, args[0], _KEY, KEY_LANES)
         misses = ir.VectorType(ir.IntType(1), KEY_LANES)([1] * KEY_LANES)
         for k in range(GROUP):
@@ -152,19 +146,13 @@ def _lanes_among(_: Context, keys: types.Type, wanted: types.Type) -> Intrinsic:
     return types.int64(keys, wanted), codegen
 
 
-def _store_keys(
-    _: Context,
-    keys: types.Type,
-    values: types.Type,
-    origin: types.Type,
-    scale: types.Type,
-    last: types.Type,
+@instruction
+def store_keys(
+    _: Context, keys: Type, values: Type, origin: Type, scale: Type, last: Type
 ) -> Intrinsic:
     """``keys[j] = clip((values[j] - origin) * scale, 0, last)``. Masks the values not finite."""
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         entries = _load(builder, args[1], args[2].type, VALUE_LANES)
         origin, scale, last = (_spread(builder, arg, VALUE_LANES) for arg in args[2:])
         place, zero = builder.fmul(builder.fsub(entries, origin), scale), entries.type(None)
@@ -178,22 +166,22 @@ def _store_keys(
     return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
 
 
-def _as_totals(_: Context, memory: types.Type, mass: types.Type) -> Intrinsic:
+@instruction
+def as_totals(_: Context, memory: Type, mass: Type) -> Intrinsic:
     """A pointer to what ``tally`` adds up: this mass, or without one counts."""
     kind = types.CPointer(types.uint32 if mass == types.none else mass.dtype)
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         return builder.bitcast(args[0], context.get_value_type(kind))
 
     return kind(memory, mass), codegen
 
 
-def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -> Intrinsic:
+@instruction
+def tally(_: Context, totals: Type, keys: Type, mass: Type) -> Intrinsic:
     """``totals[keys[j]] += mass[j]``, or 1. Keys load in pairs, and all before the first store."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         words = builder.bitcast(args[1], _WORD.as_pointer())
         places = (builder.gep(words, [_WORD(k)]) for k in range(VALUE_LANES // 2))
         pairs = [builder.load(place, align=2) for place in places]
@@ -211,11 +199,12 @@ def _tally(_: Context, totals: types.Type, keys: types.Type, mass: types.Type) -
     return types.void(totals, keys, mass), codegen
 
 
-def _smallest_lanes(_: Context, x: types.Type, y: types.Type, n: types.Type) -> Intrinsic:
+@instruction
+def smallest_lanes(_: Context, x: Type, y: Type, n: Type) -> Intrinsic:
     """The least ``x[j] + y[j]`` in float64, and its j, for ``n >= SUM_LANES``. NaN is skipped."""
 
     def codegen(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
+        context: BaseContext, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
         entry, real, index = context.get_value_type(x.dtype), ir.DoubleType(), ir.IntType(64)
         reals, indices = (ir.VectorType(kind, SUM_LANES) for kind in (real, index))
@@ -245,12 +234,11 @@ def _smallest_lanes(_: Context, x: types.Type, y: types.Type, n: types.Type) -> 
     return types.Tuple([types.float64, types.int64])(x, y, types.int64), codegen
 
 
-def _add_products(
-    _: Context, out: types.Type, x: types.Type, a: types.Type, y: types.Type, b: types.Type
-) -> Intrinsic:
+@instruction
+def add_products(_: Context, out: Type, x: Type, a: Type, y: Type, b: Type) -> Intrinsic:
     """``out[j] += x[j] * a + y[j] * b``, for ``SUM_LANES`` float64 entries."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         total, u, v = (_load(builder, args[k], ir.DoubleType(), SUM_LANES) for k in (0, 1, 3))
         total = _multiply_add(builder, _multiply_add(builder, total, u, args[2]), v, args[4])
         _store(builder, total, args[0])
@@ -258,30 +246,27 @@ def _add_products(
     return types.void(out, x, types.float64, y, types.float64), codegen
 
 
-def _add_scaled(_: Context, out: types.Type, x: types.Type, a: types.Type) -> Intrinsic:
+@instruction
+def add_scaled(_: Context, out: Type, x: Type, a: Type) -> Intrinsic:
     """``out[j] += x[j] * a``, for ``SUM_LANES`` float64 entries."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         total, values = (_load(builder, arg, ir.DoubleType(), SUM_LANES) for arg in args[:2])
         _store(builder, _multiply_add(builder, total, values, args[2]), args[0])
 
     return types.void(out, x, types.float64), codegen
 
 
-def _multiply_block(
-    _: Context,
-    out: types.Type,
-    left: types.Type,
-    right: types.Type,
-    depth: types.Type,
-    stride: types.Type,
+@instruction
+def multiply_block(
+    _: Context, out: Type, left: Type, right: Type, depth: Type, stride: Type
 ) -> Intrinsic:
     """``BLOCK_ROWS`` by ``BLOCK_COLUMNS`` entries of a float64 product, summed in registers.
 
     The rows of ``left`` have ``depth`` entries; ``right`` and ``out`` have a ``stride``.
     """
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         def row(pointer: ir.Value, index: ir.Value, step: ir.Value) -> ir.Value:
             return builder.gep(pointer, [builder.mul(index, step)])
 
@@ -299,52 +284,37 @@ def _multiply_block(
     return types.void(out, left, right, types.int64, types.int64), codegen
 
 
-def _lanes_equal(_: Context, words: types.Type, value: types.Type) -> Intrinsic:
+@instruction
+def lanes_equal(_: Context, words: Type, value: Type) -> Intrinsic:
     """A mask whose bit j says that ``words[j]`` is ``value``, for ``SUM_LANES`` int32 entries."""
 
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         sides = _load(builder, args[0], _WORD, SUM_LANES), _spread(builder, args[1], SUM_LANES)
         return _bits(builder, builder.icmp_signed("==", *sides))
 
     return types.int64(words, types.int32), codegen
 
 
-def _count_bits(_: Context, mask: types.Type) -> Intrinsic:
+@instruction
+def count_bits(_: Context, mask: Type) -> Intrinsic:
     return types.int64(types.int64), lambda context, builder, _, args: builder.ctpop(args[0])
 
 
-def _lowest_bit(_: Context, mask: types.Type) -> Intrinsic:
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
+@instruction
+def lowest_bit(_: Context, mask: Type) -> Intrinsic:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> ir.Value:
         return builder.cttz(args[0], cgutils.true_bit)
 
     return types.int64(types.int64), codegen
 
 
-def _prefetch(_: Context, pointer: types.Type) -> Intrinsic:
+@instruction
+def prefetch(_: Context, pointer: Type) -> Intrinsic:
     """Ask for an address in the level-2 cache. One past the end of an array is harmless."""
 
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
+    def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), *map(_WORD, (0, 2, 1))])
 
     return types.void(pointer), codegen
-
-
-count_smaller: Compiled = intrinsic(_count_smaller)
-lanes_among: Compiled = intrinsic(_lanes_among)
-store_keys: Compiled = intrinsic(_store_keys)
-as_totals: Compiled = intrinsic(_as_totals)
-tally: Compiled = intrinsic(_tally)
-count_bits: Compiled = intrinsic(_count_bits)
-lowest_bit: Compiled = intrinsic(_lowest_bit)
-prefetch: Compiled = intrinsic(_prefetch)
-smallest_lanes: Compiled = intrinsic(_smallest_lanes)
-lanes_equal: Compiled = intrinsic(_lanes_equal)
-add_products: Compiled = intrinsic(_add_products)
-add_scaled: Compiled = intrinsic(_add_scaled)
-multiply_block: Compiled = intrinsic(_multiply_block)

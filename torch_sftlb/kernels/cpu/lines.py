@@ -1,14 +1,13 @@
-"""Transport between measures on the line.
+"""Transport between weighted measures on the line: pair by pair, or all pairs in one sweep.
 
-Transport between two weighted measures on the line, by merging their cdfs.
+On the line, W_p^p is the integral of ``|f - g|^p`` for the two quantile functions (Santambrogio,
+2015, chapter 2). The textbook's way merges the two cdfs, and so do ``merge_costs`` for all pairs
+and ``plan_costs`` for the pairs in a sparse plan.
 
-W_2^2 between the sorted rows that a sparse plan matches, and its gradient.
-
-W_2^2 between all pairs of weighted measures on the line, by one sweep over their jumps.
-
-For centred quantile functions f and g, with G the integral of g, the inner product is minus the
-sum of f's jumps, each times G at its level. G is piecewise linear. So while the level rises, keep
-the slope and intercept of each G, and a jump of f is one multiply-add over all g.
+A merge branches at each atom. For p = 2, the sweep does without. For centred f and g, with G the
+integral of g, the inner product is minus the sum of f's jumps, each times G at its level. G is
+piecewise linear. So while the level rises, keep the slope and intercept of each G, and a jump of f
+is one multiply-add over all g. A pair whose digits cancel in this is merged after all.
 """
 
 from collections.abc import Sequence

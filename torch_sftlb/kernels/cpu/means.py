@@ -1,7 +1,9 @@
-"""The mean of each row's quantile function over cells, and its gradient.
+"""The mean of each row's quantile function over bins, and its gradient.
 
-For a few cells, a row is compared with the entries at the edges, which ``selection`` finds. For
-many, it is sorted. ``mass`` is an argument of its own, so that Numba compiles its None away.
+The integral of a quantile function up to the level s is ``q s + sum a_j min(g_j - q, 0)``, where q
+is the quantile at s (Rockafellar and Uryasev, 2000). So for a few bins, ``selection`` finds the
+entries at the edges, and one pass for each gives the means without any sort. For many bins, the row
+is sorted. ``mass`` is an argument of its own, so that Numba compiles its None away.
 
 Backward, a task is one fixed share of a member's rows, with sums of its own, so the result does not
 depend on the number of threads. The mass's gradient is right up to a constant, which normalisation
@@ -34,17 +36,17 @@ GRADIENT_SHARES = 32  # more keep more threads busy, and each takes a copy of th
 
 
 class Source(NamedTuple):
-    """The rows, and the cells to average them over."""
+    """The rows, and the bins to average them over."""
 
     data: Array
     points: bool
     root: bool  # average the distances, and not their squares
     edges: Array  # as amounts of mass
-    columns: Array  # for few cells, those at the edges; for many, each row's order if it has room
+    columns: Array  # for few bins, those at the edges; for many, each row's order if it has room
 
 
 class Gradients(NamedTuple):
-    densities: Array  # the incoming gradient, per unit of each cell's mass
+    densities: Array  # the incoming gradient, per unit of each bin's mass
     matrix: Array
     points: Array  # (B, shares, k, n)
     mass: Array  # (B, shares, n)
@@ -63,7 +65,7 @@ def _rows(source: Source, b: int, i: int, work: Scratch) -> tuple[Pointer, Point
 
 
 @inner
-def _one_entry_per_cell(edge: Pointer, r: int) -> bool:
+def _one_entry_per_bin(edge: Pointer, r: int) -> bool:
     whole = True
     for k in range(r + 1):
         whole &= abs(edge[k] - k) < SLACK * r
@@ -117,9 +119,7 @@ def _add_before(
 
 
 @entry_point
-def few_cells(
-    start: int, stop: int, memory: Array, source: Source, mass: Array, out: Array
-) -> None:
+def few_bins(start: int, stop: int, memory: Array, source: Source, mass: Array, out: Array) -> None:
     work, edge = as_scratch(memory), at(source.edges, 0)
     _, n_rows, r = out.shape
     n = source.data.shape[2]
@@ -142,7 +142,7 @@ def _rows_in_turn(n_rows: int, share: int, n_shares: int, turn: tuple[int, int])
 
 
 @entry_point
-def few_cells_backward(
+def few_bins_backward(
     start: int,
     stop: int,
     memory: Array,
@@ -186,14 +186,14 @@ def few_cells_backward(
 
 
 @entry_point
-def many_cells(
+def many_bins(
     start: int, stop: int, memory: Array, source: Source, mass: Array, out: Array
 ) -> None:
-    """Sort each row, and split each entry's mass among the cells that it overlaps."""
+    """Sort each row, and split each entry's mass among the bins that it overlaps."""
     work, edge = as_scratch(memory), at(source.edges, 0)
     _, n_rows, r = out.shape
     n, slack = source.data.shape[2], SLACK * edge[r]
-    one_each = mass is None and _one_entry_per_cell(edge, r)
+    one_each = mass is None and _one_entry_per_bin(edge, r)
     for task in range(start, stop):
         b = task // n_rows
         row, values = _rows(source, b, task - b * n_rows, work)
@@ -208,22 +208,22 @@ def many_cells(
             for place in range(n):
                 result[place] = values[order[place]]
             continue
-        cell, reached = 0, 0.0
+        current, reached = 0, 0.0
         for place in range(n):
             value, left = values[order[place]], 1.0 if mass is None else weights[order[place]]
             reached += left
-            while cell < r - 1 and reached > edge[cell + 1] + slack:
-                beyond = reached - edge[cell + 1]
+            while current < r - 1 and reached > edge[current + 1] + slack:
+                beyond = reached - edge[current + 1]
                 integral += (left - beyond) * value
-                result[cell] = integral / (edge[cell + 1] - edge[cell])
-                cell, left, integral = cell + 1, beyond, 0 * integral
+                result[current] = integral / (edge[current + 1] - edge[current])
+                current, left, integral = current + 1, beyond, 0 * integral
             integral += left * value
-        for k in range(cell, r):
+        for k in range(current, r):
             result[k] = integral / (edge[k + 1] - edge[k])
 
 
 @entry_point
-def many_cells_backward(
+def many_bins_backward(
     start: int,
     stop: int,
     memory: Array,
@@ -236,7 +236,7 @@ def many_cells_backward(
     densities, matrix_gradient, point_gradients, mass_gradients = gradients
     data, points, n_shares = source.data, source.points, mass_gradients.shape[1]
     (_, n_rows, r), n = densities.shape, data.shape[2]
-    slack, one_each = SLACK * edge[r], mass is None and _one_entry_per_cell(edge, r)
+    slack, one_each = SLACK * edge[r], mass is None and _one_entry_per_bin(edge, r)
     for task in range(start, stop):
         b, share = task // n_shares, task % n_shares
         weights, mass_gradient = at(mass, b * n), at(mass_gradients, task * n)
@@ -256,32 +256,32 @@ def many_cells_backward(
                 for place in range(n):
                     row_grad[order[place]] = density[place]
             else:
-                cell, reached, crossings = 0, 0.0, 0.0
+                current, reached, crossings = 0, 0.0, 0.0
                 for place in range(n):
                     j = order[place]
                     left, total = 1.0 if mass is None else weights[j], 0.0
                     reached += left
-                    while cell < r - 1 and reached > edge[cell + 1] + slack:
-                        beyond = reached - edge[cell + 1]
-                        total += (left - beyond) * density[cell]
-                        crossings += (density[cell] - density[cell + 1]) * values[j]
-                        cell, left = cell + 1, beyond
-                    row_grad[j] = total + left * density[cell]
+                    while current < r - 1 and reached > edge[current + 1] + slack:
+                        beyond = reached - edge[current + 1]
+                        total += (left - beyond) * density[current]
+                        crossings += (density[current] - density[current + 1]) * values[j]
+                        current, left = current + 1, beyond
+                    row_grad[j] = total + left * density[current]
                     if mass is not None:
-                        mass_gradient[j] += density[cell] * values[j] + crossings
+                        mass_gradient[j] += density[current] * values[j] + crossings
             if points:
                 out = at(point_gradients, task * data.shape[1] * n)
                 _add_point_gradient(source, b, i, values, row_grad, out)
 
 
-class Job(NamedTuple):
+class Binning(NamedTuple):
     """What the launchers take."""
 
     rows: Rows
     mass: Tensor | None
     edges: Tensor
     columns: Tensor
-    has_few_cells: bool
+    has_few_bins: bool
 
     def source(self) -> Source:
         rows, total = self.rows, self.rows.n_columns() if self.mass is None else 1
@@ -290,22 +290,22 @@ class Job(NamedTuple):
         return Source(data, rows.points, root, edges, as_array(self.columns))
 
 
-def means_into(out: Tensor, job: Job) -> None:
-    """Also fill ``job.columns``."""
-    source, n_rows = job.source(), out.shape[0] * out.shape[1]
-    if job.has_few_cells:
+def means_into(out: Tensor, binning: Binning) -> None:
+    """Also fill ``binning.columns``."""
+    source, n_rows = binning.source(), out.shape[0] * out.shape[1]
+    if binning.has_few_bins:
         total = source.edges[-1]
         levels = np.minimum(source.edges[1:] + SLACK * total, total - SLACK * total)
-        levels = np.tile(levels.astype(int) if job.mass is None else levels, (len(out), 1))
+        levels = np.tile(levels.astype(int) if binning.mass is None else levels, (len(out), 1))
         unused = np.empty((0, 0, 0), source.data.dtype)
-        args = source.points, optional_array(job.mass), levels, source.columns, False, unused
+        args = source.points, optional_array(binning.mass), levels, source.columns, False, unused
         over_rows(select_loop, n_rows, n_rows, source.data, source.data, *args)
-    loop = few_cells if job.has_few_cells else many_cells
-    over_rows(loop, n_rows, n_rows, source.data, source, optional_array(job.mass), out.numpy())
+    loop = few_bins if binning.has_few_bins else many_bins
+    over_rows(loop, n_rows, n_rows, source.data, source, optional_array(binning.mass), out.numpy())
 
 
-def gradients_into(data_grad: Tensor, mass_grad: Tensor, job: Job, grad: Tensor) -> None:
-    source, (n_members, n_rows, k) = job.source(), data_grad.shape
+def gradients_into(data_grad: Tensor, mass_grad: Tensor, binning: Binning, grad: Tensor) -> None:
+    source, (n_members, n_rows, k) = binning.source(), data_grad.shape
     n, n_shares = mass_grad.shape[1], min(n_rows, -(-GRADIENT_SHARES // n_members))
     gradients = Gradients(
         densities=as_array(grad / torch.from_numpy(np.diff(source.edges)).to(grad.dtype)),
@@ -313,8 +313,8 @@ def gradients_into(data_grad: Tensor, mass_grad: Tensor, job: Job, grad: Tensor)
         points=np.zeros((n_members, n_shares, k if source.points else 0, n)),
         mass=np.zeros((n_members, n_shares, n)),
     )
-    loop = few_cells_backward if job.has_few_cells else many_cells_backward
-    args = source, optional_array(job.mass), gradients
+    loop = few_bins_backward if binning.has_few_bins else many_bins_backward
+    args = source, optional_array(binning.mass), gradients
     count = n_turns(n_shares, n_rows * n)
     for k in range(count):
         size = n_members * n_rows // count

@@ -1,8 +1,8 @@
 """Shortest paths along a mesh's edges.
 
-SciPy's holds the GIL, and cannot stop where another source is nearer. This one keeps vertices in a
-ring of buckets by distance. Any order gives the exact result, since a vertex that improves is
-queued again; the buckets only keep that rare.
+This is Dijkstra's algorithm with a ring of buckets by distance in place of a heap (Dial, 1969). Any
+order gives the exact result, since a vertex that improves is queued again; the buckets only keep
+that rare. SciPy's holds the GIL, and cannot stop where another source is nearer.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from .compiler import Array, Pointer, entry_point, in_chunks, inner
 from .intrinsics import at
 
 RING = 32  # buckets: each has a bit in a vertex's state
+# Only this share of the edges should end within their own bucket, and a mean one span so many.
+SHORT_SHARE, MEAN_SPAN = 0.2, 8
 
 
 class Graph(NamedTuple):
@@ -92,9 +94,8 @@ def between_loop(
 
 class Paths:
     def __init__(self, edges: csr_array) -> None:
-        # Most edges should reach past their own bucket, and few past the ring.
         lengths = edges.data if edges.data.any() else np.ones(1)
-        width = max(float(np.quantile(lengths, 0.2)), float(lengths.mean()) / 8)
+        width = max(float(np.quantile(lengths, SHORT_SHARE)), float(lengths.mean()) / MEAN_SPAN)
         starts, neighbours = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32)
         self.graph, self.n = Graph(starts, neighbours, edges.data, width), edges.shape[0]
         self.memory = _allocate(self.n)

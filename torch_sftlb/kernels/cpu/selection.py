@@ -1,10 +1,15 @@
-"""Order statistics of rows: sorting, selection, and means over cells.
+"""Sort rows, or select a few of their order statistics, by buckets.
 
-A stable bucket sort of one row, or of part of it.
+Ten quantiles of a row do not need it sorted. One pass maps the entries linearly to buckets and
+totals their mass, which shows the bucket in which each level falls. A second pass collects the
+entries of those buckets, and only they are sorted. The sort is a stable bucket sort: a large bucket
+is cut up again, and in a small one an entry's place is the count of smaller ones.
 
-Sort rows, or select a few of their order statistics.
+The textbook's quickselect (Hoare, 1961) branches on every entry, while these passes are vector
+instructions. Unlike the textbook's bucket sort (Knuth, 1998, section 5.2.5), the range comes from a
+trimmed sample, so an outlier does not squeeze the row into one bucket. A crowded bucket whose
+entries all tie, as hop counts do, is only counted.
 
-A loop does the tasks ``start`` to ``stop`` on the calling thread.
 ``data`` is (B, rows, n), or with ``points`` the coordinates (B, k, n), whose rows are squared
 distances made on the fly. ``mass`` is (B, n), or None when every column counts as 1.
 """
@@ -43,7 +48,12 @@ MAX_SORT_BUCKETS = 16384  # more would shrink the buckets, but their counts woul
 SAMPLES = 32  # with fewer, the range often misses the outer knots, and their buckets overflow
 TIE_BLOCK = 64  # entries that are searched for ties at once
 NO_BUCKET = 0xFFFF
-SCRATCH_ROWS = 16  # of the block that ``as_scratch`` cuts up
+# The buckets span this many half-ranges of the sample, and begin so many below it.
+BUCKET_SPAN, BUCKET_MARGIN = 3.75, 0.75
+SKIPPED_BUCKETS = 8  # at a time, while looking for a level
+# The first rows of the parts of a block of work space: 32-bit words and 16-bit keys follow floats.
+ROW, ROOTED, VALUES, UNSORTED_VALUES, WORDS, KEYS, MASKS, SPARE = 0, 1, 2, 3, 4, 10, 12, 13
+SCRATCH_ROWS = 16
 
 MAX_BUCKETS = 4096  # more would leave less to sort, but the histogram would leave the cache
 MAX_SHORT_ROW = 128  # up to this length, sorting the row is faster than its histogram
@@ -86,14 +96,17 @@ def over_rows(
 def as_scratch(memory: Array) -> Scratch:
     """Cut up one block of floats, since each allocation from Python takes longer than a row."""
     size = memory.shape[1]
-    words, keys = pointer(at(memory, 4 * size), uint32), pointer(at(memory, 10 * size), uint16)
+    words, keys = (
+        pointer(at(memory, WORDS * size), uint32),
+        pointer(at(memory, KEYS * size), uint16),
+    )
     for j in range(3 * size):
         keys[j] = NO_BUCKET
     return Scratch(
-        row=at(memory, 0),
-        rooted=at(memory, size),
-        values=at(memory, 2 * size + SMALL_BUCKET),
-        unsorted_values=at(memory, 3 * size),
+        row=at(memory, ROW * size),
+        rooted=at(memory, ROOTED * size),
+        values=at(memory, VALUES * size + SMALL_BUCKET),
+        unsorted_values=at(memory, UNSORTED_VALUES * size),
         columns=at(words, 0),
         unsorted_columns=at(words, size),
         order=at(words, 2 * size),
@@ -103,8 +116,8 @@ def as_scratch(memory: Array) -> Scratch:
         keys=at(keys, 0),
         row_keys=at(keys, size),
         wanted=at(keys, 2 * size),
-        masks=pointer(at(memory, 12 * size), int64),
-        spare=at(memory, 13 * size),
+        masks=pointer(at(memory, MASKS * size), int64),
+        spare=at(memory, SPARE * size),
     )
 
 
@@ -121,8 +134,8 @@ def assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
         lowest = value if value < lowest else lowest
         highest = value if value > highest else highest
     width = 0.5 * high - 0.5 * low
-    origin = like(row, low - 0.75 * width)
-    scale = like(row, n_buckets / (3.75 * width))
+    origin = like(row, low - BUCKET_MARGIN * width)
+    scale = like(row, n_buckets / (BUCKET_SPAN * width))
     faults = 0
     if 0 < scale < np.inf and origin > -np.inf:
         for block in range(0, n, VALUE_LANES):
@@ -238,18 +251,12 @@ def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
         masks[2 * n_masks], masks[2 * n_masks + 1] = members, block
         n_masks += members != 0
         size += count_bits(members)
-    if size > 4 * n_masks:
-        j = 0
-        for k in range(n_masks):
-            members = masks[2 * k]
-            while members:
-                work.columns[j] = masks[2 * k + 1] + lowest_bit(members)
-                members, j = members & (members - 1), j + 1
-    else:  # the same without a branch, which few members would make unpredictable
-        for j in range(size):
-            work.columns[j] = masks[1] + lowest_bit(masks[0])
-            masks[0] &= masks[0] - 1
-            masks = at(masks, 2 * (masks[0] == 0))
+    j = 0
+    for k in range(n_masks):
+        members = masks[2 * k]
+        while members:
+            work.columns[j] = masks[2 * k + 1] + lowest_bit(members)
+            members, j = members & (members - 1), j + 1
     for j in range(size):
         work.values[j] = row[work.columns[j]]
     return size
@@ -275,13 +282,13 @@ def find_bucket(
     totals: Pointer, n_buckets: int, level: Pointer, bucket: np.int64, before: float
 ) -> tuple[np.int64, float]:
     """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
-    while bucket + 8 < n_buckets:
+    while bucket + SKIPPED_BUCKETS < n_buckets:
         stride = like(level, 0)
-        for j in range(8):
+        for j in range(SKIPPED_BUCKETS):
             stride += totals[bucket + j]
         if not before + stride <= level[0]:
             break
-        bucket, before = bucket + 8, before + stride
+        bucket, before = bucket + SKIPPED_BUCKETS, before + stride
     while bucket < n_buckets - 1 and before + totals[bucket] <= level[0]:
         bucket, before = bucket + 1, before + totals[bucket]
     return bucket, before

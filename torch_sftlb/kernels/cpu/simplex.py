@@ -1,23 +1,23 @@
-"""The network simplex, and the search for GW plans that is built on it.
+"""Exact transport by the network simplex, for batches of dense costs.
 
-A basis of the network simplex for dense transport, which stores no arcs.
+A basis is a spanning tree over the rows (nodes 0 to n - 1) and the columns (n to n + m - 1), whose
+arcs carry all the flow. It fixes a potential for each node, so that the reduced cost ``cost[i, j] -
+potential[i] + potential[n + j]`` is 0 on the tree. A pivot enters an arc whose reduced cost is
+negative, pushes flow round the cycle that it closes until another arc runs empty, and rehangs the
+subtree below that one. Once no arc can enter, the plan is optimal. See Ahuja, Magnanti and Orlin,
+Network Flows (1993), chapter 11.
 
-Nodes 0 to n - 1 are the rows, and n to n + m - 1 the columns. A basis is a spanning tree, in which
-each node holds the arc to its parent. The nodes also stand in preorder, so a subtree is a slice.
-The reduced cost of arc (i, j) is ``cost[i, j] - potential[i] + potential[n + j]``.
+It differs from the textbook's, and from LEMON's in POT, in these ways:
 
-Flows are integers, and the tree is strongly feasible (Cunningham, 1976): arcs without flow point to
-the root. So degenerate pivots cannot cycle. A node without weight is no part of the tree.
-
-A transport problem's costs, which the simplex reads in place, in float32 or float64.
-
-The type is a flag, so that the simplex is compiled once for both. It computes in float64.
-
-The simplex's first basis: the north-west corner rule, on rows and columns in a good order.
-
-The pivots of the network simplex, which can pause, and resume from the last basis.
-
-Solve batches of transport problems of any sizes, by the network simplex.
+- No arc is stored. Each node holds the arc to its parent, and costs are read in place, in float32
+  or float64. The type is a flag, so the code is compiled once for both.
+- Pricing takes the best arc of one row after another, by vector instructions.
+- The nodes stand in an array in preorder, so a subtree is a slice.
+- The first basis has no artificial arcs. It is the north-west corner rule, after both sides have
+  been ordered by recursive bisection. A later solve with the same weights starts from the last.
+- Flows are integers, and the tree is strongly feasible (Cunningham, 1976): arcs without flow point
+  to the root. So degenerate pivots cannot cycle. A node without weight is no part of the tree.
+- A solve pauses after a budget of work, so that Python can see Ctrl-C.
 """
 
 from collections.abc import Sequence
@@ -28,6 +28,13 @@ import numpy as np
 from .compiler import SUM_LANES, Array, Pointer, addresses, entry_point, in_chunks, inner
 from .intrinsics import as_index, at, lanes_equal, lowest_bit, move, pointer, smallest_lanes
 
+# A basis's state: its total flow, or 0 before the first; and where pricing goes on after a pause.
+TOTAL, NEXT_ROW, N_SWEEPS, N_PIVOTS, STATE_LENGTH = range(5)
+# A row of the table of problems. The last four are addresses.
+STATUS, N_ROWS, N_COLUMNS, ITEM_SIZE, COST, WEIGHTS, BASIS, OUTPUT, TABLE_WIDTH = range(9)
+WORD = 8  # bytes
+ROW_OVERHEAD = 16  # of pricing one row, in arcs
+SWEEPS_PER_TOLERANCE = 64  # after so many, the tolerance grows, so that rounding cannot cycle
 TOTAL_FLOW = 2**61  # for unequal weights; the sum of two flows still fits in 64 bits
 
 MIN_BISECTED = 12  # nodes on each side; halving fewer saves no pivots
@@ -50,19 +57,20 @@ class Basis(NamedTuple):
     spare: Pointer
     flow: Pointer
     potential: Pointer  # and behind the last, the largest of them
-    state: Pointer  # the total flow or 0; the next row to price; the sweeps; this sweep's pivots
+    state: Pointer
 
 
 def basis_length(n_nodes: int) -> int:
-    """In 64-bit words."""
-    return 4 * n_nodes + 5
+    """In words: the state, the flows, the potentials with their largest, and four int32 lists."""
+    return STATE_LENGTH + 4 * n_nodes + 1
 
 
 @inner
 def as_basis(n: int, m: int, address: int) -> Basis:
-    count, links = n + m, pointer(address + 8 * (2 * (n + m) + 5), np.int32)
-    state = pointer(address, np.int64)
-    flow, potential = at(state, 4), pointer(address + 8 * (count + 4), np.float64)
+    count, state = n + m, pointer(address, np.int64)
+    flow = at(state, STATE_LENGTH)
+    potential = pointer(address + WORD * (STATE_LENGTH + count), np.float64)
+    links = pointer(address + WORD * (STATE_LENGTH + 2 * count + 1), np.int32)
     size, preorder, spare = at(links, count), at(links, 2 * count), at(links, 3 * count)
     return Basis(n, m, links, size, preorder, spare, flow, potential, state)
 
@@ -363,11 +371,16 @@ def _pivot(basis: Basis, row: int, column: int, reduced_cost: float) -> None:
 
 
 @inner
+def rewind(basis: Basis) -> None:
+    basis.state[NEXT_ROW] = basis.state[N_SWEEPS] = basis.state[N_PIVOTS] = 0
+
+
+@inner
 def restart(basis: Basis, cost: Costs, weights: Pointer) -> None:
     """Take a new cost. The last basis, if there is one, is still feasible."""
-    if basis.state[0] == 0:
-        basis.state[0] = north_west_corner(basis, cost, weights)
-    basis.state[1] = basis.state[2] = basis.state[3] = 0
+    if basis.state[TOTAL] == 0:
+        basis.state[TOTAL] = north_west_corner(basis, cost, weights)
+    rewind(basis)
 
 
 @inner
@@ -377,15 +390,19 @@ def optimize(basis: Basis, cost: Costs, budget: int) -> int:
     Return the budget that is left, or -1. A pause changes no pivot.
     """
     n, m, potential, state = basis.n, basis.m, basis.potential, basis.state
-    row, n_sweeps, n_pivots, scale = state[1], state[2], state[3], potential[n + m]
+    row, n_sweeps, n_pivots, scale = (
+        state[NEXT_ROW],
+        state[N_SWEEPS],
+        state[N_PIVOTS],
+        potential[n + m],
+    )
     while budget >= 0:
         if row == 0:
             scale, n_pivots = _compute_potentials(basis, cost), 0
         if basis.size[row]:
             least, j = price_row(cost, row, at(potential, n), m)
-            gain, budget = potential[row] - least, budget - m - 16
-            # The tolerance grows, so that rounding cannot cycle for ever. NaN never enters.
-            if gain > TOLERANCE * (1 + n_sweeps // 64) * scale:
+            gain, budget = potential[row] - least, budget - m - ROW_OVERHEAD
+            if gain > TOLERANCE * (1 + n_sweeps // SWEEPS_PER_TOLERANCE) * scale:  # not NaN
                 _pivot(basis, row, n + j, -gain)
                 scale, n_pivots, budget = max(scale, gain), n_pivots + 1, budget - n - m
         row += 1
@@ -393,7 +410,8 @@ def optimize(basis: Basis, cost: Costs, budget: int) -> int:
             if n_pivots == 0:
                 return max(budget, 0)
             row, n_sweeps = 0, n_sweeps + 1
-    state[1], state[2], state[3], potential[n + m] = row, n_sweeps, n_pivots, scale
+    state[NEXT_ROW], state[N_SWEEPS], state[N_PIVOTS] = row, n_sweeps, n_pivots
+    potential[n + m] = scale
     return -1
 
 
@@ -410,7 +428,7 @@ def _has_mass(weights: Pointer, n: int) -> bool:
 @inner
 def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
     """Its rows, columns and mass, in the order of the rows: a counting sort."""
-    count, slots, least = basis.n + basis.m, basis.spare, negligible * basis.state[0]
+    count, slots, least = basis.n + basis.m, basis.spare, negligible * basis.state[TOTAL]
     for i in range(basis.n + 1):
         slots[i] = 0
     for place in range(1, n_nodes(basis)):
@@ -424,7 +442,7 @@ def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
             i, j = arc_of(basis, node)
             slot, slots[i] = slots[i], slots[i] + 1
             out[slot], out[count + slot] = i, j
-            out[2 * count + slot] = basis.flow[node] / basis.state[0]
+            out[2 * count + slot] = basis.flow[node] / basis.state[TOTAL]
 
 
 @inner
@@ -448,34 +466,35 @@ def _write_potentials(basis: Basis, cost: Costs, weights: Pointer, out: Pointer)
 
 @entry_point
 def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: int) -> None:
-    """A row of the table has the status, n, m, the cost's item size, and four arrays' addresses.
+    """A task is a row of the table. Unusable input gives NaN as mass.
 
-    They are the cost, the weights, the basis, and an output of zeros (4, n + m) for the plan's
-    rows, columns and mass, and the potentials. Unusable input gives NaN as mass.
+    The output (4, n + m) starts as zeros, and gets the plan's rows, columns and mass, and the
+    potentials.
     """
     for task in range(start, stop):
-        row = at(table, 8 * task)
-        if row[0] == SOLVED:
+        row = at(table, TABLE_WIDTH * task)
+        if row[STATUS] == SOLVED:
             continue
-        n, m, basis = row[1], row[2], as_basis(row[1], row[2], row[6])
-        cost = Costs(pointer(row[4], np.float64), row[3] == 4)
-        weights, out = pointer(row[5], np.float64), pointer(row[7], np.float64)
-        if row[0] == NEW:
+        n, m = row[N_ROWS], row[N_COLUMNS]
+        basis = as_basis(n, m, row[BASIS])
+        cost = Costs(pointer(row[COST], np.float64), row[ITEM_SIZE] < WORD)
+        weights, out = pointer(row[WEIGHTS], np.float64), pointer(row[OUTPUT], np.float64)
+        if row[STATUS] == NEW:
             budget -= n * m
             has_mass = _has_mass(weights, n) and _has_mass(at(weights, n), m)
             if not (has_mass and are_finite(cost, n * m)):
-                row[0], out[2 * (n + m)] = SOLVED, np.nan
+                row[STATUS], out[2 * (n + m)] = SOLVED, np.nan
                 continue
             restart(basis, cost, weights)
         budget = optimize(basis, cost, budget)
         if budget < 0:
-            row[0] = PAUSED
+            row[STATUS] = PAUSED
             return
         _write_plan(basis, negligible, out)
         _write_potentials(basis, cost, weights, at(out, 3 * (n + m)))
         if not are_finite(Costs(at(out, 3 * (n + m)), False), n + m):  # the sums overflowed
             out[2 * (n + m)] = np.nan
-        row[0] = SOLVED
+        row[STATUS] = SOLVED
 
 
 def empty_bases(count: int, n_nodes: int) -> Array:
@@ -489,11 +508,11 @@ def solve(problems: Sequence[Sequence[Array]], negligible: float) -> None:
     for arrays in problems:
         count, n, m = arrays[0].shape
         assert arrays[0].dtype in (np.float32, np.float64)
-        tables.append(np.empty((count, 8), np.int64))
-        tables[-1][:, :4] = NEW, n, m, arrays[0].itemsize
-        tables[-1].T[4:] = [*map(addresses, arrays)]
+        tables.append(np.empty((count, TABLE_WIDTH), np.int64))
+        tables[-1][:, :COST] = NEW, n, m, arrays[0].itemsize
+        tables[-1].T[COST:] = [*map(addresses, arrays)]
     table = np.concatenate(tables)
     while len(table):
-        work = WORK_PER_ARC * int(table[:, 1] @ table[:, 2])
+        work = WORK_PER_ARC * int(table[:, N_ROWS] @ table[:, N_COLUMNS])
         in_chunks(solve_loop, len(table), work, table, negligible, BUDGET)
-        table = table[table[:, 0] != SOLVED]
+        table = table[table[:, STATUS] != SOLVED]

@@ -1,12 +1,12 @@
-"""Orthonormal bases from Gaussian matrices, by Gram-Schmidt in float64.
+"""Sliced W_2^2 and its gradient, one projection at a time; and orthonormal directions.
 
-It gives the Q of a QR whose R has a positive diagonal. For a few dimensions, LAPACK's calls take
-longer than the work, and a sixth of a small training step.
+For each direction, both clouds are projected, sorted and matched in order (Rabin et al., 2011). The
+usual code stores all projections and their orders for the backward pass. Here the gradient is added
+up at once, so none is stored. A task is one fixed share of a member's directions, with sums of its
+own, so the result does not depend on the number of threads.
 
-Sliced W_2^2 and its gradient, one projection at a time, so that none is stored.
-
-A task is one fixed share of a member's directions, with sums of its own, so the result does not
-depend on the number of threads.
+Gram-Schmidt gives the Q of a QR whose R has a positive diagonal. For a few dimensions, LAPACK's
+calls take longer than the work, and a sixth of a small training step.
 """
 
 from collections.abc import Sequence
@@ -113,13 +113,7 @@ def _add_gradient(
 
 @entry_point
 def sliced_costs(
-    start: int,
-    stop: int,
-    memory: Array,
-    sides: Array,
-    axes: Array,
-    negligible: float,
-    costs: Array,
+    start: int, stop: int, memory: Array, sides: Array, axes: Array, negligible: float, costs: Array
 ) -> None:
     """Sums over the directions. A side is its points (B, D, n), mass (B, n) and gradient.
 

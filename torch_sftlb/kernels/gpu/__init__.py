@@ -1,10 +1,8 @@
-"""The back end for CUDA, in Triton. Rows are float32, and ``mass`` is None or only marks padding.
+"""The back end for CUDA, in Triton: its kernels as operators, and with gradients.
 
-``select``, ``means`` and ``differences`` hold kernels and their launchers. They and ``launch``
-import Triton, so they are imported on first use. ``trial`` checks them on the card, and ``choice``
-times them.
-
-The Triton kernels as torch sees them: as operators, which may be traced, and with gradients.
+Rows are float32, and ``mass`` is None or only marks padding. ``selection``, ``means`` and
+``distances`` hold kernels and their launchers. They and ``launch`` import Triton, so they are
+imported on first use. ``trial`` checks and times them on the user's card.
 """
 
 from typing import Any
@@ -27,7 +25,7 @@ def _lengths(mass: Tensor | None) -> Tensor | None:
 
 
 def _selected(rows: Rows, mass: Tensor | None, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    from .select import select_ranks
+    from .selection import select_ranks
 
     if mass is not None:  # all that have mass have as much as the first
         return select_ranks(rows, _lengths(mass), (levels // mass[:, :1]).long())
@@ -103,9 +101,9 @@ def _means_backward(
     edges: Tensor,
     known: list[Tensor],
 ) -> Tensor:
-    from .means import Cells, gradient_of
+    from .means import Bins, gradient_of
 
-    return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Cells(*known))
+    return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Bins(*known))
 
 
 def _means_gradients(*args: Any) -> Gradients:
@@ -114,7 +112,7 @@ def _means_gradients(*args: Any) -> Gradients:
     return _means_backward(grad, data, points, squared, mass, edges, known), None
 
 
-cell_means = wrappers.as_cell_means(_means, _means_gradients, _is_tiled)
+bin_means = wrappers.as_bin_means(_means, _means_gradients, _is_tiled)
 
 
 @operator(
@@ -123,6 +121,6 @@ cell_means = wrappers.as_cell_means(_means, _means_gradients, _is_tiled)
     batched=True,
 )
 def differences(x: Tensor, y: Tensor) -> Tensor:
-    from .differences import squared_distances
+    from .distances import squared_distances
 
     return squared_distances(x, y)

@@ -1,9 +1,9 @@
-"""The mean of each row's quantile function over cells, and its gradient. No row is stored.
+"""The mean of each row's quantile function over bins, and its gradient. No row is stored.
 
-``select`` finds the entries at the cells' edges, which we call limits. A cell's mean then follows
-from the total of the row, clamped to its two limits. Backward, an entry has the gradient of the
-cell that its value and column put it in. A point's gradient sums over its row and over its column,
-so that no two programs write to one place, and the result repeats exactly.
+``selection`` finds the entries at the bins' edges, which we call limits. A bin's mean then follows
+from the total of the row, clamped to its two limits. Backward, an entry has the gradient of the bin
+that its value and column put it in. A point's gradient sums over its row and over its column, so
+that no two programs write to one place, and the result repeats exactly.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from torch import Tensor
 from ..portable import SLACK
 from ..rows import MAX_DIRECT_DIM, Rows
 from .launch import ROW_ARGUMENTS, laid_out, launch, load_entries, locate_row
-from .select import select_ranks
+from .selection import select_ranks
 
-CELLS: tl.constexpr = tl.constexpr(16)  # that one program totals
+BINS: tl.constexpr = tl.constexpr(16)  # that one program totals
 LANES: tl.constexpr = tl.constexpr(32)
 AXES: tl.constexpr = tl.constexpr(triton.next_power_of_2(MAX_DIRECT_DIM))
 SPAN: tl.constexpr = tl.constexpr(128)  # entries that a warp holds at once, backward
@@ -26,9 +26,9 @@ SPAN: tl.constexpr = tl.constexpr(128)  # entries that a warp holds at once, bac
 
 @triton.jit
 def _for_all_lanes(values: tl.tensor) -> tl.tensor:
-    """(CELLS, 1), from the values of the first lanes."""
-    halves = tl.reshape(values, (LANES // CELLS, CELLS))
-    return tl.sum(tl.where(tl.arange(0, LANES // CELLS)[:, None] == 0, halves, 0), 0)[:, None]
+    """(BINS, 1), from the values of the first lanes."""
+    halves = tl.reshape(values, (LANES // BINS, BINS))
+    return tl.sum(tl.where(tl.arange(0, LANES // BINS)[:, None] == 0, halves, 0), 0)[:, None]
 
 
 @triton.jit(do_not_specialize=[*ROW_ARGUMENTS, "limits", "sizes", "means"])
@@ -48,20 +48,20 @@ def means_kernel(
 ) -> None:
     first, own, member = locate_row(data, is_ragged, tl.program_id(0), per_member, width, DIM)
     row, n = tl.program_id(0).to(tl.int64), tl.load(lengths + member)
-    # Each lane prepares one cell, and at the end finishes it. In between, it totals them all.
+    # Each lane prepares one bin, and at the end finishes it. In between, it totals them all.
     slot = tl.arange(0, LANES)
-    cell = tl.where(slot < CELLS, tl.program_id(1) * CELLS + slot, r)
-    has_low, has_high = (cell > 0) & (cell < r), cell < r - 1
-    low = tl.load(limits + row * (r - 1) + cell - 1, has_low, 0)
-    high = tl.load(limits + row * (r - 1) + cell, has_high, 0)
+    own_bin = tl.where(slot < BINS, tl.program_id(1) * BINS + slot, r)
+    has_low, has_high = (own_bin > 0) & (own_bin < r), own_bin < r - 1
+    low = tl.load(limits + row * (r - 1) + own_bin - 1, has_low, 0)
+    high = tl.load(limits + row * (r - 1) + own_bin, has_high, 0)
     if ROOT:
         low, high = tl.sqrt(low), tl.sqrt(high)
-    # Each cell is measured from one of its own ends, so that little cancels.
+    # Each bin is measured from one of its own ends, so that little cancels.
     origin = tl.where(has_low, low, high)
-    beyond = tl.load(sizes + r + cell, has_high, 0) * tl.where(has_high, high - origin, 0)
+    beyond = tl.load(sizes + r + own_bin, has_high, 0) * tl.where(has_high, high - origin, 0)
     lows = _for_all_lanes(tl.where(has_low, low, -float("inf")))
     highs, origins = _for_all_lanes(tl.where(has_high, high, float("inf"))), _for_all_lanes(origin)
-    totals, faults = tl.zeros((CELLS, LANES), tl.float32), tl.zeros((1, LANES), tl.float32)
+    totals, faults = tl.zeros((BINS, LANES), tl.float32), tl.zeros((1, LANES), tl.float32)
     for start in range(0, n, LANES):
         j = start + tl.arange(0, LANES)[None, :]
         entries = load_entries(first, own, width, n, j, DIM)
@@ -71,10 +71,10 @@ def means_kernel(
         totals = tl.where(
             j < n, totals + (tl.minimum(tl.maximum(entries, lows), highs) - origins), totals
         )
-    is_own = tl.arange(0, CELLS)[:, None] == slot[None, :]
+    is_own = tl.arange(0, BINS)[:, None] == slot[None, :]
     inside = (tl.sum(tl.where(is_own, tl.sum(totals, 1)[:, None], 0), 0) + tl.sum(faults)) / n
-    mean = origin + (inside - beyond) / tl.load(sizes + cell, cell < r, 1)
-    tl.store(means + row * r + cell, mean, cell < r)
+    mean = origin + (inside - beyond) / tl.load(sizes + own_bin, own_bin < r, 1)
+    tl.store(means + row * r + own_bin, mean, own_bin < r)
 
 
 @triton.jit
@@ -89,7 +89,7 @@ def _entry_gradients(
     per_member: tl.tensor,
     r: tl.tensor,
 ) -> tl.tensor:
-    """Per unit of an entry's mass. The tables point at its row, with a step for each cell."""
+    """Per unit of an entry's mass. The tables point at its row, with a step for each bin."""
     previous = tl.load(densities, is_inside, 0)
     own, split = previous + tl.zeros((SPAN,), tl.float32), tl.zeros((SPAN,), tl.float32)
     for edge in range(r - 1):
@@ -98,7 +98,7 @@ def _entry_gradients(
         limit, column = tl.load(limits, is_inside, 0), tl.load(limit_columns, is_inside, 0)
         has_passed = (entries > limit) | ((entries == limit) & (columns >= column))
         own = tl.where(has_passed, following, own)
-        # The entry at an edge lies in two cells.
+        # The entry at an edge lies in two bins.
         split += tl.where(columns == column, (previous - following) * tl.load(early + edge), 0)
         previous = following
         limits += per_member
@@ -158,16 +158,16 @@ def _is_rooted(rows: Rows) -> bool:
     return rows.points and not rows.squared
 
 
-class Cells(NamedTuple):
-    """What the backward pass needs to know of the r cells of each row."""
+class Bins(NamedTuple):
+    """What the backward pass needs to know of the r bins of each row."""
 
-    sizes: Tensor  # the r widths, and then the mass above each cell
+    sizes: Tensor  # the r widths, and then the mass above each bin
     limits: Tensor  # (B, rows, r - 1), for points without the root
     columns: Tensor  # of the limits
     early: Tensor  # (B or 1, r - 1): the share of a limit's mass that lies before its edge
 
 
-def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor, Cells]:
+def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor, Bins]:
     rows, (count, per_member, _), r = laid_out(rows), rows.data.shape, edges.shape[0] - 1
     n = rows.n_columns() if lengths is None else lengths[:, None].to(edges.dtype)
     places = edges[None, 1:-1] * n
@@ -175,17 +175,17 @@ def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor,
     columns, limits, _ = select_ranks(rows.unrooted(), lengths, ranks)
     sizes = torch.cat([edges.diff(), 1 - edges[1:]]).float()
     means = limits.new_empty(count, per_member, r)
-    grid = count * per_member, triton.cdiv(r, CELLS.value)
+    grid = count * per_member, triton.cdiv(r, BINS.value)
     launch(means_kernel, grid, rows, lengths, r, limits, sizes, means, ROOT=_is_rooted(rows))
-    return means, Cells(sizes, limits, columns, (places - ranks).float())
+    return means, Bins(sizes, limits, columns, (places - ranks).float())
 
 
-def gradient_of(rows: Rows, lengths: Tensor | None, grad: Tensor, cells: Cells) -> Tensor:
+def gradient_of(rows: Rows, lengths: Tensor | None, grad: Tensor, bins: Bins) -> Tensor:
     count, per_member, r = grad.shape
     # With the rows last, the lanes of a warp read their tables side by side.
-    densities = torch.div(grad.mT, cells.sizes[:r, None], out=grad.new_empty(count, r, per_member))
-    columns = cells.columns.mT.to(torch.int32, memory_format=torch.contiguous_format)
+    densities = torch.div(grad.mT, bins.sizes[:r, None], out=grad.new_empty(count, r, per_member))
+    columns = bins.columns.mT.to(torch.int32, memory_format=torch.contiguous_format)
     out = rows.data.new_empty(rows.data.shape)
-    args = densities, cells.limits.mT.contiguous(), columns, cells.early, out
+    args = densities, bins.limits.mT.contiguous(), columns, bins.early, out
     launch(gradient_kernel, (count * per_member,), rows, lengths, r, *args, ROOT=_is_rooted(rows))
     return out

@@ -1,6 +1,8 @@
-"""Before its first use on a device, each variant of the GPU kernel must match the portable one.
+"""Try each variant of the GPU kernel on the user's card, before its first use there.
 
-Time the GPU kernel against the portable one on the user's card, and keep the faster.
+It must match the portable kernel on a small, hard case, or it is never used. Then both are timed on
+rows of the size at hand, and the faster is kept. Both run on a thread of their own, where the
+caller's autocast and transforms do not apply.
 """
 
 import importlib.util
@@ -88,7 +90,7 @@ def _agrees(variant: Variant) -> bool:
     results = []
     for kernel in (gpu, portable):
         if variant.means:
-            values = kernel.cell_means(rows, mass / mass.sum(1, keepdim=True), edges)
+            values = kernel.bin_means(rows, mass / mass.sum(1, keepdim=True), edges)
         else:  # the gradient tells which of the tied columns were taken
             values = kernel.quantiles(Rows(rows.data, True), mass, levels)
         results.append([values, *torch.autograd.grad((values * edges[1:]).sum(), rows.data)])
@@ -215,7 +217,7 @@ def _timed(variant: Variant, n: int, r: int, n_rows: int) -> Timing:
     def seconds(kernel: ModuleType) -> float:
         start = now()
         if variant.means:
-            torch.autograd.grad(kernel.cell_means(rows, None, edges).sum(), rows.data)
+            torch.autograd.grad(kernel.bin_means(rows, None, edges).sum(), rows.data)
         else:
             kernel.quantiles(rows, None, ranks)
         return now() - start
@@ -238,7 +240,7 @@ def prefers_triton(variant: Variant, n: int, r: int, n_rows: int) -> bool:
         return _without_timing(*variant)
     if is_interpreted():  # which is asked for to run the kernels, and says nothing of their speed
         return True
-    from .select import n_programs
+    from .selection import n_programs
 
     n = max(min(n, MOST_TIMED_POINTS) if variant.dim else n, LEAST_TIMED_SIZE)
     # As many warps as the real launch has. Further rows would only take their turns.

@@ -1,32 +1,38 @@
-"""Plans for fused Gromov-Wasserstein, by Frank-Wolfe steps from several starts.
+"""Plans for fused Gromov-Wasserstein: a local search from several starts.
 
-``outlines`` precomputes what the search needs of one space: its profiles, and a sketch of at most
-64 points or cells with its principal axes. ``starts`` makes initial couplings from two outlines,
-``steps`` takes Frank-Wolfe steps from them, and ``search`` decides which starts get how many steps.
-``batches`` is the entry point, and ``careful`` has the longer searches for one pair.
+The dense search holds n x m plans. ``costs`` has the objective, ``preparation`` what is computed
+once for each space, ``starts`` the initial plans, and ``frank_wolfe`` the steps from them.
+``search`` is the loss's entry point, and ``matching`` has the longer searches for one pair.
 
-A plan is a coupling, and an arc is one of its entries.
+``factored`` is the entry point for large spaces, in linear memory. It is built from ``factors``,
+``multiscale`` and ``closest_points``, and may leave a pair to the dense search.
+
+A plan is a coupling, and an arc is one of its entries. A network is a measure network: a matrix
+with weights, and here also features.
 """
 
-from .costs import Network, Plans, Settings, cost_of
-from .frank_wolfe import potentials
-from .matching import N_STAGES, Hints, search_carefully, search_thoroughly
-from .preparation import Outlined, outlined
-from .search import MAX_COMPILED_SIZE, refine, solve
+from .costs import Arcs, Network, Plans, Settings, arcs_of, cost_of
+from .frank_wolfe import MAX_COMPILED_SIZE, potentials
+from .hints import Hints
+from .matching import N_STAGES, plan_for_bound, plan_for_match
+from .preparation import Prepared, prepare
+from .search import refine, solve
 
 __all__ = [
     "MAX_COMPILED_SIZE",
     "N_STAGES",
+    "Arcs",
     "Hints",
     "Network",
-    "Outlined",
     "Plans",
+    "Prepared",
     "Settings",
+    "arcs_of",
     "cost_of",
-    "outlined",
+    "plan_for_bound",
+    "plan_for_match",
     "potentials",
+    "prepare",
     "refine",
-    "search_carefully",
-    "search_thoroughly",
     "solve",
 ]

@@ -1,8 +1,9 @@
 """The partners in a noisy copy, where sweeps would leave a slight swirl.
 
 A copy has the same principal coordinates but for their signs. From such a guess, or from a plan,
-iterated closest points fit an orthogonal map between the coordinates. If the mapped points then lie
-far nearer to their neighbours than y's own points do, those neighbours are their partners.
+iterated closest points (Besl and McKay, 1992) fit a map between the coordinates. Unlike there, it
+may mirror, and only a sample of the points fits it. If the mapped points then lie far nearer to
+their neighbours than y's own points do, those neighbours are their partners.
 """
 
 from itertools import product
@@ -17,7 +18,11 @@ from ...support.types import Array
 from .multiscale import N_CUT_AXES, neighbours_together, staircase, swept
 
 N_QUERIES, N_FITS = 512, 30  # points that fit the map, and the most times that they do
-LEAST_GAIN = 2e-3  # of a fit, for another to follow
+QUERIES_PER_AXIS = 64  # at least; so many also measure y's spacing
+OUTLIER = 4  # times the median gap: such a pair does not count in a fit
+N_GUESSES, BEHIND = 4, 2  # that are fitted, if their gap is within this factor of the least
+BETTER = 0.95  # of a fit's gap, for a second try to replace it
+LEAST_GAIN = 2e-3  # of a fit, for another to minimise
 N_SCREENING = 128  # of those points rank the guesses
 N_FLIPPED = 4  # axes whose signs are all tried. The others follow their third moments.
 N_DOUBTED = 2  # axes that a fit in more dimensions tries anew
@@ -35,7 +40,7 @@ class Fit(NamedTuple):
     arcs: Array  # from the queries to their nearest points
 
 
-class Snapper:
+class ClosestPoints:
     """For the principal coordinates of two sides of one size."""
 
     def __init__(self, x: Tensor, y: Tensor, a: Array, b: Array) -> None:
@@ -44,10 +49,12 @@ class Snapper:
         self.a, self.b, self.x, self.y = a, b, _unit(x, a), _unit(y, b)
         self.rng = np.random.RandomState(0)
         dim = self.y.shape[1]
-        self.queries = self.rng.permutation(len(a))[: max(N_QUERIES, 64 * dim)]
+        self.queries = self.rng.permutation(len(a))[: max(N_QUERIES, QUERIES_PER_AXIS * dim)]
         is_searched = dim > MAX_TREE_DIM and len(a) <= MAX_SEARCHED
         self.tree = None if is_searched else KDTree(self.y.numpy(), balanced_tree=False)
-        self.spacing = max(np.median(self._nearest(self.y[self.queries[:64]], 2)[0]), 1e-9)
+        self.spacing = max(
+            np.median(self._nearest(self.y[self.queries[:QUERIES_PER_AXIS]], 2)[0]), 1e-9
+        )
 
     def _nearest(self, points: Tensor, rank: int = 1) -> tuple[Array, Array]:
         """The distance to each point's neighbour of this rank in y, and its place."""
@@ -76,7 +83,7 @@ class Snapper:
             gaps, j = self._nearest(self.x[i] @ matrix)
             if not gaps.mean() < (1 - LEAST_GAIN) * last:
                 break
-            is_near = gaps <= 4 * np.median(gaps)
+            is_near = gaps <= OUTLIER * np.median(gaps)
             matrix, last = self._solved(i[is_near], j[is_near]), gaps.mean()
         return Fit(np.median(gaps) / self.spacing, matrix, np.stack([i, j, np.ones_like(i)]))
 
@@ -87,7 +94,7 @@ class Snapper:
             i, j, _ = fit.arcs
             j = self._nearest(self.x[i] @ self._solved(i, j, N_DOUBTED))[1]
             other = self._converged(self._solved(i, j))
-            if not other.gap < 0.95 * fit.gap:
+            if not other.gap < BETTER * fit.gap:
                 break
             fit = other
         return fit
@@ -104,9 +111,13 @@ class Snapper:
         some = self.x[self.queries[:N_SCREENING]]
         gaps = np.array([self._nearest(some @ guess)[0].mean() for guess in guesses]) / self.spacing
         # A symmetric shape has several good guesses. Under heavy noise, none stands out.
-        ranking = gaps.argsort(kind="stable")[:4] if gaps.min() < SURE else {0, gaps.argmin()}
+        ranking = (
+            gaps.argsort(kind="stable")[:N_GUESSES] if gaps.min() < SURE else {0, gaps.argmin()}
+        )
         fits = [
-            self._fitted(guesses[k]) for k in ranking if gaps[k] < min(2 * gaps.min() + 0.01, 2)
+            self._fitted(guesses[k])
+            for k in ranking
+            if gaps[k] < min(BEHIND * gaps.min() + ALIKE, BEHIND)
         ]
         return [fit for fit in fits if fit.gap < CLOSE] or fits
 
@@ -129,18 +140,18 @@ class Snapper:
         a[i], b[j] = a[i] - kept[2], b[j] - kept[2]
         if not a.any():
             return kept
-        lifts, orders = (p.float(), self.y.float()), []
-        for cloud, mass in zip(lifts, (a, b), strict=True):
+        embeddings, orders = (p.float(), self.y.float()), []
+        for cloud, mass in zip(embeddings, (a, b), strict=True):
             left = np.flatnonzero(mass)
             options = int(mass.sum()), 1, np.random.RandomState(0), 3
             orders.append(left[neighbours_together(cloud[left, :N_CUT_AXES], mass[left], *options)])
         i, j, mass = staircase(a[orders[0]].cumsum(), b[orders[1]].cumsum())
         arcs = np.stack([orders[0][i], orders[1][j], mass])
         for count in range(2 * N_SWEEPS):
-            arcs = swept(*lifts, arcs, self.rng, count)
+            arcs = swept(*embeddings, arcs, self.rng, count)
         arcs = np.concatenate([kept, arcs], 1)
         for count in range(N_SWEEPS // 2):
-            arcs = swept(*lifts, arcs, self.rng, count)
+            arcs = swept(*embeddings, arcs, self.rng, count)
         return arcs
 
 

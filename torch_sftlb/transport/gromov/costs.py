@@ -1,6 +1,13 @@
-"""The cost of plans between two batches of networks, and its gradient."""
+"""The cost of plans between two batches of networks, and its gradient.
+
+For the square loss, the sum over four indices is two matrix products (Peyré, Cuturi and Solomon,
+2016). Unlike there, both matrices are centred first, and the terms that all plans share are left
+out, so a search sees neither side's units. The final value of a sparse plan is summed from
+differences instead, in which nothing cancels.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -46,6 +53,23 @@ class Plans(NamedTuple):
 
     dense: Tensor
     n_entries: Array
+
+
+class Arcs(NamedTuple):
+    """A plan's entries that are not zero, each part (A,). The mass is in float64."""
+
+    rows: Tensor
+    columns: Tensor
+    mass: Tensor
+
+    def dense(self, n: int, m: int, dtype: torch.dtype) -> Tensor:
+        plan = self.mass.new_zeros(n, m, dtype=dtype)
+        return plan.index_put_((self.rows, self.columns), self.mass.to(dtype), accumulate=True)
+
+
+def arcs_of(plan: Tensor) -> Arcs:
+    rows, columns = plan.nonzero().T
+    return Arcs(rows, columns, plan[rows, columns].double())
 
 
 def feature_costs(x: Network, y: Network, alpha: float) -> Tensor | None:
@@ -145,6 +169,18 @@ def objective_of(
     size, one = (1 - alpha) * (own + other)[:, 0, 0], torch.ones_like(a[:, :1, None])
     x_squares, y_squares = ((s + s.mT).mul_(1 - alpha) for s in (g, h))
     return Objective(left, right, linear, x_squares, y_squares, 0 * size, size, a, b, one)
+
+
+class Problem:
+    """B pairs of networks, with the loss's options. The objective is formed on first use."""
+
+    def __init__(self, x: Network, y: Network, settings: Settings, asymmetric: bool = True) -> None:
+        self.x, self.y, self.settings, self.asymmetric = x, y, settings, asymmetric
+
+    @cached_property
+    def objective(self) -> Objective:
+        alpha, is_partial = self.settings.alpha, self.settings.is_partial()
+        return objective_of(self.x, self.y, alpha, self.asymmetric, is_partial)
 
 
 def _support(plans: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,13 @@
 """GW plans between large spaces, in time and memory that are about linear in their points.
 
-``factors`` writes each structure matrix as a product of thin ones. The cost's gradient at a plan is
-then the squared distance between two clouds of few dimensions, the lifts. ``sweeps`` improves a
-sparse plan by exact transport within small blocks of its arcs, and spreads it from cells to finer
-cells. ``multiscale`` decides which coarse plans climb to the points, ``snapping`` finds a noisy
-copy's partners, and ``solver`` runs both for one pair. ``arcs`` gives a sparse plan's true cost.
-``choice`` is the entry point, and may leave a pair to the dense search.
+1. Factor both matrices on their device. If the factors' error is large, leave the pair to the dense
+   search, or where that does not fit, take more factors.
+2. Send the factors to the host. There, ``closest_points`` looks for a noisy copy, and unless it is
+   sure, ``multiscale`` searches too.
+3. Choose among their plans by the true cost, and by the user's hints.
 
-Importing ``solver`` loads Numba.
-
-One large pair: see if its factors serve, send them to the host, and choose among the plans.
-
-Whether a pair takes the factored search or the dense one, and which of its plans is best.
+Low-rank GW (Scetbon, Peyré and Cuturi, 2022) factors the plan as well, which blurs it. This plan
+stays sparse, so each point gets a partner.
 """
 
 from collections.abc import Callable
@@ -29,24 +25,26 @@ from ...support.tracing import needs_grad
 from ...support.types import Array
 from .. import exact
 from . import multiscale
-from .closest_points import SURE, Fit, Snapper
-from .factors import (
-    Arcs,
-    Hints,
-    Unformed,
-    coordinates,
-    estimated_cost,
-    factorise,
-    gram,
-    true_cost,
-    uploaded,
+from .closest_points import SURE, ClosestPoints, Fit
+from .costs import Arcs
+from .factors import LazyNetwork, coordinates, estimated_cost, factorise, gram, true_cost, uploaded
+from .hints import Hints, overrules, warn_if_ignored
+from .multiscale import (
+    FLOOR,
+    MIRRORED,
+    NARROW,
+    NO_TABLE_HINTS,
+    WIDE,
+    FactoredSpace,
+    Multiscale,
+    Pair,
+    TableHints,
 )
-from .hints import MIN_MORE_AGREED, MOSTLY, warn_if_ignored
-from .multiscale import NARROW, NO_WISHES, WIDE, Climb, Pair, Side, Wishes
 
 RANK, HIGH_RANK = 32, 64
 MAX_ROUGHNESS = 0.12  # of a space on whose cells the search does as well as the dense one
-CLEARLY = 0.99  # a wide search's plan must have this share of the score, to climb beside the first
+CLEARLY = 0.99  # a wide search's plan must have this share of the score, to go on beside the first
+AGREEING = 1.5  # the hints' factor on a plan that keeps half of the known pairs
 N_REFINING_SWEEPS = (2, 6)
 MAX_DUAL_CELLS = 1024
 
@@ -62,7 +60,7 @@ CLOSE_CALL = 1.05  # estimates within this factor of the least are computed exac
 class Solver:
     """Building one factors both sides, on their device."""
 
-    def __init__(self, x: Unformed, y: Unformed, alpha: float) -> None:
+    def __init__(self, x: LazyNetwork, y: LazyNetwork, alpha: float) -> None:
         self.sides = [map_tensors(Tensor.detach, side) for side in (x, y)]
         self.alpha, self.masses = alpha, [side.masses() for side in self.sides]
         self._factor([RANK, RANK])
@@ -106,13 +104,13 @@ class Solver:
     def _send(self, with_points: bool = False) -> Pair:
         """The points with weight, in the order of their cells, which ``self.kept`` gives."""
         tables = zip(self.factors, self._tables(with_points), strict=True)
-        self.hosted = on_host([factors._replace(basis=table) for factors, table in tables])
+        self.host_copies = on_host([factors._replace(basis=table) for factors, table in tables])
         weights = [mass.nan_to_num(1).numpy() for mass in to_host(self.masses)]
         self.kept = [np.flatnonzero(own) for own in weights]
         masses = multiscale.integer_masses(*(own[own != 0] for own in weights))
         x, y = (
-            Side(f.basis[kept], f.core.nan_to_num(0, 0, 0), mass)
-            for f, kept, mass in zip(self.hosted, self.kept, masses, strict=True)
+            FactoredSpace(f.basis[kept], f.core.nan_to_num(0, 0, 0), mass)
+            for f, kept, mass in zip(self.host_copies, self.kept, masses, strict=True)
         )
         features = self.sides[0].features
         pair = Pair(x, y, 0 if features is None else features.shape[2], self.alpha)
@@ -120,7 +118,10 @@ class Solver:
             multiscale.laid_out(pair, side, multiscale.cell_masses(*masses)) for side in (x, y)
         ]
         self.kept = [kept[order] for kept, order in zip(self.kept, orders, strict=True)]
-        x, y = (Side(s.table[k], s.core, s.mass[k]) for s, k in zip((x, y), orders, strict=True))
+        x, y = (
+            FactoredSpace(s.table[k], s.core, s.mass[k])
+            for s, k in zip((x, y), orders, strict=True)
+        )
         self.pair = pair._replace(x=x, y=y)
         return self.pair
 
@@ -143,19 +144,19 @@ class Solver:
         points = np.stack([self.kept[0][arcs[0]], self.kept[1][arcs[1]], arcs[2]])
         return uploaded(points, self.masses[0].device)
 
-    def _snapper(self) -> Snapper | None:
+    def _closest_points(self) -> ClosestPoints | None:
         if len(self.kept[0]) != len(self.kept[1]):
             return None
         sides = zip(self.sides, self.masses, self.factors, strict=True)
         x, y = to_host([coordinates(side.rows(), mass, factors) for side, mass, factors in sides])
-        return Snapper(x[self.kept[0]], y[self.kept[1]], self.pair.x.mass, self.pair.y.mass)
+        return ClosestPoints(x[self.kept[0]], y[self.kept[1]], self.pair.x.mass, self.pair.y.mass)
 
-    def _factor_of(self, arcs: Array, wishes: Wishes) -> float:
-        return wishes.factor(self.pair, multiscale.moments_of(self.pair.points(), arcs))
+    def _factor_of(self, arcs: Array, known: TableHints) -> float:
+        return known.factor(self.pair, multiscale.moments_of(self.pair.points(), arcs))
 
-    def _closest(self, fits: list[Fit], wishes: Wishes) -> list[Fit]:
+    def _closest(self, fits: list[Fit], known: TableHints) -> list[Fit]:
         return sorted(
-            fits, key=lambda fit: (fit.gap**2 + 1e-6) * self._factor_of(fit.arcs, wishes)
+            fits, key=lambda fit: (fit.gap**2 + FLOOR) * self._factor_of(fit.arcs, known)
         )[:1]
 
     def _is_feasible(self, arcs: Array) -> bool:
@@ -175,37 +176,39 @@ class Solver:
 
         With hints, even empty ones, the search is wider. It includes the plans of the narrow one.
         """
-        pair, wishes = self._send(hints is not None and hints.keeps_handedness), NO_WISHES
+        pair, known = self._send(hints is not None and hints.points is not None), NO_TABLE_HINTS
         if hints is not None:
-            wishes = Wishes(
+            known = TableHints(
                 None if hints.plan is None else self._received(hints.plan),
                 None if hints.pairs is None else self._places(*hints.pairs.T),
-                self.sides[0].rows().data.shape[2] * hints.keeps_handedness,
+                0 if hints.points is None else hints.points[0].shape[1],
             )
-        plans, snapper, fits = [], self._snapper(), []
-        if wishes.start is not None and self._is_feasible(wishes.start):
-            plans += [wishes.start, self._swept(wishes.start)]
-        if snapper is not None:
-            fits = [] if wishes.start is None else snapper.from_plan(wishes.start)
-            by_axes = snapper.from_axes()
-            fits += [*self._closest(by_axes, wishes), *self._closest(by_axes, NO_WISHES)]
-        is_settled = any(f.gap < SURE and self._factor_of(f.arcs, wishes) < 1.5 for f in fits)
+        plans, closest, fits = [], self._closest_points(), []
+        if known.start is not None and self._is_feasible(known.start):
+            plans += [known.start, self._swept(known.start)]
+        if closest is not None:
+            fits = [] if known.start is None else closest.from_plan(known.start)
+            by_axes = closest.from_axes()
+            fits += [*self._closest(by_axes, known), *self._closest(by_axes, NO_TABLE_HINTS)]
+        is_settled = any(f.gap < SURE and self._factor_of(f.arcs, known) < AGREEING for f in fits)
         if pair.n_features or not is_settled:
-            climb = Climb(pair, [float(f.mean.nan_to_num(0, 0, 0)) for f in self.hosted], advance)
-            score, arcs = climb.contest(NARROW)
+            levels = Multiscale(
+                pair, [float(f.mean.nan_to_num(0, 0, 0)) for f in self.host_copies], advance
+            )
+            score, arcs = levels.contest(NARROW)
             winners = [arcs]
             if hints is not None:
-                moments = multiscale.moments_of(climb.levels[climb.contested - 1], arcs)
-                other, arcs = climb.contest(WIDE, wishes)
-                winners += [arcs] if other < CLEARLY * score * wishes.factor(pair, moments) else []
+                moments = multiscale.moments_of(levels.levels[levels.contested - 1], arcs)
+                other, arcs = levels.contest(WIDE, known)
+                winners += [arcs] if other < CLEARLY * score * known.factor(pair, moments) else []
             for arcs in winners:
-                plans.append(climb.finish(arcs))
-                fits += [] if snapper is None else snapper.from_plan(plans[-1])
-        if snapper is not None:
+                plans.append(levels.finish(arcs))
+                fits += [] if closest is None else closest.from_plan(plans[-1])
+        if closest is not None:
             for fit in {id(fit): fit for fit in fits}.values():
-                arcs = snapper.plan(fit)
+                arcs = closest.plan(fit)
                 plans.append(arcs if fit.gap < SURE else self._swept(arcs))
-        return [(self._returned(arcs), self._factor_of(arcs, wishes)) for arcs in plans]
+        return [(self._returned(arcs), self._factor_of(arcs, known)) for arcs in plans]
 
     def _swept(self, arcs: Array) -> Array:
         return multiscale.improved(self.pair, self.pair.points(), arcs, N_REFINING_SWEEPS)[0]
@@ -220,11 +223,14 @@ class Solver:
         moments = multiscale.moments_of(level, self._received(arcs))
         cells = multiscale.coarser(level, -(-int(level.x_ends[-1]) // MAX_DUAL_CELLS))
         weights = multiscale.shares(np.diff(cells.x_ends, prepend=0))[None]
-        p, q = (lift.double() for lift in pair.lifts(cells.x, cells.y, moments))
+        p, q = (lift.double() for lift in pair.embeddings(cells.x, cells.y, moments))
         duals = exact.solve([exact.Problem(-2 * (p @ q.T)[None], weights, weights)])[0][3:]
-        lifts, found = pair.lifts(self.hosted[0].basis, self.hosted[1].basis, moments), []
+        embeddings, found = (
+            pair.embeddings(self.host_copies[0].basis, self.host_copies[1].basis, moments),
+            [],
+        )
         for k, others in enumerate((q, p)):
-            tiles = lifts[k].double().split(2**11)
+            tiles = embeddings[k].double().split(2**11)
             least = torch.cat([(-2 * tile @ others.T - duals[1 - k]).amin(1) for tile in tiles])
             found.append(least + self._own_terms(k, moments.T if k else moments))
         f, g = (to_device(own, self.masses[0].device)[None] for own in found)
@@ -233,9 +239,9 @@ class Solver:
     def _own_terms(self, k: int, moments: Tensor) -> Tensor:
         """The part of the cost's gradient that depends on a point of side k alone."""
         side, other = self.pair[:2][k], self.pair[:2][1 - k]
-        rows, size = self.hosted[k].basis.double(), len(side.core)
+        rows, size = self.host_copies[k].basis.double(), len(side.core)
         basis, own = rows[:, :size] @ side.core, gram(side.table, multiscale.shares(side.mass))
-        gap = self.hosted[k].mean - self.hosted[1 - k].mean
+        gap = self.host_copies[k].mean - self.host_copies[1 - k].mean
         crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, -1]
         squares = (basis @ own[:size, :size] * basis).sum(1)
         structure = squares + 2 * gap * basis[:, -1] - 2 * crossed
@@ -265,7 +271,7 @@ class Solution(NamedTuple):
     potentials: Callable[[], tuple[Tensor, Tensor]]  # the gradients in learned weights
 
 
-def solver_for(x: Unformed, y: Unformed, alpha: float, fits_dense: bool) -> Solver | None:
+def solver_for(x: LazyNetwork, y: LazyNetwork, alpha: float, fits_dense: bool) -> Solver | None:
     """None if the dense search suits the pair better."""
     n, m = x.n_points(), y.n_points()
     is_quick = fits_dense and max(n, m) <= MAX_QUICK_DENSE
@@ -287,7 +293,7 @@ def solver_for(x: Unformed, y: Unformed, alpha: float, fits_dense: bool) -> Solv
     return solver
 
 
-def _mean_squares(side: Unformed) -> Tensor:
+def _mean_squares(side: LazyNetwork) -> Tensor:
     """Of each row, sorted."""
     mass = side.masses()[None]
     if side.points is None:
@@ -297,7 +303,7 @@ def _mean_squares(side: Unformed) -> Tensor:
     return (squares + mass @ squares).sort().values
 
 
-def _is_missed_copy(x: Unformed, y: Unformed, cost: float, alpha: float) -> bool:
+def _is_missed_copy(x: LazyNetwork, y: LazyNetwork, cost: float, alpha: float) -> bool:
     """A symmetric space has no principal axes to align, but the dense search finds its copies."""
     if x.n_points() != y.n_points():
         return False
@@ -311,7 +317,7 @@ def _is_missed_copy(x: Unformed, y: Unformed, cost: float, alpha: float) -> bool
     return not is_reached and torch.allclose(u * other, v * own, 2e-5, 0)
 
 
-def _is_blurred(x: Unformed, y: Unformed, cost: float, solver: Solver) -> bool:
+def _is_blurred(x: LazyNetwork, y: LazyNetwork, cost: float, solver: Solver) -> bool:
     """Matrices that differ about as much as their factors err, as a graph and its edit do."""
     if max(x.n_points(), y.n_points()) > MAX_RETRIED or (x.matrix is None and y.matrix is None):
         return False
@@ -320,16 +326,16 @@ def _is_blurred(x: Unformed, y: Unformed, cost: float, solver: Solver) -> bool:
 
 def _chosen(costs: list[float], factors: list[float], floor: float) -> int:
     """As the dense search chooses: the cheapest, unless the hints clearly favour another."""
-    allowed = [k for k, factor in enumerate(factors) if factor <= 2] or range(len(costs))
+    allowed = [k for k, factor in enumerate(factors) if factor < MIRRORED] or range(len(costs))
     cheapest = min(allowed, key=lambda k: costs[k])
     favourite = min(allowed, key=lambda k: (costs[k] + floor) * factors[k])
-    is_clear = factors[favourite] <= min(factors[cheapest] - MIN_MORE_AGREED, 1 + MOSTLY)
+    is_clear = overrules(factors[favourite] - 1, factors[cheapest] - 1)
     return favourite if is_clear else cheapest
 
 
 def solve(
-    x: Unformed,
-    y: Unformed,
+    x: LazyNetwork,
+    y: LazyNetwork,
     alpha: float,
     fits_dense: bool,
     hints: Hints | None,
@@ -347,7 +353,7 @@ def solve(
         is_exact, best = max(x.n_points(), y.n_points()) <= MAX_EXACT_SIZE, 0
         if len(plans) > 1:
             costs = [float(estimated_cost(x, y, arcs, alpha)) for arcs in plans]
-            floor = 1e-6 * solver.cost_scale()
+            floor = FLOOR * solver.cost_scale()
             limit = CLOSE_CALL * costs[_chosen(costs, factors, floor)]
             if is_exact and sum(cost < limit for cost in costs) > 1:
                 pairs = zip(plans, costs, strict=True)
@@ -359,7 +365,8 @@ def solve(
             _is_blurred(x, y, float(cost), solver) or _is_missed_copy(x, y, float(cost), alpha)
         ):
             return None
-    warn_if_ignored(factors[best] - 1 if factors[best] <= 2 else 0, factors[best] > 2)
+    is_mirrored = factors[best] >= MIRRORED
+    warn_if_ignored(0 if is_mirrored else factors[best] - 1, is_mirrored)
     i, j, mass = plans[best]
     arcs = Arcs(i if rows is None else rows[i], j if columns is None else columns[j], mass)
     return Solution(arcs, cost, partial(solver.potentials, plans[best]))

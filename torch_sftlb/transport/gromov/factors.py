@@ -1,6 +1,11 @@
-"""A large space's structure matrix as thin factors, by Nyström's method on far-apart landmarks.
+"""A large space without its matrix: thin factors for the search, and tiles for the true cost.
 
-The true cost of a sparse plan between two large spaces, in tiles, and an estimate of it.
+Nyström's method (Williams and Seeger, 2001) writes a matrix as ``X S X'`` from a few of its rows.
+Ours are those of farthest-point samples, S may be indefinite, and some other rows measure the
+error. The search then sees only the factors, as in Scetbon, Peyré and Cuturi (2022).
+
+The value that a user gets does not depend on them. It is the sparse plan's true cost, summed over
+all pairs of arcs, or for a very large match over a sample of them.
 """
 
 from typing import NamedTuple
@@ -15,8 +20,8 @@ from ...support.memory import map_tensors, recomputed, tile_size, upload
 from ...support.precision import matmul
 from ...support.tracing import Gradients, Wanted, hand_written
 from ...support.types import Array, Backend
-from .costs import Network
-from .preparation import Outlined, near_limit
+from .costs import Arcs, Network
+from .preparation import Prepared, near_limit
 
 N_PROBES = 16  # other rows, on which the factors' error is measured
 SMOOTH_RANK = 8  # what so many factors miss, cells miss too
@@ -26,7 +31,7 @@ MAX_COMPILED_DIM = 96  # above this, products are faster
 MIN_SAMPLED, GROUP = 2**15, 512  # arcs in an estimate, and how many of them are compared at once
 
 
-class Unformed(NamedTuple):
+class LazyNetwork(NamedTuple):
     """A batch of spaces whose matrices are not formed. Of the first three, one is not None."""
 
     matrix: Tensor | None
@@ -49,7 +54,7 @@ class Unformed(NamedTuple):
         uniform = data.new_full((1, n), 1 / n, dtype=torch.float64)
         return (uniform if self.weights is None else self.weights)[0]
 
-    def present(self) -> tuple["Unformed", Tensor | None]:
+    def present(self) -> tuple["LazyNetwork", Tensor | None]:
         """One space without its points of zero weight, and where the others stood."""
         if self.weights is None or bool(self.weights.all()):
             return self, None
@@ -61,18 +66,18 @@ class Unformed(NamedTuple):
         return Network(self.rows(backend).matrix(), self.features, self.weights)
 
 
-def unformed(rows: Rows, features: Tensor | None, weights: Tensor | None) -> Unformed:
+def lazy_network(rows: Rows, features: Tensor | None, weights: Tensor | None) -> LazyNetwork:
     if not rows.points:
-        return Unformed(rows.data, None, None, features, weights)
+        return LazyNetwork(rows.data, None, None, features, weights)
     plain, squared = (None, rows.data) if rows.squared else (rows.data, None)
-    return Unformed(None, plain, squared, features, weights)
+    return LazyNetwork(None, plain, squared, features, weights)
 
 
-def as_unformed(side: Unformed | Outlined | Network) -> Unformed:
-    if isinstance(side, Unformed):
+def as_lazy(side: LazyNetwork | Prepared | Network) -> LazyNetwork:
+    if isinstance(side, LazyNetwork):
         return side
-    matrix, features, weights = side.network if isinstance(side, Outlined) else side
-    return unformed(Rows(matrix), features, weights)
+    matrix, features, weights = side.network if isinstance(side, Prepared) else side
+    return lazy_network(Rows(matrix), features, weights)
 
 
 class Factors(NamedTuple):
@@ -196,38 +201,13 @@ def coordinates(rows: Rows, mass: Tensor, factors: Factors) -> Tensor:
     return matmul(vectors, (axes / values.abs().sqrt()).to(data))
 
 
-class Arcs(NamedTuple):
-    """A plan's entries that are not zero, each part (A,). The mass is in float64."""
-
-    rows: Tensor
-    columns: Tensor
-    mass: Tensor
-
-    def dense(self, n: int, m: int, dtype: torch.dtype) -> Tensor:
-        plan = self.mass.new_zeros(n, m, dtype=dtype)
-        return plan.index_put_((self.rows, self.columns), self.mass.to(dtype), accumulate=True)
-
-
-class Hints(NamedTuple):
-    """What the user knows beforehand, about all points."""
-
-    plan: Arcs | None = None
-    pairs: Tensor | None = None  # (k, 2)
-    keeps_handedness: bool = False
-
-
-def arcs_of(plan: Tensor) -> Arcs:
-    rows, columns = plan.nonzero().T
-    return Arcs(rows, columns, plan[rows, columns].double())
-
-
 def uploaded(arcs: Array, device: torch.device) -> Arcs:
     """From rows, columns and integer mass (3, A)."""
     rows, columns, mass = upload(arcs, torch.int64, device)
     return Arcs(rows, columns, mass.double() / float(arcs[2].sum()))
 
 
-class _Job(NamedTuple):
+class _ArcGroups(NamedTuple):
     """Both sides, and S groups of arcs (S, A)."""
 
     x: Rows
@@ -246,65 +226,73 @@ class _Job(NamedTuple):
         h = self.y._replace(data=v).reader()(self.j[:, some], self.j)
         return (((g - h).square() * self.mass[:, None]).sum(2) * self.mass[:, some]).sum(1)
 
-    def is_compiled(self) -> bool:
+    def uses_numba(self) -> bool:
         return all(s.points and s.data.is_cpu and not s.exceeds(MAX_COMPILED_DIM) for s in self[:2])
 
     def for_kernel(self, u: Tensor, v: Tensor) -> tuple[tuple[bool, bool], Tensor, Tensor, Tensor]:
         return (self.x.squared, self.y.squared), u[0][self.i], v[0][self.j], self.mass
 
 
-def _definition(job: _Job, u: Tensor, v: Tensor) -> Tensor:
-    return torch.stack([recomputed(job.cost_of_tile, some, u, v) for some in job.tiles()]).sum(0)
+def _definition(groups: _ArcGroups, u: Tensor, v: Tensor) -> Tensor:
+    return torch.stack(
+        [recomputed(groups.cost_of_tile, some, u, v) for some in groups.tiles()]
+    ).sum(0)
 
 
 # These two keep nothing from tile to tile. Even small tensors between the freed large ones
 # fragment the host's heap, until it has the size of the matrices.
-def _forward(job: _Job, wanted: Wanted, u: Tensor, v: Tensor) -> tuple[Tensor]:
-    if job.is_compiled():
+def _forward(groups: _ArcGroups, wanted: Wanted, u: Tensor, v: Tensor) -> tuple[Tensor]:
+    if groups.uses_numba():
         from ...kernels.cpu import distortion
 
-        return (distortion.distortion(*job.for_kernel(u, v)),)
-    total = u.new_zeros(len(job.i), dtype=torch.float64)
-    for some in job.tiles():
-        total += job.cost_of_tile(some, u, v)
+        return (distortion.distortion(*groups.for_kernel(u, v)),)
+    total = u.new_zeros(len(groups.i), dtype=torch.float64)
+    for some in groups.tiles():
+        total += groups.cost_of_tile(some, u, v)
     return (total.to(u.dtype),)
 
 
-def _backward(job: _Job, wanted: Wanted, grad: Tensor, u: Tensor, v: Tensor) -> Gradients:
+def _backward(groups: _ArcGroups, wanted: Wanted, grad: Tensor, u: Tensor, v: Tensor) -> Gradients:
     """There is one group."""
-    if job.is_compiled():
+    if groups.uses_numba():
         from ...kernels.cpu import distortion
 
-        pulls = zip((u, v), job[2:4], distortion.gradients(*job.for_kernel(u, v)), strict=True)
+        pulls = zip(
+            (u, v), groups[2:4], distortion.gradients(*groups.for_kernel(u, v)), strict=True
+        )
         return [grad * torch.zeros_like(t).index_add_(1, k[0], pull) for t, k, pull in pulls]
     leaves = [t.detach().requires_grad_(own) for t, own in zip((u, v), wanted, strict=True)]
     with torch.enable_grad():
-        for some in job.tiles():
-            job.cost_of_tile(some, *leaves).backward(grad)
+        for some in groups.tiles():
+            groups.cost_of_tile(some, *leaves).backward(grad)
     return [leaf.grad for leaf in leaves]
 
 
 _by_hand = hand_written(_definition, _forward, _backward)
 
 
-def _distortion(x: Unformed, y: Unformed, i: Tensor, j: Tensor, mass: Tensor) -> Tensor:
+def _distortion(x: LazyNetwork, y: LazyNetwork, i: Tensor, j: Tensor, mass: Tensor) -> Tensor:
     first, second = x.rows(), y.rows()
-    return _by_hand(_Job(first, second, i, j, mass.to(first.data.dtype)), first.data, second.data)
+    return _by_hand(
+        _ArcGroups(first, second, i, j, mass.to(first.data.dtype)), first.data, second.data
+    )
 
 
-def _with_features(structure: Tensor, x: Unformed, y: Unformed, arcs: Arcs, alpha: float) -> Tensor:
+def _with_features(
+    structure: Tensor, x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float
+) -> Tensor:
     if x.features is None or y.features is None:
         return structure
     gaps = (x.features[0][arcs.rows] - y.features[0][arcs.columns]).square().sum(1)
     return (1 - alpha) * structure + alpha * (gaps * arcs.mass.to(gaps.dtype)).sum()
 
 
-def true_cost(x: Unformed, y: Unformed, arcs: Arcs, alpha: float) -> Tensor:
+def true_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:
     """(1,), differentiable in the structures and features. Its time grows with A squared."""
     return _with_features(_distortion(x, y, *(part[None] for part in arcs)), x, y, arcs, alpha)
 
 
-def estimated_cost(x: Unformed, y: Unformed, arcs: Arcs, alpha: float) -> Tensor:
+def estimated_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:
     """From arcs drawn evenly by mass, in random groups. Each arc is both a row and a column."""
     count = -(-max(len(arcs.mass), MIN_SAMPLED) // GROUP) * GROUP
     levels = (np.random.RandomState(0).permutation(count).reshape(-1, GROUP) + 0.5) / count

@@ -1,8 +1,16 @@
-"""The linear step of Frank-Wolfe: transport, exact or entropic, whole or partial.
+"""Frank-Wolfe steps for GW: solve the linearised problem, and search the line to its solution.
 
-Frank-Wolfe steps: solve the linearised problem, then search the line towards its solution.
+The cost's gradient at a plan is a linear cost, whose optimal plan is a vertex of the transport
+polytope. Along the line to it the cost is a parabola, so the best step is known (Vayer et al.,
+2019). A partial plan gets a dummy row and column, which take what it leaves (Chapel, Alaya and
+Gasso, 2020). With ``epsilon``, the linear step is entropic, and rounded to exact marginals.
+
+Unlike POT's loop, all starts of all pairs step together, and each keeps its simplex basis from step
+to step. A vertex is sparse, which saves one of the gradient's two products. A start stops once its
+expected gains cannot catch up with the best one.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +23,13 @@ from ...support.precision import matmul
 from ...support.tracing import has_values
 from ...support.types import Array
 from .. import entropic, exact
-from .costs import Network, Objective, Settings, objective_of
+from ..line import NEGLIGIBLE_MASS
+from .costs import Network, Objective, Problem, Settings, objective_of
 
 ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
 POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
 
+MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # such steps are costly, and never quite converge
 NOISE = 8  # of a cost, in units of the last place of its terms
 
@@ -126,7 +136,7 @@ def linear_step(
     """The best plans for linear costs (R, n, m)."""
     count, n, m = costs.shape
     if marginals is not None:
-        (answer,) = exact.solve_hosted(download([_with_dummy_arcs(costs, settings)]), [marginals])
+        (answer,) = exact.solve_arrays(download([_with_dummy_arcs(costs, settings)]), [marginals])
         return _sparse_plans(answer, costs)
     assert settings.epsilon is not None
     a, b = (w.expand(count, -1) for w in _with_dummy_nodes(objective.a, objective.b, settings))
@@ -164,7 +174,7 @@ class StoppingRule(NamedTuple):
 
     n_steps: int
     tolerance: float  # it stops when that gain is under this share of the cost
-    reach: float = np.inf  # or when this many such gains would not catch up with the best start
+    horizon: float = np.inf  # or when this many such gains would not catch up with the best start
 
 
 TO_CONVERGENCE = StoppingRule(100, 1e-6)
@@ -218,22 +228,18 @@ class _Progress:
         gains = (gains - self.noise[active]).clip(0)
         expected = gains * np.fmin(gains / self.last_gains[active], 1)
         self.last_gains[active] = gains
-        can_catch_up = (costs - least[active // self.n_starts]) / self.rule.reach < expected
+        can_catch_up = (costs - least[active // self.n_starts]) / self.rule.horizon < expected
         return (expected > self.rule.tolerance * abs(costs)) & can_catch_up
 
 
 def _for_entropic_steps(rule: StoppingRule) -> StoppingRule:
     n_steps, tolerance = min(rule.n_steps, ENTROPIC_STEPS), max(rule.tolerance, ENTROPIC_GAIN)
-    return StoppingRule(n_steps, tolerance, rule.reach)
+    return StoppingRule(n_steps, tolerance, rule.horizon)
 
 
-def descend(
-    objective: Objective, starts: Tensor, settings: Settings, rule: StoppingRule, *, are_plans: bool
-) -> Found:
-    """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises.
-
-    All starts step together, with their products on the inputs' device. Each keeps its basis.
-    """
+def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: bool) -> Found:
+    """All starts step together, with their products on the inputs' device."""
+    objective, settings = problem.objective, problem.settings
     rule = rule if settings.epsilon is None else _for_entropic_steps(rule)
     shape, (count, n_starts) = starts.shape, starts.shape[:2]
     active = np.arange(count * n_starts)
@@ -281,6 +287,49 @@ def descend(
         marginals = marginals and marginals.at(kept)
     final_costs = upload(progress.costs.reshape(count, n_starts), torch.float64, plans.device)
     return Found(every_plan.view(shape), final_costs)
+
+
+def uses_numba(problem: Problem) -> bool:
+    """Whether the compiled loop serves: for exact steps on small float64 pairs on the host."""
+    (g, *_), (h, *_), settings = problem.x, problem.y, problem.settings
+    is_small = max(g.shape[1], h.shape[1]) <= MAX_COMPILED_SIZE
+    is_exact = settings.epsilon is None and exact.uses_numba(settings.backend)
+    return is_small and g.is_cpu and g.dtype == torch.float64 and is_exact
+
+
+def run_compiled(
+    batches: Sequence[tuple[Problem, Tensor, Sequence[Tensor], Sequence[Tensor]]],
+    starts: str,
+    screening: StoppingRule,
+    finish: StoppingRule,
+    n_flips: int = 0,
+) -> list[Found]:
+    """In one call. A batch has plans, which are overwritten, and each side's profiles and axes."""
+    from ...kernels.cpu import gromov
+
+    def parts(side: Network, more: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+        return side.matrix, side.full_weights(), side.features, *more
+
+    listed = [
+        gromov.PairBatch(parts(own.x, u), parts(own.y, v), own.asymmetric, plans.numpy())
+        for own, plans, u, v in batches
+    ]
+    (problem, _, more, _), kind = batches[0], gromov.STARTS.index(starts)
+    alpha, overlap = float(problem.settings.alpha), problem.settings.overlap
+    r = more[0].shape[2] if more else 0
+    rules = screening[:2], finish[:2]
+    costs = gromov.search(
+        listed, gromov.Options(alpha, overlap, NEGLIGIBLE_MASS, r, kind, n_flips, *rules)
+    )
+    return [Found(b[1], torch.from_numpy(own)) for b, own in zip(batches, costs, strict=True)]
+
+
+def minimise(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: bool = True) -> Found:
+    """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises."""
+    if not uses_numba(problem):
+        return descend(problem, starts, rule, are_plans)
+    batch = problem, starts.clone(memory_format=torch.contiguous_format), (), ()
+    return run_compiled([batch], "plans" if are_plans else "costs", rule, rule)[0]
 
 
 def lowest(scores: Tensor, count: int) -> Tensor:

@@ -1,21 +1,53 @@
-"""What a plan's cost cannot tell: whether it agrees with known pairs, and if it mirrors a cloud."""
+"""What a plan's cost cannot tell: whether it agrees with known pairs, and if it mirrors a cloud.
+
+Both searches choose by the same rule. Contradicting all known pairs counts as twice the cost. A
+plan that mirrors a cloud when it should not is taken only if there is no other.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...support.checks import warn
 from ...support.precision import matmul
-from .costs import Network
+from .costs import Arcs, Network
 
 MAX_JUDGED = 256  # pairs; of more, an even sample tells the same
 NEAR = 0.1  # a partner contradicts a pair fully once this share of y is nearer to the pair's point
 LEAST_MISS = 0.1  # for any other partner, however near
 FLAT = 1e-6  # of the largest covariance: a plan with less in some direction has no handedness
 N_TURNS = 6  # rotations that become starts
-# Contradicting all known pairs counts as twice the cost. That overrules a cheaper plan only for one
-# that agrees with most pairs, and with this many more of them.
+# A cheaper plan is overruled only by one that agrees with most pairs, and with this many more.
 MIN_MORE_AGREED = 0.02
 MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
+
+
+class Hints(NamedTuple):
+    """What the user knows beforehand, about the points with weight."""
+
+    plan: Arcs | None = None  # with any marginals
+    pairs: Tensor | None = None  # (k, 2), and not empty
+    points: tuple[Tensor, Tensor] | None = None  # of both sides, if plans must not mirror them
+
+
+NO_HINTS = Hints()
+
+
+def miss(nearer: Tensor) -> Tensor:
+    """How far a partner contradicts a known pair, from the share of y that lies nearer."""
+    return (LEAST_MISS * (nearer > 0) + nearer / NEAR).clamp(max=1)
+
+
+def is_reflection(covariance: Tensor) -> Tensor:
+    """Whether the best rigid motion for covariances (..., k, k) mirrors the cloud."""
+    values = torch.linalg.svdvals(covariance)
+    return (torch.linalg.slogdet(covariance).sign < 0) & (values[..., -1] > FLAT * values[..., 0])
+
+
+def overrules(contradicted: float, by_cheapest: float) -> bool:
+    """Whether a plan agrees so much better with the known pairs that it beats a cheaper one."""
+    return contradicted <= min(by_cheapest - MIN_MORE_AGREED, MOSTLY)
 
 
 def warn_if_ignored(contradicted: float, is_mirrored: bool) -> None:
@@ -42,7 +74,7 @@ class KnownPairs:
         nearer = torch.searchsorted(ordered, gaps - rounding)
         weights = y.full_weights()[0][order]
         shares = (weights.cumsum(1) - weights).gather(1, nearer)
-        self.misses = (LEAST_MISS * (shares > 0) + shares / NEAR).clamp(max=1)
+        self.misses = miss(shares)
         self.weights = x.full_weights()[0, self.rows]
 
     def contradicted(self, plans: Tensor) -> Tensor:
@@ -66,10 +98,7 @@ class Handedness:
         return x, y, matmul(x.mT, matmul(plans, y))
 
     def are_mirrored(self, plans: Tensor) -> Tensor:
-        covariance = self._centred(plans)[2].nan_to_num(0, 0, 0)
-        values = torch.linalg.svdvals(covariance)
-        is_negative = torch.linalg.slogdet(covariance).sign < 0
-        return (is_negative & (values[:, -1] > FLAT * values[:, 0])).to(plans.device)
+        return is_reflection(self._centred(plans)[2].nan_to_num(0, 0, 0)).to(plans.device)
 
     def rotation_costs(self, plan: Tensor) -> Tensor:
         """Costs (S, n, m) under the rotations near a mirrored plan's motion.

@@ -1,8 +1,9 @@
-"""Find the relabelling between two copies of one space, however symmetric it is.
+"""Find the isomorphism between two copies of one space, however symmetric it is.
 
-Frank-Wolfe steps cannot tell apart points that look alike. So this searches for an isomorphism:
-run colour refinement, and where points still share a colour, pair two of them, refine again, and
-backtrack on failure.
+Frank-Wolfe steps cannot tell apart points that look alike. So run colour refinement, and where
+points still share a colour, pair two of them, refine again, and backtrack on failure. That is
+individualisation and refinement (McKay and Piperno, 2014). Here entries within rounding share a
+colour, a round of refinement is one product of hashes, and the search gives up after a budget.
 """
 
 from collections.abc import Iterator
@@ -78,7 +79,7 @@ class _Search:
             yield from _stable(np.where(point, _hashed(u), u), marked, self.edges)
 
 
-def relabelling(x: list[Array], y: list[Array], noise: float) -> Array | None:
+def find_isomorphism(x: list[Array], y: list[Array], noise: float) -> Array | None:
     """Each point's partner in a copy, or None if none is found.
 
     A side is its matrix (n, n), and then arrays (n,) of values that partners must share. Numbers

@@ -1,4 +1,11 @@
-"""Longer searches for one pair: for a tight upper bound, and for the correspondence itself."""
+"""Longer searches for one pair: for the correspondence itself, and for a tight upper bound.
+
+Both begin where the loss's search ends, and keep the best plan so far. ``plan_for_match`` adds the
+user's hints, and mirror descent, which is the proximal point method of Xu et al. (2019) with a step
+that is relative to the gradient. Its plans stay soft for long, so it withstands noise that traps
+Frank-Wolfe. Then, as in RANSAC (Fischler and Bolles, 1981), small sets of pairs are drawn from the
+best plan as anchors for further starts.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,20 +17,25 @@ from torch import Tensor
 from ...support.memory import map_tensors, on_host
 from ...support.precision import matmul, vector_times
 from . import starts
-from .costs import Network, Objective, Plans, Settings, cost_of, objective_of
-from .frank_wolfe import NOISE, DensePlans, StoppingRule
-from .hints import MIN_MORE_AGREED, MOSTLY, Handedness, KnownPairs, warn_if_ignored
-from .preparation import Outlined
+from .costs import Objective, Plans, Problem, Settings, cost_of
+from .frank_wolfe import MAX_COMPILED_SIZE, NOISE, DensePlans, StoppingRule, minimise
+from .hints import (
+    MIN_MORE_AGREED,
+    NO_HINTS,
+    Handedness,
+    Hints,
+    KnownPairs,
+    overrules,
+    warn_if_ignored,
+)
+from .preparation import Prepared
 from .search import (
-    MAX_COMPILED_SIZE,
     QUICK,
     THOROUGH,
     Pairs,
     as_plans,
     best_plans,
-    follow,
-    local_costs,
-    on_sketches,
+    on_coarse_spaces,
     solve,
     solve_with,
 )
@@ -39,24 +51,16 @@ N_ROUNDS = 4
 ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
 MAX_ANCHORED = 64  # starts in a round
 MAX_BEST_FITTING, LEAST_GAIN = 100, 0.02  # anchors in one start; what makes another worth it
+ONE_IN = 5  # of the best plan's pairs, which fits best, becomes an anchor
+EQUAL_TO_ZERO = 100  # times a cost's rounding error: among such costs, the known pairs decide
 N_CELL_ROUNDS, CELL_ANCHORED = 3, 32  # between cells, starts are cheap
 BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
 SCREENING, FINISH = StoppingRule(30, 3e-3, 5), StoppingRule(60, 1e-4)
 BRIEFLY, AS_IT_IS = StoppingRule(4, 1e-2), StoppingRule(0, 0.0)
-ON_SKETCHES = THOROUGH._replace(screening=QUICK.screening)
+ON_COARSE_SPACES = THOROUGH._replace(screening=QUICK.screening)
 
-N_STAGES = N_MIRROR_STEPS // 10 + N_ROUNDS + 3  # for a progress bar
-
-
-class Hints(NamedTuple):
-    """What the user knows beforehand."""
-
-    plan: Tensor | None = None  # (n, m), with any marginals
-    pairs: Tensor | None = None  # (k, 2), and not empty
-    points: tuple[Tensor, Tensor] | None = None  # of both sides, if plans must not mirror them
-
-
-NO_HINTS = Hints()
+STEPS_PER_STAGE = 10  # of mirror descent, in a progress bar
+N_STAGES = N_MIRROR_STEPS // STEPS_PER_STAGE + N_ROUNDS + 3
 
 
 def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
@@ -113,19 +117,17 @@ class _Leader(NamedTuple):
 class _BestPlan:
     """The best plans so far. On a tie the earlier one stays, so hints decide between symmetries."""
 
-    def __init__(
-        self, x: Network, y: Network, asymmetric: bool, settings: Settings, hints: Hints = NO_HINTS
-    ) -> None:
-        epsilon = torch.finfo(x.matrix.dtype).eps
-        size = max(x.matrix.shape[1], y.matrix.shape[1])
+    def __init__(self, problem: Problem, hints: Hints = NO_HINTS) -> None:
+        x, y, settings = problem.x, problem.y, problem.settings
+        epsilon, size = torch.finfo(x.matrix.dtype).eps, max(x.matrix.shape[1], y.matrix.shape[1])
         if settings.epsilon is None and size <= MAX_COMPILED_SIZE:
             x, y = on_host([map_tensors(Tensor.double, side) for side in (x, y)])
-        self.x, self.y, self.asymmetric, self.settings = x, y, asymmetric, settings
-        self.objective = objective_of(x, y, settings.alpha, asymmetric, settings.is_partial())
-        self.noise = NOISE * epsilon * float(self.objective.size)
+        self.problem = Problem(x, y, settings, problem.asymmetric)
+        self.noise = NOISE * epsilon * float(self.problem.objective.size)
         self.known = None if hints.pairs is None else KnownPairs(hints.pairs, x, y)
         self.handedness = None if hints.points is None else Handedness(*hints.points)
         self.cheapest = self.favourite = self.mirrored = _Leader(x.matrix[:0])
+        self.rng = np.random.RandomState(0)
 
     def _better(self, leader: _Leader, plans: Tensor, scores: Tensor, missed: Tensor) -> _Leader:
         k = int(scores.argmin())
@@ -136,8 +138,9 @@ class _BestPlan:
     def from_plans(
         self, plans: Tensor, rule: StoppingRule = SCREENING, are_plans: bool = True
     ) -> None:
-        problem = self.x, self.y, self.asymmetric, plans.to(self.x.matrix), self.settings
-        (plans,), (costs,) = follow(*problem, rule, are_plans=are_plans)
+        (plans,), (costs,) = minimise(
+            self.problem, plans.to(self.problem.x.matrix), rule, are_plans
+        )
         missed = 0 * costs if self.known is None else self.known.contradicted(plans)
         if self.handedness is not None:
             is_mirrored = self.handedness.are_mirrored(plans)
@@ -145,30 +148,29 @@ class _BestPlan:
             self.mirrored = self._better(self.mirrored, plans, own, missed)
             costs = costs.masked_fill(is_mirrored, torch.inf)
         self.cheapest = self._better(self.cheapest, plans, costs, missed)
-        # Costs within rounding of 0 are all equal, and must still leave the choice to the pairs.
-        scores = (costs + 100 * self.noise) * (1 + missed)
+        scores = (costs + EQUAL_TO_ZERO * self.noise) * (1 + missed)
         self.favourite = self._better(self.favourite, plans, scores, missed)
 
     def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
         self.from_plans(costs, rule, are_plans=False)
 
-    def from_anchors(self, sets: list[Tensor], rule: StoppingRule = SCREENING) -> None:
-        """Each (S, k) holds places in the flattened plan."""
-        x, y, objective, m = self.x, self.y, self.objective, self.y.matrix.shape[1]
-        costs = [starts.anchor_costs(x, y, k[None] // m, k[None] % m, objective) for k in sets]
-        joined = starts.with_features(torch.cat(costs, 1), objective, self.settings.alpha)
-        self.from_costs(joined, rule)
+    def from_anchors(self, i: Tensor, j: Tensor, rule: StoppingRule = SCREENING) -> None:
+        self.from_costs(starts.anchor_costs(self.problem, i[None, None], j[None, None]), rule)
+
+    def from_drawn_anchors(self, count: int) -> None:
+        self.from_costs(starts.drawn_costs(self.problem, self.best(), count, self.rng))
 
     def from_best_fitting(self) -> None:
         """Anchor on the pairs that distort least, while that gains: a plan is often half right."""
+        (g,), (h,) = self.problem.x.matrix, self.problem.y.matrix
         for _ in range(N_ROUNDS):
             plan, before = self.best()[0, 0], self.favourite.score
-            (mass, j), balance = plan.max(1), float(self.objective.balance)
-            errors = self.x.matrix[0] * balance - self.y.matrix[0][j][:, j] / balance
+            (mass, j), balance = plan.max(1), float(self.problem.objective.balance)
+            errors = g * balance - h[j][:, j] / balance
             shares = mass / mass.sum()
             errors = errors.sub_(shares @ errors @ shares).square_() @ shares
-            i = errors.argsort(stable=True)[: min(len(j) // 5 + 1, MAX_BEST_FITTING)]
-            self.from_anchors([(i * plan.shape[1] + j[i])[None]], BRIEFLY)
+            i = errors.argsort(stable=True)[: min(len(j) // ONE_IN + 1, MAX_BEST_FITTING)]
+            self.from_anchors(i, j[i], BRIEFLY)
             if not self.favourite.score < (1 - LEAST_GAIN) * before:
                 return
 
@@ -176,29 +178,25 @@ class _BestPlan:
         """Undo the best mirrored plan. Steps may mirror a start again, so it also counts itself."""
         if self.handedness is not None and self.mirrored.score < self.cheapest.score + self.noise:
             costs = self.handedness.rotation_costs(self.mirrored.plan[0, 0])[None]
-            costs = starts.with_features(costs, self.objective, self.settings.alpha)
+            costs = starts.with_features(self.problem, costs)
             for rule in (SCREENING, AS_IT_IS):
                 self.from_costs(costs, rule)
 
-    def is_overruled(self) -> bool:
-        limit = min(self.cheapest.contradicted - MIN_MORE_AGREED, MOSTLY)
-        return self.favourite.contradicted <= limit
-
     def best(self) -> Tensor:
-        leader = self.favourite if self.is_overruled() else self.cheapest
+        is_overruled = overrules(self.favourite.contradicted, self.cheapest.contradicted)
+        leader = self.favourite if is_overruled else self.cheapest
         return leader.plan if leader.plan.numel() else self.mirrored.plan
 
 
 def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
-    """The best plans between the sketches. A partial pair has had its anchors there."""
-    (found,) = on_sketches([pairs], settings, ON_SKETCHES)
+    """The best plans between the coarse spaces. A partial pair has had its anchors there."""
+    (found,) = on_coarse_spaces([pairs], settings, ON_COARSE_SPACES)
     if pairs.is_small() or settings.is_partial() or settings.epsilon is not None:
         return found.plans
-    x, y = (sketch.network for sketch in pairs.sketches)
-    leader, rng = _BestPlan(x, y, pairs.asymmetric, settings), np.random.RandomState(0)
+    leader = _BestPlan(pairs.coarse_problem(settings))
     leader.from_plans(found.plans)
     for _ in range(N_CELL_ROUNDS):
-        leader.from_anchors(starts.drawn_anchors(leader.best(), CELL_ANCHORED, rng))
+        leader.from_drawn_anchors(CELL_ANCHORED)
     is_new = not torch.equal(leader.best(), found.plans)
     return torch.cat([found.plans, leader.best()], 1) if is_new else found.plans
 
@@ -206,14 +204,15 @@ def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
 def _search(
     pairs: Pairs, settings: Settings, quick: Plans, hints: Hints, advance: Callable[[], object]
 ) -> Plans:
-    leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings, hints)
+    leader = _BestPlan(pairs.problem(settings), hints)
     _, n, m = quick.dense.shape
-    objective, device = leader.objective, leader.objective.a.device
+    objective, device = leader.problem.objective, leader.problem.x.matrix.device
     soft = [starts.product_plan(objective)[0]]
     if hints.plan is not None:
-        leader.from_plans(_feasible(hints.plan.to(device), objective, settings)[None], FINISH)
+        given = hints.plan.dense(n, m, torch.float64).to(device)
+        leader.from_plans(_feasible(given, objective, settings)[None], FINISH)
     if hints.pairs is not None:
-        leader.from_anchors([(hints.pairs[:, 0] * m + hints.pairs[:, 1]).to(device)[None]])
+        leader.from_anchors(*hints.pairs.to(device).T)
         soft.append(_seeded_product(objective, hints.pairs))
         leader.from_plans(_feasible(soft[-1][0], objective, settings)[None], FINISH)
     leader.from_plans(quick.dense[None])
@@ -223,13 +222,12 @@ def _search(
     else:
         costs = [starts.gradients_from_cells(coarse, pairs.x, pairs.y, objective)]
         if settings.is_partial():
-            options = objective, settings.alpha, THOROUGH.n_local, costs[0]
-            costs.append(local_costs(leader.x, leader.y, *options))
+            costs.append(starts.local_costs(leader.problem, THOROUGH.n_local, costs[0]))
         leader.from_costs(torch.cat(costs, 1))
     advance()
     for start in [] if settings.is_partial() else soft:
         for step, plan in enumerate(_mirror_descent(objective, start), 1):
-            if step % (10 * len(soft)) == 0:
+            if step % (STEPS_PER_STAGE * len(soft)) == 0:
                 advance()
             if step == N_MIRROR_STEPS:
                 gradient = objective.gradient(DensePlans(plan.to(objective.left.dtype)))
@@ -237,11 +235,11 @@ def _search(
     leader.from_rotations()
     if not settings.is_partial():
         leader.from_best_fitting()
-    rng, count = np.random.RandomState(0), min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
+    count = min(ANCHORED_ARCS // (n * m), MAX_ANCHORED)
     # A large pair has already tried anchors on its cells, which is far cheaper.
     n_rounds = N_ROUNDS if pairs.is_small() else 0 if settings.is_partial() else N_ROUNDS // 2
     for _ in range(n_rounds if count else 0):
-        leader.from_anchors(starts.drawn_anchors(leader.best(), count, rng))
+        leader.from_drawn_anchors(count)
         advance()
     leader.from_rotations()
     leader.from_plans(leader.best(), FINISH)
@@ -249,18 +247,9 @@ def _search(
     return as_plans(leader.best()[:, 0], pairs.x.network.matrix)
 
 
-def _is_preferred(found: Plans, quick: Plans, x: Network, y: Network, hints: Hints) -> bool:
-    if hints.points is not None and Handedness(*hints.points).are_mirrored(quick.dense):
-        return True
-    if hints.pairs is None:
-        return False
-    own, other = KnownPairs(hints.pairs, x, y).contradicted(torch.cat([found.dense, quick.dense]))
-    return bool(own <= other - MIN_MORE_AGREED)
-
-
 @torch.no_grad()
-def search_carefully(
-    x: Outlined, y: Outlined, settings: Settings, hints: Hints, advance: Callable[[], object]
+def plan_for_match(
+    x: Prepared, y: Prepared, settings: Settings, hints: Hints, advance: Callable[[], object]
 ) -> tuple[Plans, Tensor]:
     """For a pair without weightless points: the best plan, and its cost.
 
@@ -277,31 +266,33 @@ def search_carefully(
 
     (found,) = solve_with(search, [(x, y)], settings, find_copies=False)
     cost = cost_of(x.network, y.network, found, settings.alpha)
-    epsilon = NOISE * torch.finfo(cost.dtype).eps
-    if least < cost <= (1 + epsilon) * least:
+    both, contradicted, mirrored = (found, quick), [0.0, 0.0], [False, False]
+    if hints.pairs is not None:
+        known = KnownPairs(hints.pairs, x.network, y.network)
+        contradicted = [float(known.contradicted(plans.dense)) for plans in both]
+    if hints.points is not None:
+        mirrored = [bool(Handedness(*hints.points).are_mirrored(plans.dense)) for plans in both]
+    is_preferred = mirrored[1] or contradicted[0] <= contradicted[1] - MIN_MORE_AGREED
+    if least < cost <= (1 + NOISE * torch.finfo(cost.dtype).eps) * least:
         cost = least
-    elif cost > least and not _is_preferred(found, quick, x.network, y.network, hints):
+    elif cost > least and not is_preferred:
         found, cost = quick, least
-    known = None if hints.pairs is None else KnownPairs(hints.pairs, x.network, y.network)
-    warn_if_ignored(
-        0 if known is None else float(known.contradicted(found.dense)),
-        hints.points is not None and bool(Handedness(*hints.points).are_mirrored(found.dense)),
-    )
+    warn_if_ignored(contradicted[found is quick], mirrored[found is quick])
     return found, cost
 
 
 @torch.no_grad()
-def search_thoroughly(x: Outlined, y: Outlined, settings: Settings) -> Plans:
-    """For one pair: more starts than ``solve`` takes, followed further, and a round of anchors."""
+def plan_for_bound(x: Prepared, y: Prepared, settings: Settings) -> Plans:
+    """For one pair: more starts than ``solve`` takes, more steps, and a round of anchors."""
 
     def search(batches: list[Pairs]) -> list[Plans]:
         (plans,), (pairs,) = best_plans(batches, settings, THOROUGH), batches
         count = min(ANCHORED_ARCS // plans.dense.numel(), BOUND_ANCHORED)
         if count == 0:
             return [plans]
-        leader = _BestPlan(pairs.x.network, pairs.y.network, pairs.asymmetric, settings)
+        leader = _BestPlan(pairs.problem(settings))
         leader.from_plans(plans.dense[None])
-        leader.from_anchors(starts.drawn_anchors(leader.best(), count, np.random.RandomState(0)))
+        leader.from_drawn_anchors(count)
         leader.from_plans(leader.best(), FINISH)
         return [as_plans(leader.best()[:, 0], plans.dense)]
 

@@ -1,21 +1,21 @@
-"""Improve a sparse plan block by block, and spread it from cells to finer ones. All on the host.
+"""Improve a sparse plan block by block, from coarse cells to the points. All on the host.
 
 With the factors ``g = X S X'`` and ``h = Y T Y'``, GW's cost is a constant minus ``2 <S M T, M>``,
-where ``M = X' P Y``. So its gradient at P is the squared distance between two lifts p and q, which
-an SVD of ``S M T`` gives; features are further coordinates. A sweep puts each arc (i, j) at
-``p_i + q_j``, cuts the arcs into blocks of neighbours, and solves each block exactly.
+where ``M = X' P Y`` are the plan's moments. So its gradient at P is the squared distance between
+two embeddings p and q, which an SVD of ``S M T`` gives; features are further coordinates. A sweep
+puts each arc (i, j) at ``p_i + q_j``, cuts the arcs into blocks of neighbours, and solves each
+block exactly. That is Frank-Wolfe, whose linear step is replaced by one round of domain
+decomposition (Bonafini and Schmitzer, 2021), with new blocks each time.
 
 Masses are integers, so marginals stay exact. Each side's points are laid along the interval of its
 total mass, with neighbours together, and a level's cells are equal parts of that interval. A point
 may lie in two cells. Plans between cells are then nearly one to one, whatever the weights.
 
-A plan is an array (3, A) of its arcs' rows, columns and masses.
-
-Which plans between cells climb to the points.
-
-The dense search's starts are followed on 64 cells a side. The best few plans are spread to four
-times as many cells, swept, and so on. A mirror image costs nearly the same on coarse cells, so
+The dense search runs on 64 cells a side. Its best few plans are spread to four times as many cells,
+swept, and so on. A mirror image costs nearly the same on coarse cells, so this is a beam search:
 several plans go on until their costs separate.
+
+A plan is an array (3, A) of its arcs' rows, columns and masses.
 """
 
 import math
@@ -30,11 +30,12 @@ from torch.nn.functional import embedding_bag, pad
 from ...support.precision import matmul
 from ...support.types import Array
 from . import starts
-from .costs import Network, Settings, objective_of
+from .costs import Network, Problem, Settings
 from .factors import gram
-from .hints import FLAT, LEAST_MISS, MAX_JUDGED, NEAR
-from .preparation import outlined
-from .search import QUICK, follow
+from .frank_wolfe import cheapest, minimise
+from .hints import MAX_JUDGED, is_reflection, miss
+from .preparation import prepare
+from .search import QUICK
 
 BLOCK = 128  # arcs: larger blocks need fewer sweeps, but each arc costs more
 N_CUT_AXES = 8  # along which cells and blocks are cut
@@ -44,12 +45,15 @@ MAX_TOP_CELLS = 64
 TOTAL_MASS = 2**52
 
 N_SWEEPS, N_CELL_SWEEPS = (4, 24), (2, 6)  # the least and the most, between points and cells
-MAX_CONTESTED = 4096  # cells; from there on, one plan climbs alone
+MAX_CONTESTED = 4096  # cells; from there on, one plan goes on alone
 SAME = 0.1  # two plans whose slopes differ by less than this share are one
+FLOOR = 1e-6  # of the terms that cancel in a cost: below it, all costs count as equal
+MIRRORED = 1e30  # the factor on the cost of a plan that mirrors what it should not
+N_ANCHOR_ROUNDS = 3
 N_JUDGES = 1024  # points of y among which a known pair's partner is ranked
 
 
-class Side(NamedTuple):
+class FactoredSpace(NamedTuple):
     """The points with weight. A row of the table is a basis, features, and any other columns."""
 
     table: Tensor
@@ -67,12 +71,12 @@ class Level(NamedTuple):
 
 
 class Pair(NamedTuple):
-    x: Side
-    y: Side
+    x: FactoredSpace
+    y: FactoredSpace
     n_features: int
     alpha: float
 
-    def features_of(self, rows: Tensor, side: Side) -> Tensor:
+    def features_of(self, rows: Tensor, side: FactoredSpace) -> Tensor:
         return rows[:, len(side.core) : len(side.core) + self.n_features]
 
     def points(self) -> Level:
@@ -82,7 +86,7 @@ class Pair(NamedTuple):
         """``S M T``."""
         return self.x.core @ moments[: len(self.x.core), : len(self.y.core)] @ self.y.core
 
-    def lifts(self, x: Tensor, y: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+    def embeddings(self, x: Tensor, y: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """For rows of the two tables."""
         # The rows' means are not of unit size, as the other columns are. The ones change no plan.
         sizes = [(side.core[0, 0] / side.core[-1, -2]).abs().nan_to_num(1) for side in self[:2]]
@@ -91,13 +95,13 @@ class Pair(NamedTuple):
         slope[:, -1] *= sizes[1]
         left, values, right = torch.linalg.svd(slope, full_matrices=False)
         maps = [left * values.sqrt(), right.T * values.sqrt()]
-        lifts = []
+        embeddings = []
         for rows, side, own, size in zip((x, y), self[:2], maps, sizes, strict=True):
             own[-1] /= size
             features = self.alpha**0.5 * torch.eye(self.n_features, dtype=own.dtype, device="cpu")
             whole = torch.block_diag(pad(own, (0, 0, 0, 1)), features)
-            lifts.append(matmul(rows[:, : len(side.core) + self.n_features], whole.float()))
-        return lifts[0], lifts[1]
+            embeddings.append(matmul(rows[:, : len(side.core) + self.n_features], whole.float()))
+        return embeddings[0], embeddings[1]
 
     def cost_on(self, level: Level) -> Callable[[Tensor], float]:
         """From moments to their cost, without the part that the sides' means and scales cause."""
@@ -110,7 +114,7 @@ class Pair(NamedTuple):
         def cost(moments: Tensor) -> float:
             features = squares - 2 * float(moments[k:, m:].diagonal()[: self.n_features].sum())
             structure = 2 * (size - float((self.slope(moments) * moments[:k, :m]).sum()))
-            return (1 - self.alpha) * max(structure, 1e-6 * size) + self.alpha * max(features, 0)
+            return (1 - self.alpha) * max(structure, FLOOR * size) + self.alpha * max(features, 0)
 
         return cost
 
@@ -180,7 +184,7 @@ def cell_masses(x: Array, y: Array) -> list[int]:
     return [int(x.sum()) // n << k for k in [halvings, *range((halvings - 1) // 2 * 2, 0, -2)]]
 
 
-def laid_out(pair: Pair, side: Side, masses: list[int]) -> Array:
+def laid_out(pair: Pair, side: FactoredSpace, masses: list[int]) -> Array:
     """The order of a side's points along its interval."""
     lengths = side.core.diagonal()[:-2].abs().float() * (2 - 2 * pair.alpha) ** 0.5
     features = pair.alpha**0.5 * pair.features_of(side.table, side)
@@ -194,7 +198,7 @@ def laid_out(pair: Pair, side: Side, masses: list[int]) -> Array:
 
 
 def coarser(level: Level, cell: int) -> Level:
-    """Cells of this mass, and a last one for the rest."""
+    """Bins of this mass, and a last one for the rest."""
     total, tables = int(level.x_ends[-1]), []
     ends = np.append(np.arange(cell, total, cell), total)
     for rows, own in zip(level[:2], level[2:], strict=True):
@@ -262,7 +266,7 @@ def improved(
     moments = moments_of(level, arcs)
     costs = [np.inf, cost(moments)]
     for count in range(1, n_sweeps[1] + 1):
-        arcs = swept(*pair.lifts(level.x, level.y, moments), arcs, rng, count)
+        arcs = swept(*pair.embeddings(level.x, level.y, moments), arcs, rng, count)
         moments = moments_of(level, arcs)
         advance()
         costs.append(cost(moments))
@@ -282,7 +286,7 @@ class Beam(NamedTuple):
 NARROW, WIDE = Beam(3, 1.3, 0), Beam(16, 2.0, 96)
 
 
-class Wishes(NamedTuple):
+class TableHints(NamedTuple):
     """The hints, in the terms of the tables. With ``n_handed``, those end in the coordinates."""
 
     start: Array | None = None
@@ -295,25 +299,22 @@ class Wishes(NamedTuple):
             return 0.0
         i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])
         x, y = (side.table[:: 1 + len(side.table) // N_JUDGES] for side in pair[:2])
-        images, q = pair.lifts(x, y, moments)
-        p, own = pair.lifts(pair.x.table[i], pair.y.table[j], moments)
+        images, q = pair.embeddings(x, y, moments)
+        p, own = pair.embeddings(pair.x.table[i], pair.y.table[j], moments)
         p = p * (q.square().mean() / images.square().mean()).sqrt().nan_to_num(1, 1)
         nearer = (torch.cdist(own, q) < (own - p).norm(dim=1, keepdim=True)).double().mean(1)
-        return float((LEAST_MISS * (nearer > 0) + nearer / NEAR).clamp(max=1).mean())
+        return float(miss(nearer).mean())
 
     def is_mirrored(self, moments: Tensor) -> bool:
-        if not self.n_handed:
-            return False
-        covariance = moments[-self.n_handed :, -self.n_handed :]
-        values = torch.linalg.svdvals(covariance)
-        return bool(torch.linalg.slogdet(covariance).sign < 0 and values[-1] > FLAT * values[0])
+        k = self.n_handed
+        return k > 0 and bool(is_reflection(moments[-k:, -k:]))
 
     def factor(self, pair: Pair, moments: Tensor) -> float:
         """By which a plan's cost counts. A mirrored one wins only if there is no other."""
-        return (1 + self.missed(pair, moments)) * (1e30 if self.is_mirrored(moments) else 1)
+        return (1 + self.missed(pair, moments)) * (MIRRORED if self.is_mirrored(moments) else 1)
 
 
-NO_WISHES = Wishes()
+NO_TABLE_HINTS = TableHints()
 
 
 def _network(pair: Pair, level: Level, which: int, mean: float) -> Network:
@@ -327,12 +328,12 @@ def _network(pair: Pair, level: Level, which: int, mean: float) -> Network:
 
 def _as_arcs(pair: Pair, top: Level, moments: Tensor) -> Array:
     """The best plan between the top cells, under the gradient of these moments."""
-    p, q = pair.lifts(top.x, top.y, moments)
+    p, q = pair.embeddings(top.x, top.y, moments)
     diagonal = staircase(top.x_ends, top.y_ends)
     return solve_blocks(p, q, diagonal, diagonal.shape[1])
 
 
-class Climb:
+class Multiscale:
     """``means`` are those of the two matrices. ``advance`` steps a progress bar."""
 
     def __init__(self, pair: Pair, means: list[float], advance: Callable[[], object]) -> None:
@@ -342,46 +343,32 @@ class Climb:
         self.top = [_network(pair, self.levels[0], k, mean) for k, mean in enumerate(means)]
         self.contested = max(1, sum(len(level.x) <= MAX_CONTESTED for level in self.levels[:-1]))
 
-    def _top_moments(self, beam: Beam, wishes: Wishes) -> list[tuple[float, Tensor]]:
+    def _top_moments(self, beam: Beam, known: TableHints) -> list[tuple[float, Tensor]]:
+        """The dense search's plans between the top cells: each one's score and moments."""
         (x, y), settings, top = self.top, Settings(self.pair.alpha), self.levels[0]
-        objective = objective_of(x, y, settings.alpha, False, False)
-        u, v = (outlined(side, settings).sketch for side in (x, y))
-
-        # Steps may mirror a start, or leave its pairs, so with such wishes it also counts itself.
+        problem, rng = Problem(x, y, settings, False), np.random.RandomState(0)
+        u, v = (prepare(side, settings).coarse for side in (x, y))
+        # Steps may mirror a start, or leave its pairs, so with such hints it also counts itself.
         rules = [QUICK.screening]
-        if wishes.n_handed or wishes.pairs is not None:
+        if known.n_handed or known.pairs is not None:
             rules.append(QUICK.screening._replace(n_steps=0))
 
-        def followed(costs: list[Tensor], *more: Tensor) -> tuple[Tensor, Tensor]:
-            joined = starts.with_features(torch.cat(costs, 1), objective, settings.alpha)
-            kinds = [(joined, False), *((plans, True) for plans in more)]
-            found = [
-                follow(x, y, False, start, settings, rule, are_plans=are_plans)
-                for rule in rules
-                for start, are_plans in kinds
-            ]
-            return torch.cat([f.plans[0] for f in found]), torch.cat([f.costs[0] for f in found])
-
-        costs = [starts.axis_costs(u.axes, v.axes, objective)]
-        costs.append(starts.profile_costs(u.profiles, v.profiles, objective))
-        if wishes.pairs is not None:
-            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair[:2], wishes.pairs, strict=True)]
+        costs = [starts.axis_costs(problem, u.axes, v.axes)]
+        costs.append(starts.profile_costs(problem, u.profiles, v.profiles))
+        if known.pairs is not None:
+            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair[:2], known.pairs, strict=True)]
             i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
-            costs.append(starts.anchor_costs(x, y, i, j, objective))
-        plans, values = followed(costs, starts.product_plan(objective))
-        rng, m = np.random.RandomState(0), len(top.y)
-        for _ in range(3 if beam.n_anchored else 0):
-            sets = starts.drawn_anchors(plans[values.argmin()], beam.n_anchored // 3, rng)
-            more = followed(
-                [starts.anchor_costs(x, y, k[None] // m, k[None] % m, objective) for k in sets]
-            )
-            plans, values = torch.cat([plans, more[0]]), torch.cat([values, more[1]])
-        moments = top.x.double().T @ plans @ top.y.double()
-        floor = 1e-6 * float(objective.size)
-        return [
-            (max(v, floor) * wishes.factor(self.pair, M), M)
-            for v, M in zip(values.tolist(), moments, strict=True)
-        ]
+            costs.append(starts.anchor_costs(problem, i, j))
+        kinds = (torch.cat(costs, 1), False), (starts.product_plan(problem.objective), True)
+        found = [minimise(problem, start, rule, kind) for rule in rules for start, kind in kinds]
+        for _ in range(N_ANCHOR_ROUNDS if beam.n_anchored else 0):
+            count = beam.n_anchored // N_ANCHOR_ROUNDS
+            drawn = starts.drawn_costs(problem, cheapest(found).plans, count, rng)
+            found += [minimise(problem, drawn, rule, are_plans=False) for rule in rules]
+        (plans,), (values,) = (torch.cat(part, 1) for part in zip(*found, strict=True))
+        moments, floor = top.x.double().T @ plans @ top.y.double(), FLOOR * problem.objective.size
+        scored = zip(values.clamp(min=floor).tolist(), moments, strict=True)
+        return [(value * known.factor(self.pair, M), M) for value, M in scored]
 
     def _best(self, scored: list[tuple[float, Tensor]], width: int, slack: float) -> list[int]:
         """The places of the best distinct plans."""
@@ -396,19 +383,19 @@ class Climb:
                 kept[k] = slope
         return list(kept)
 
-    def contest(self, beam: Beam, wishes: Wishes = NO_WISHES) -> tuple[float, Array]:
+    def contest(self, beam: Beam, known: TableHints = NO_TABLE_HINTS) -> tuple[float, Array]:
         """The winner on the last level at which plans are compared, and its score."""
         pair, top = self.pair, self.levels[0]
-        scored = self._top_moments(beam, wishes)
+        scored = self._top_moments(beam, known)
         scored = [scored[k] for k in self._best(scored, beam.width, beam.slack)]
-        if wishes.start is not None:
-            scored.insert(0, (np.inf, moments_of(self.levels[-1], wishes.start)))
+        if known.start is not None:
+            scored.insert(0, (np.inf, moments_of(self.levels[-1], known.start)))
         plans = [_as_arcs(pair, top, moments) for _, moments in scored]
         for depth, level in enumerate(self.levels[1 : self.contested], 1):
             finer = [spread(arcs, level) for arcs in plans]
             found = [improved(pair, level, arcs, N_CELL_SWEEPS) for arcs in finer]
             plans, cost = [arcs for arcs, _ in found], pair.cost_on(level)
-            scored = [(cost(M) * wishes.factor(pair, M), M) for _, M in found]
+            scored = [(cost(M) * known.factor(pair, M), M) for _, M in found]
             kept = self._best(scored, max(1, beam.width >> depth), beam.slack**0.5)
             plans, scored = [plans[k] for k in kept], [scored[k] for k in kept]
         self.advance()

@@ -1,9 +1,12 @@
-"""Entries that dwarf all others, and sides whose units seem to differ.
+"""What the search needs of each space alone, computed once for all its pairs.
 
-One far point, or a stand-in for infinity, takes up the digits of every cost and the slack of every
-threshold. So such a pair is also searched with those entries cut down to the size of the rest.
+A space of more than 64 points is pooled into cells, on which starts are cheap, as in quantized GW
+(Chowdhury, Miller and Needham, 2021). Here that coarse plan is only a start. The coarse space gets
+its profiles and, by classical scaling, its principal axes.
 
-What the search needs of each space alone, computed once: profiles, cells and axes.
+A few statistics tell which search a pair needs. One far point, or a stand-in for infinity, takes up
+the digits of every cost and the slack of every threshold. So such a pair is also searched with
+those entries cut down to the size of the rest.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,6 @@ from ...kernels.rows import Rows
 from ...support.checks import warn
 from ...support.memory import map_tensors
 from ...support.precision import matmul
-from ...support.tracing import without_autograd
 from ...support.types import Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
 from .costs import Network, Settings
@@ -27,9 +29,9 @@ GAP, MIN_NEAR_PER_POINT = (1 / 18, 1 / 6), 3
 CUT = 2  # times the largest of the other entries
 UNLIKE_SCALES = 5  # the ratio from which a partial plan's sides are suspect
 
-MAX_SKETCH = 64  # points or cells: more give a better start, in cubic time
+MAX_COARSE_SIZE = 64  # points or cells: more give a better start, in cubic time
 # Up to this size, half as many cells save a sixth of the time, and full-size steps are cheap.
-MAX_ROUGHLY_SKETCHED = 400
+MAX_HALVED_SIZE = 400
 N_QUANTILES = 64  # of a profile: more tell more points apart, but slow its product
 TIE_BREAK = 0.05  # of the spread of the rows' means
 N_AXES = 3
@@ -94,7 +96,7 @@ class Statistics(NamedTuple):
     near_limit: Tensor  # 0 unless some entries dwarf the others
 
 
-class Sketch(NamedTuple):
+class CoarseSpace(NamedTuple):
     """A small space, or a large one's cells, in float64, with what its starts need."""
 
     network: Network
@@ -102,13 +104,13 @@ class Sketch(NamedTuple):
     axes: Tensor  # (B, 3, K): principal coordinates
 
 
-class Outlined(NamedTuple):
+class Prepared(NamedTuple):
     """A batch of spaces with all that the search precomputes. Only ``network`` has gradients."""
 
     network: Network
     statistics: Statistics
-    sketch: Sketch
-    # The rest is None unless the sketch has cells.
+    coarse: CoarseSpace
+    # The rest is None unless the coarse space has cells.
     profiles: Tensor | None  # of the points
     cells: Tensor | None  # (B, n)
     shares: Tensor | None  # of each point in its cell's weight
@@ -117,7 +119,7 @@ class Outlined(NamedTuple):
         return self.network.matrix.shape[1]
 
     def point_profiles(self) -> Tensor:
-        return self.sketch.profiles if self.profiles is None else self.profiles
+        return self.coarse.profiles if self.profiles is None else self.profiles
 
 
 def on_grid(values: Tensor) -> Tensor:
@@ -156,7 +158,7 @@ def _profiles(side: Network, backend: Backend) -> Tensor:
     times the rows' means, which for a graph sums the neighbours' degrees.
     """
     edges = torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=side.matrix.device)
-    quantiles = kernels.cell_means(Rows(side.matrix), side.weights, edges, backend)
+    quantiles = kernels.bin_means(Rows(side.matrix), side.weights, edges, backend)
     weights = side.full_weights().to(quantiles.dtype)[:, None]
     means = quantiles.mean(2)[:, None]
     means = (means - (means * weights).sum(2, True)) * weights
@@ -187,9 +189,9 @@ def _cells(side: Network, eccentricities: Tensor, is_partial: bool) -> tuple[Ten
     """Each point's cell, and the number of cells."""
     mass, n = side.full_weights(), side.matrix.shape[1]
     if is_partial:  # a part is found by its cells alone, so they must be fine and even
-        return around_landmarks(side.matrix, mass, MAX_SKETCH), MAX_SKETCH
+        return around_landmarks(side.matrix, mass, MAX_COARSE_SIZE), MAX_COARSE_SIZE
     # Landmarks spaced by eccentricity do as well as farthest points, and need no loop.
-    count = MAX_SKETCH // (2 if n <= MAX_ROUGHLY_SKETCHED else 1)
+    count = MAX_COARSE_SIZE // (2 if n <= MAX_HALVED_SIZE else 1)
     ranks = torch.arange(n, 2 * n * count, 2 * n, device=mass.device) // (2 * count)
     landmarks = eccentricities.argsort(dim=1, stable=True)[:, ranks]
     return nearest_landmarks(side.matrix, mass, landmarks), count
@@ -207,14 +209,14 @@ def _on_cells(side: Network, cells: Tensor, n_cells: int) -> tuple[Network, Tens
     return Network(matrix, features, totals), cells, shares
 
 
-def outlined(network: Network, settings: Settings, max_whole: int | None = None) -> Outlined:
-    """A space of up to ``max_whole`` points, by default ``MAX_SKETCH``, is its own sketch."""
-    with without_autograd():
+def prepare(network: Network, settings: Settings, max_whole: int | None = None) -> Prepared:
+    """A space of up to ``max_whole`` points, by default ``MAX_COARSE_SIZE``, gets no cells."""
+    with torch.no_grad():
         side = map_tensors(Tensor.detach, network)
-        coarse, cells, shares, rows = side, None, None, _eccentricities(side)
-        if side.matrix.shape[1] > (max_whole or MAX_SKETCH):
-            coarse, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
-        coarse, backend = map_tensors(Tensor.double, coarse), settings.backend
-        sketch = Sketch(coarse, _profiles(coarse, backend), _principal_coordinates(coarse))
+        small, cells, shares, rows = side, None, None, _eccentricities(side)
+        if side.matrix.shape[1] > (max_whole or MAX_COARSE_SIZE):
+            small, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
+        small, backend = map_tensors(Tensor.double, small), settings.backend
+        coarse = CoarseSpace(small, _profiles(small, backend), _principal_coordinates(small))
         profiles = None if cells is None else _profiles(side, backend)
-        return Outlined(network, _statistics(side, rows), sketch, profiles, cells, shares)
+        return Prepared(network, _statistics(side, rows), coarse, profiles, cells, shares)

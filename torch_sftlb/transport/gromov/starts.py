@@ -1,4 +1,11 @@
-"""Starts for a batch of pairs: plans, or linear costs whose optimal plans are the starts."""
+"""Starts for a batch of pairs: plans, or linear costs whose optimal plans are the starts.
+
+GW is not convex, and the usual single start, the product of the weights, often ends in a poor
+optimum. Each start here compares two points by something that a true match would keep: their
+profiles, as the third lower bound does (Mémoli, 2011); their principal coordinates; or their
+distances to anchors, which are a few pairs that are taken to correspond. docs/mathematics.md lists
+which data each start suits.
+"""
 
 from itertools import product
 
@@ -9,8 +16,8 @@ from torch import Tensor
 from ...support.memory import constant, rows_at, upload
 from ...support.precision import matmul
 from ...support.tracing import has_values
-from .costs import Network, Objective, feature_costs
-from .preparation import N_AXES, Outlined, on_grid
+from .costs import Network, Objective, Problem, feature_costs
+from .preparation import N_AXES, Prepared, on_grid
 
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
 ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
@@ -25,12 +32,10 @@ def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
     return norms.baddbmm_(u, v.mT, alpha=-2)
 
 
-def with_features(costs: Tensor, objective: Objective, alpha: float) -> Tensor:
+def with_features(problem: Problem, costs: Tensor) -> Tensor:
     """Costs (B, S, n, m) of the structure, joined with those of the features."""
-    costs = costs.to(objective.left.dtype)
-    if objective.linear is None:
-        return costs
-    return costs.mul_(1 - alpha).add_(objective.linear[:, None])
+    costs, linear = costs.to(problem.objective.left.dtype), problem.objective.linear
+    return costs if linear is None else costs.mul_(1 - problem.settings.alpha).add_(linear[:, None])
 
 
 def product_plan(objective: Objective) -> Tensor:
@@ -43,20 +48,21 @@ def _balanced(u: Tensor, v: Tensor, objective: Objective) -> tuple[Tensor, Tenso
     return on_grid(u * balance), on_grid(v / balance)
 
 
-def profile_costs(u: Tensor, v: Tensor, objective: Objective) -> Tensor:
+def profile_costs(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
     """The ground cost of the third lower bound, (B, 1, n, m)."""
-    return _squared_distances(*_balanced(u, v, objective))[:, None]
+    return with_features(problem, _squared_distances(*_balanced(u, v, problem.objective))[:, None])
 
 
 def _signs(device: torch.device) -> Tensor:
     return upload(list(product((1, -1), repeat=N_AXES)), torch.float64, device)[:, None]
 
 
-def axis_costs(u: Tensor, v: Tensor, objective: Objective) -> Tensor:
+def axis_costs(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
     """Squared distances (B, 8, n, m), for each way to lay principal axes on each other."""
-    u, v = _balanced(u, v, objective)
+    u, v = _balanced(u, v, problem.objective)
     turned = u.mT[:, None] * constant(_signs, u.device)
-    return _squared_distances(turned.flatten(1, 2), v.mT).unflatten(1, turned.shape[1:3])
+    costs = _squared_distances(turned.flatten(1, 2), v.mT).unflatten(1, turned.shape[1:3])
+    return with_features(problem, costs)
 
 
 def nearest_costs(costs: Tensor, objective: Objective) -> Tensor:
@@ -70,9 +76,10 @@ def _by_eccentricity(side: Network) -> Tensor:
     return side.matrix.square().sum(2).argsort(dim=1, stable=True)
 
 
-def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: int) -> Tensor:
+def anchor_pairs(problem: Problem, count: int) -> Tensor:
     """(B, S, 2): some points of the side that takes part more fully, each with all of the other."""
-    orders, pairs = (_by_eccentricity(x), _by_eccentricity(y)), []
+    orders, pairs = (_by_eccentricity(problem.x), _by_eccentricity(problem.y)), []
+    overlap = problem.settings.overlap
     full = [k for k in (0, 1) if overlap[k] == max(overlap)]
     for k in full:
         ranks = [torch.arange(order.shape[1], device=order.device) for order in orders]
@@ -83,41 +90,42 @@ def anchor_pairs(x: Network, y: Network, overlap: tuple[float, float], count: in
     return torch.stack([orders[0][:, i], orders[1][:, j]], 2)
 
 
-def anchor_costs(x: Network, y: Network, i: Tensor, j: Tensor, objective: Objective) -> Tensor:
+def anchor_costs(problem: Problem, i: Tensor, j: Tensor) -> Tensor:
     """Compare two points by their distances to anchors: sets (B, S, k) of matched pairs."""
     member = torch.arange(len(i), device=i.device)[:, None, None]
     u, v = (
         torch.cat([side.matrix[member, index], side.matrix.mT[member, index]], 2).mT.flatten(0, 1)
-        for side, index in ((x, i), (y, j))
+        for side, index in ((problem.x, i), (problem.y, j))
     )
-    balance = objective.balance.repeat_interleave(i.shape[1], 0)
+    balance = problem.objective.balance.repeat_interleave(i.shape[1], 0)
     u, v = u * balance, v / balance
     # Relative to one point, so that entries far from 0 keep their digits.
     costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
-    return costs.unflatten(0, i.shape[:2])
+    return with_features(problem, costs.unflatten(0, i.shape[:2]))
 
 
-def drawn_anchors(plan: Tensor, count: int, rng: np.random.RandomState) -> list[Tensor]:
-    """Sets (S, k) of pairs, drawn by their mass. If much of the plan is right, some sets are."""
+def drawn_costs(problem: Problem, plan: Tensor, count: int, rng: np.random.RandomState) -> Tensor:
+    """From sets of anchors that are drawn from one plan. If much of it is right, some sets are."""
     cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHOR_SET_SIZES, count)
-    levels = (
-        upload(rng.rand(np.sum(sizes == k), k), torch.float64, plan.device)
-        for k in np.unique(sizes)
-    )
-    return [torch.searchsorted(cumulative, level * cumulative[-1]) for level in levels]
+    costs, m = [], plan.shape[-1]
+    for size in np.unique(sizes):
+        levels = upload(rng.rand(1, np.sum(sizes == size), size), torch.float64, plan.device)
+        places = torch.searchsorted(cumulative, levels * cumulative[-1])
+        costs.append(anchor_costs(problem, places // m, places % m))
+    return torch.cat(costs, 1)
 
 
 def _neighbourhoods(side: Network, count: int) -> Tensor:
     return on_grid(side.matrix.topk(count, largest=False).values)
 
 
-def local_anchors(x: Network, y: Network, objective: Objective, count: int) -> list[Tensor]:
+def _local_anchors(x: Network, y: Network, count: int) -> list[Tensor]:
     """Sets (B, count, k) of points of x and of their likely partners, and which sets are rigid.
 
     Cropping a space changes a row's large entries, but not its small ones. So points whose nearest
     distances agree are candidates, and a set grows by the one that agrees best with its members.
     """
-    n, m = objective.a.shape[1], objective.b.shape[1]
+    n, m = x.matrix.shape[1], y.matrix.shape[1]
     u, v = (_neighbourhoods(side, min(N_NEIGHBOURS, n, m)) for side in (x, y))
     likeness = _squared_distances(u, v) / (u.square().sum(2, True) + 1e-300)
     likeness, partners = likeness.min(2)
@@ -135,6 +143,21 @@ def local_anchors(x: Network, y: Network, objective: Objective, count: int) -> l
     sets, spacing = rows_at(torch.stack(members, 2), order), (u - u[..., :1]).mean((1, 2))[:, None]
     ends = [rows_at(points, sets.flatten(1)).view_as(sets) for points in (i, j)]
     return [*ends, error <= RIGID * spacing]
+
+
+def local_costs(problem: Problem, count: int, spare: Tensor | None = None) -> Tensor:
+    """From ``count`` sets of local anchors. Given ``spare`` costs, only from the rigid sets.
+
+    Those spare costs then stand in where only other members of the batch have such a set.
+    """
+    i, j, is_rigid = _local_anchors(problem.x, problem.y, count)
+    if spare is None:
+        return anchor_costs(problem, i, j)
+    count = int(is_rigid.sum(1).max()) if has_values(is_rigid) else count
+    if count == 0:
+        return spare[:, :0]
+    costs = anchor_costs(problem, i[:, :count], j[:, :count])
+    return torch.where(is_rigid[:, :count, None, None], costs, spare[:, :1])
 
 
 def _orders(device: torch.device, n: int) -> Tensor:
@@ -171,17 +194,17 @@ def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
     return g.new_zeros(*order.shape, n).scatter_(3, order[..., None], 1 / n)
 
 
-def _spreading(side: Outlined) -> Tensor:
-    """The matrices (B, n, K) that spread each cell of the sketch over its points."""
-    matrix, n_cells = side.network.matrix, side.sketch.axes.shape[2]
+def _spreading(side: Prepared) -> Tensor:
+    """The matrices (B, n, K) that spread each cell over its points."""
+    matrix, n_cells = side.network.matrix, side.coarse.axes.shape[2]
     if side.cells is None or side.shares is None:
         return torch.eye(n_cells, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
     spread = matrix.new_zeros(*side.cells.shape, n_cells)
     return spread.scatter_(2, side.cells[..., None], side.shares[..., None])
 
 
-def gradients_from_cells(plans: Tensor, x: Outlined, y: Outlined, objective: Objective) -> Tensor:
-    """At plans (B, S, K, L) between the sketches, once they are spread over the points."""
+def gradients_from_cells(plans: Tensor, x: Prepared, y: Prepared, objective: Objective) -> Tensor:
+    """At plans (B, S, K, L) between the coarse spaces, once they are spread over the points."""
     u, v = (_spreading(side).to(objective.left) for side in (x, y))
     halves = [matmul(u, plan) for plan in plans.to(u).unbind(1)]
     return torch.stack([objective.gradient_of_factors(half, v) for half in halves], 1)

@@ -18,6 +18,7 @@ from .launch import BLOCK, ROW_ARGUMENTS, launch, load_entries, locate_row
 
 N_BUCKETS: tl.constexpr = tl.constexpr(256)
 N_SAMPLES: tl.constexpr = tl.constexpr(64)
+MARGIN: tl.constexpr = tl.constexpr(0.15)  # of the sample's range: the buckets go so far beyond it
 LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
 LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
 SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
@@ -49,7 +50,7 @@ def _bucket_range(
     low = tl.min(tl.where(sample > lowest, sample, highest))
     high = tl.max(tl.where(sample < highest, sample, low))
     span = tl.minimum(tl.maximum(high - low, 1e-30), 1e38)
-    return tl.maximum(low - 0.15 * span, -3e38), (N_BUCKETS / 1.3) / span
+    return tl.maximum(low - MARGIN * span, -3e38), (N_BUCKETS / (1 + 2 * MARGIN)) / span
 
 
 @triton.jit
@@ -310,6 +311,6 @@ def select_ranks(rows: Rows, lengths: Tensor | None, ranks: Tensor) -> Selected:
     columns = data.new_empty(shape, dtype=torch.int64)
     found = Selected(columns, data.new_empty(shape), data.new_empty((*shape, dim * rows.points)))
     args = ranks.contiguous(), work, groups, int(not rows.squared), *found
-    if r:  # a single cell has no inner edge
+    if r:  # a single bin has no inner edge
         launch(select_kernel, grid, rows, lengths, r, *args, BLOCK=BLOCK)
     return found
