@@ -8,7 +8,7 @@ card goes to the host whole, in one transfer each way.
 from collections import Counter
 from collections.abc import Sequence
 from itertools import cycle
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -60,6 +60,7 @@ class DenseLoss(Loss):
 
     alpha = 0.0
     backend: Backend = "auto"
+    _has_plans: ClassVar[bool] = False  # others need no solver, so a call never waits for a card
 
     def _device_bytes(self, job: Workload) -> float:
         raise NotImplementedError
@@ -149,7 +150,7 @@ class DenseLoss(Loss):
         return super()._encoded_pairs(x, y, dtype)
 
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
-        (first,), (second,) = self._placed([[x], [y]], True)
+        (first,), (second,) = self._placed([[x], [y]], True) if self._has_plans else ([x], [y])
         with no_autocast(first.device):
             return to_device(super()._member_distances(first, second, dtype), x.device)
 

@@ -81,6 +81,7 @@ class GromovLoss(DenseLoss):
     """
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
+    _has_plans = True
     overlap: Overlap = 1.0  # also for a loss that was stored without one
 
     def __init__(

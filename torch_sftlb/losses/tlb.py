@@ -29,6 +29,7 @@ class ThirdBound(ProfileLoss):
     """What TLB and FTLB share."""
 
     _options: ClassVar[tuple[str, ...]] = ("n_quantiles", "quadrature", "p", "epsilon")
+    _has_plans = True
     tolerance: float | None = None  # also for a loss that was stored without one
 
     def __init__(
