@@ -60,7 +60,7 @@ def thickness(points: Tensor) -> float:
 
 
 def true_gw(x: Tensor, xs: list[Tensor]) -> float:
-    """The mean of GW² as the careful search finds it."""
+    """The mean of GW² as ``match`` finds it."""
     return float(np.mean([float(GW(squared=True).match(x, y).distance) for y in xs]))
 
 

@@ -147,8 +147,8 @@ def test_a_ragged_batch_on_the_card_takes_one_download(loss, monkeypatch):
     monkeypatch.setattr(dense.DenseLoss, "_placed", lambda self, sides, paired: sides)
     xs, y = Space.stack([featured((n,), 3) for n in (5, 7, 5, 9)]), featured((16,), None)
     counts = counted(lambda: loss(xs, y))
-    n_outlines = sum(n for key, n in counts.operators.items() if key[0] == "_linalg_eigh")
-    assert counts.syncs - n_outlines == 1
+    n_prepared = sum(n for key, n in counts.operators.items() if key[0] == "_linalg_eigh")
+    assert counts.syncs - n_prepared == 1
 
 
 @pytest.mark.parametrize("loss", [STLB(), TLB()], ids=["STLB", "TLB"])

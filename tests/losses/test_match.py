@@ -63,7 +63,8 @@ def test_hints_settle_a_symmetry():
     for start in (match, match.plan, np.eye(12)[turned]):
         assert torch.equal(GW().match(ring, ring, start=start).partners, turned)
     x, y, truth, _ = moved_copy(20)
-    wrong = GW().match(x, y, start=np.ones((20, 20)), pairs=[[0, int(truth[1])]])
+    with pytest.warns(UserWarning, match="contradicts most of pairs"):
+        wrong = GW().match(x, y, start=np.ones((20, 20)), pairs=[[0, int(truth[1])]])
     assert torch.equal(wrong.partners, truth)
 
 
@@ -88,6 +89,7 @@ def test_carry_averages_floats_and_votes_on_the_rest():
     assert match.reversed().carry(["near", "far"]).tolist() == ["near"] * 3 + ["far"] * 2
 
 
+@pytest.mark.filterwarnings("ignore:The plan matches x to a mirror image")
 @pytest.mark.parametrize("mirrored", [False, True])
 def test_motion_lays_one_cloud_on_the_other(mirrored):
     x, y, truth, turn = moved_copy(80, mirrored=mirrored)

@@ -30,6 +30,7 @@ def curve(n):
         slow({"epsilon": 0.1}, 70, "euclidean"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:With overlap, the units")  # random matrices have none
 def test_the_value_is_the_cost_of_a_partial_plan(overlap, options, n, kind, device):
     (x, u), (y, v) = (example(k, k, weighted=k == n, kind=kind, device=device) for k in (n, 6))
     loss, (s, t) = FGW(0.3, overlap=overlap, **options), np.broadcast_to(overlap, 2)

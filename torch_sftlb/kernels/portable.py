@@ -29,11 +29,11 @@ def argsort(values: Tensor) -> Tensor:
     return values.argsort(dim=-1, stable=True)
 
 
-def mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
+def _mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
     return mass[:, None].expand_as(order).gather(2, order)
 
 
-def first_above(cumulative: Tensor, levels: Tensor) -> Tensor:
+def _first_above(cumulative: Tensor, levels: Tensor) -> Tensor:
     # Unlike expand, the sum also takes on the batch axis of vmap, and so stays contiguous there.
     cumulative = cumulative.detach().contiguous()
     levels = torch.add(levels, cumulative[..., :1], alpha=0).contiguous()
@@ -46,7 +46,7 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
         if mass is None:
             places = levels[:, None].expand(-1, tile.shape[1], -1)
         else:
-            places = first_above(mass_in_order(mass, order).cumsum(2), levels[:, None])
+            places = _first_above(_mass_in_order(mass, order).cumsum(2), levels[:, None])
         # Sorting moves whatever is not finite to one of the ends.
         columns = order.gather(2, places)
         if not rows.points:
@@ -124,9 +124,9 @@ def bin_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
             reached = (places + 1).to(edges.dtype) / n
             places, integrals = places.expand(*order.shape[:2], -1), values.cumsum(2) / n
         else:
-            weights = mass_in_order(mass, order)
+            weights = _mass_in_order(mass, order)
             cumulative, integrals = weights.cumsum(2), (weights * values).cumsum(2)
-            places = first_above(cumulative, inner + slack(edges.dtype))
+            places = _first_above(cumulative, inner + slack(edges.dtype))
             reached = cumulative.gather(2, places)
         at_edges = integrals.gather(2, places) - (reached - inner) * values.gather(2, places)
         total = integrals[..., -1:]

@@ -25,7 +25,7 @@ LEAST_RUN, MAX_RUNS = 128, 6  # shorter runs round less, and take more launches
 
 Squares: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # (B, n, k) and (B, m, k) to (B, n, m)
 
-MAX_DIRECT_DIM = 8  # above this, ``products`` is faster than a pass for each coordinate
+MAX_DIRECT_DIM = 8  # above this, a matrix product is faster than a pass for each coordinate
 
 
 def _norms(x: Tensor, y: Tensor) -> Tensor:
@@ -40,14 +40,14 @@ def product_distances(x: Tensor, y: Tensor) -> Tensor:
     return squares.masked_fill_(squares < NOISE * torch.finfo(x.dtype).eps * norms.detach(), 0)
 
 
-def central_point(points: Tensor) -> Tensor:
+def _central_point(points: Tensor) -> Tensor:
     """The point (B, 1, k) nearest to the mean. Around it, integer distances stay exact."""
     fixed = points.detach()
     central = (fixed - fixed.mean(1, keepdim=True)).square().sum(2, keepdim=True).argmin(1, True)
     return fixed.gather(1, central.expand(-1, -1, points.shape[2]))
 
 
-def differences_in_torch(x: Tensor, y: Tensor) -> Tensor:
+def _differences_in_torch(x: Tensor, y: Tensor) -> Tensor:
     """Long vectors go in a few runs of coordinates, since one long sum would round too much."""
     length, mode = max(LEAST_RUN, -(-x.shape[2] // MAX_RUNS)), "donot_use_mm_for_euclid_dist"
     runs = zip(x.split(length, 2), y.split(length, 2), strict=True)
@@ -59,10 +59,10 @@ def differences_in_torch(x: Tensor, y: Tensor) -> Tensor:
 
 def difference_distances(x: Tensor, y: Tensor, differences: Squares | None = None) -> Tensor:
     """Squared distances (B, n, m) in the vectors' own type, by torch or by a kernel."""
-    squares = (differences or differences_in_torch)(x.detach(), y.detach())
+    squares = (differences or _differences_in_torch)(x.detach(), y.detach())
     if not needs_grad(x, y):
         return squares
-    centre = central_point(y)
+    centre = _central_point(y)
     u, v = x - centre, y - centre
     same = (u * u).sum(2)[..., None] + (v * v).sum(2)[:, None] - 2 * matmul(u, v.mT)
     return squares + (same - same.detach())
@@ -131,7 +131,7 @@ class Rows(NamedTuple):
 
     def _for_products(self) -> Tensor:
         points = self.data
-        return points.double() - central_point(points) if self._takes_products() else points
+        return points.double() - _central_point(points) if self._takes_products() else points
 
     def _between_points(self, some: Tensor, others: Tensor) -> Tensor:
         if self._takes_products():

@@ -166,7 +166,7 @@ def by_pairs(compare: Compare, tiles: Iterable[Tile], max_side: int) -> Iterator
     return _bundled(compare, runs(), max_side**2)
 
 
-def chosen_pairs(
+def _chosen_pairs(
     compare: Compare, xs: Sequence[Chunk], ys: Sequence[Chunk], i: Array, j: Array
 ) -> Iterator[Block]:
     """Blocks for the pairs (i, j) alone, whose members are counted through the chunks in turn."""
@@ -265,7 +265,7 @@ def _with_inaccurate_recomputed(
         return matrix
     i, j = (torch.cat([chunk.positions for chunk in side]).argsort() for side in (xs, ys))
     pairs = torch.stack([i[found[:, 0]], j[found[:, 1]]]).cpu().numpy()
-    return writer.fill(matrix, list(chosen_pairs(compare, xs, ys, *pairs)))[0]
+    return writer.fill(matrix, list(_chosen_pairs(compare, xs, ys, *pairs)))[0]
 
 
 def _is_clustered(matrix: Tensor, xs: list[Chunk]) -> bool:

@@ -126,7 +126,7 @@ def _from_networkx(
     return EdgeList(len(position), i, j, lengths, features, weights, *per_graph)
 
 
-def geometric_constructor(data: Foreign) -> str | None:
+def _geometric_constructor(data: Foreign) -> str | None:
     """What to call instead, for PyTorch Geometric data that has positions and no edges."""
     if getattr(data, "edge_index", None) is not None or getattr(data, "pos", None) is None:
         return None
@@ -147,7 +147,7 @@ def _from_geometric(
     n, edges = data.num_nodes or 0, data.edge_index
     if edges is None and "adj_t" in data:
         raise ValueError("graph has adj_t but no edge_index. Pass it before ToSparseTensor.")
-    if meant := geometric_constructor(data):
+    if meant := _geometric_constructor(data):
         warn(
             "graph has positions but no edge_index, so all its nodes are equally far apart. "
             f"You may mean {meant}. For a graph without edges, give it an empty edge_index."
@@ -273,7 +273,7 @@ def _read_edges(
     return _from_adjacency(graph, features, weights, edge_length)
 
 
-def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
+def _edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
     """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
     keep = np.flatnonzero(sources != targets)
     keep = keep[np.argsort(lengths[keep], kind="stable")]
@@ -285,7 +285,7 @@ def edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_a
 
 def components(n: int, sources: Array, targets: Array) -> Array:
     """Each node's connected component, from 0 on."""
-    return connected_components(edge_matrix(n, sources, targets, np.ones(len(sources))), False)[1]
+    return connected_components(_edge_matrix(n, sources, targets, np.ones(len(sources))), False)[1]
 
 
 def unreachable_distance(largest_distance: float, edges: csr_array) -> float:
@@ -293,7 +293,7 @@ def unreachable_distance(largest_distance: float, edges: csr_array) -> float:
     return largest_distance + edges.data.max() if edges.data.any() else 2.0
 
 
-def graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
+def _graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
     n = edges.shape[0]
     distances, step = np.empty((n, n)), max(1, MAX_SCANNED // (n + edges.nnz))
     for first in range(0, n, step):
@@ -329,7 +329,7 @@ def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
     lengths = np.ones(len(i)) if graph.lengths is None else graph.lengths
     if directed is False or graph.directed is False:
         i, j, lengths = np.r_[i, j], np.r_[j, i], np.tile(lengths, 2)
-    matrix = edge_matrix(graph.n_nodes, i, j, lengths)
+    matrix = _edge_matrix(graph.n_nodes, i, j, lengths)
     if directed is None and graph.directed is None and not _is_symmetric(matrix):
         checks.warn(
             "graph is not symmetric, so its edges are followed one way only. If they go both ways, "
@@ -346,7 +346,7 @@ def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | st
     job = "The distance matrix of {} nodes"
     remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
     require_memory(16 * n * n, HOST, job, (n,), remedy)
-    distances = graph_distances(matrix, unreachable)
+    distances = _graph_distances(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))
     # Hops stay integers, so that they take the floating type of the other inputs.
@@ -393,7 +393,7 @@ def read(
 
 def require_edges(graph: Foreign, name: str) -> None:
     """A graph that came without a constructor must not be a mesh or a cloud."""
-    if arrays.is_geometric(graph) and (meant := geometric_constructor(graph)):
+    if arrays.is_geometric(graph) and (meant := _geometric_constructor(graph)):
         raise ValueError(
             f"{name} has positions but no edge_index, so it is no graph. Pass {meant}."
         )

@@ -67,8 +67,8 @@ def _parts(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
         grid = mesh.cast_to_unstructured_grid()
         elements = grid.GetCells()
         parts = grid.celltypes, elements.GetOffsetsArray(), elements.GetConnectivityArray()
-        blocks = vtk_blocks(*map(np.asarray, parts)) if grid.n_cells else []
-        return np.array(grid.points), [block for block in blocks if has_area(*block)]
+        blocks = _vtk_blocks(*map(np.asarray, parts)) if grid.n_cells else []
+        return np.array(grid.points), [block for block in blocks if _has_area(*block)]
     if is_geometric(mesh):
         if getattr(mesh, "ptr", None) is not None:
             raise ValueError("The mesh is a Batch. Stack a space for each of its to_data_list().")
@@ -87,7 +87,7 @@ def _parts(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
             return np.asarray(getattr(mesh, points)), np.asarray(getattr(mesh, polygons))
     if hasattr(mesh, "points") and isinstance(getattr(mesh, "cells", None), list):  # meshio
         typed = (b if isinstance(b, tuple) else (b.type, b.data) for b in mesh.cells)
-        return mesh.points, [block for block in typed if has_area(*block)]
+        return mesh.points, [block for block in typed if _has_area(*block)]
     return None
 
 
@@ -118,7 +118,7 @@ def _shape_of(kind: str) -> str:
     return {"quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
 
 
-def has_area(kind: str, elements: Foreign) -> bool:
+def _has_area(kind: str, elements: Foreign) -> bool:
     return _shape_of(kind) not in WITHOUT_AREA and len(elements) > 0
 
 
@@ -128,12 +128,12 @@ def _strip_triangles(strips: Array) -> Array:
     return triangles.reshape(-1, 3)
 
 
-def polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
+def _polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
     """From (type, elements) pairs. Points and lines have no area, and are left out."""
     found = Polygons([], [])
     for kind, listed in blocks:
         shape = _shape_of(kind)
-        if not has_area(kind, listed):
+        if not _has_area(kind, listed):
             continue
         if shape not in (*SURFACES, *SOLIDS, "polygon", "strip"):
             raise ValueError(
@@ -153,7 +153,7 @@ def polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
     return found
 
 
-def vtk_blocks(numbers: Array, offsets: Array, corners: Array) -> list[tuple[str, Array]]:
+def _vtk_blocks(numbers: Array, offsets: Array, corners: Array) -> list[tuple[str, Array]]:
     """The (type, elements) pairs of an unstructured grid."""
     names = {number: name for name, known in VTK_NUMBERS.items() for number in known}
     sizes, blocks = np.diff(offsets), []
@@ -293,7 +293,7 @@ def read_faces(faces: Foreign, n_vertices: int) -> Polygons:
     if elements is None:
         polygons = Polygons(_untyped(faces, n_vertices), [])
     else:
-        polygons = Polygons(*([*map(_integers, part)] for part in polygons_of(elements)))
+        polygons = Polygons(*([*map(_integers, part)] for part in _polygons_of(elements)))
     blocks = [*polygons.surface, *polygons.of_solids]
     for block in blocks or [np.empty(0)]:
         if block.ndim != 2 or len(block) == 0 or block.shape[1] < 3:

@@ -50,7 +50,7 @@ SLIVER = 1e-6  # the least height of a triangle, over its longest side
 MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
 
 
-def identical_rows(rows: Array) -> Array:
+def _identical_rows(rows: Array) -> Array:
     """For each row, the index of the first that equals it."""
     order = np.lexsort(rows.T)  # stable, so each run starts with its first index
     is_new = np.r_[True, (rows[order[1:]] != rows[order[:-1]]).any(1)]
@@ -91,12 +91,12 @@ def _seam_pairs(vertices: Array, used: Array, polygons: list[Array]) -> tuple[Ar
     return i[is_seam], j[is_seam]
 
 
-def representatives(vertices: Array, polygons: list[Array]) -> Array:
+def _representatives(vertices: Array, polygons: list[Array]) -> Array:
     """For each vertex, the first that is the same point; -1 if no polygon uses it."""
     n = len(vertices)
     used = np.flatnonzero(np.bincount(np.concatenate([faces.ravel() for faces in polygons])))
     first = np.full(n, -1)
-    first[used] = used[identical_rows(vertices[used])]
+    first[used] = used[_identical_rows(vertices[used])]
     distinct = used[first[used] == used]
     i, j = _seam_pairs(vertices.astype(float), distinct, [first[faces] for faces in polygons])
     if len(i):
@@ -152,7 +152,7 @@ def _clipped(faces: Array, flat: Array, slack: Array) -> list[Array]:
     return [*triangles, faces]
 
 
-def triangulated(vertices: Array, faces: Array) -> tuple[Array, Array]:
+def _triangulated(vertices: Array, faces: Array) -> tuple[Array, Array]:
     """The triangles (T, 3) of faces (F, corners), and further edges (E, 2) that lie inside.
 
     A convex quad gets its other diagonal, so that it does not matter at which corner it starts.
@@ -200,7 +200,7 @@ def _outer(polygons: Polygons) -> list[Array]:
     for size in {faces.shape[1] for faces in (*polygons.of_solids, *polygons.surface)}:
         sides = [faces for faces in polygons.of_solids if faces.shape[1] == size]
         faces = np.concatenate(sides + [f for f in polygons.surface if f.shape[1] == size])
-        first, own = identical_rows(np.sort(faces, axis=1)), np.arange(len(faces))
+        first, own = _identical_rows(np.sort(faces, axis=1)), np.arange(len(faces))
         n_solids = np.bincount(first, own < sum(map(len, sides)), len(faces))
         kept.append(faces[(first == own) & (n_solids < 2)])
     return kept
@@ -208,7 +208,7 @@ def _outer(polygons: Polygons) -> list[Array]:
 
 def weld(vertices: Array, given: Polygons) -> Surface:
     """Merge repeated vertices, and keep of a volume only its boundary."""
-    first = representatives(vertices, [*given.surface, *given.of_solids])
+    first = _representatives(vertices, [*given.surface, *given.of_solids])
     polygons = _outer(Polygons(*([first[faces] for faces in part] for part in given)))
     original = np.flatnonzero(np.bincount(np.concatenate([faces.ravel() for faces in polygons])))
     if len(original) == 0:
@@ -218,7 +218,7 @@ def weld(vertices: Array, given: Polygons) -> Surface:
     welded = places[first]
     vertices, polygons = vertices[original].astype(float), [welded[faces] for faces in polygons]
 
-    splits, diagonals = zip(*(triangulated(vertices, faces) for faces in polygons), strict=True)
+    splits, diagonals = zip(*(_triangulated(vertices, faces) for faces in polygons), strict=True)
     triangles = np.concatenate(splits)
     pairs = [triangles[:, side] for side in ([0, 1], [1, 2], [2, 0])]
     i, j = np.concatenate([*pairs, *diagonals]).T
@@ -253,7 +253,7 @@ def _parts_in_turn(shares: Array, sizes: Array, count: int) -> list[int]:
     return turns
 
 
-def farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
+def _farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
     """The sampled vertices, and each vertex's nearest sample. Parts get them by their mass."""
     n, parts, paths = len(surface.vertices), surface.parts, _compiled_paths(surface)
     turns = _parts_in_turn(
@@ -466,7 +466,7 @@ def read(
         _warn_of_parts(surface, np.ones(n) if counts_vertices else mass)
     samples = nearest = np.arange(n)
     if n_points is not None:
-        samples, nearest = farthest_points(surface, mass, count)
+        samples, nearest = _farthest_points(surface, mass, count)
 
     def placed(array: Array) -> Tensor:
         tensor = torch.from_numpy(array)

@@ -179,7 +179,7 @@ def _argument(
     return Argument(record.made_alike(spaces, name), True, device)
 
 
-def read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str, Argument]:
+def _read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str, Argument]:
     """All that a call is given, read together, so that it waits for the device once at most."""
     items, values = {}, {}
     for name, value in given.items():
@@ -216,7 +216,7 @@ def read_sides(
     ``fused`` requires features, or drops them; None takes them if all sides have them. ``device``
     counts only if no argument has one.
     """
-    sides = read_arguments(given, fused is not False)
+    sides = _read_arguments(given, fused is not False)
     devices = [(name, side.device) for name, side in sides.items() if side.device is not None]
     device = checks.common_device(devices) if devices else device
     if fused is not False:

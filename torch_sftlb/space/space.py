@@ -32,7 +32,7 @@ class Space(BaseSpace):
 
     Build one with :meth:`from_points`, :meth:`from_distances`, :meth:`from_graph`,
     :meth:`from_mesh` or :meth:`stack`. A space refers to the tensors it was given, without copying
-    or changing them.
+    or changing them. A batch has a ``len``, and takes indices, slices and masks.
 
     Example:
         >>> space = Space.from_points([[0.0, 0.0], [3.0, 4.0]], weights=[1, 3])
@@ -189,11 +189,12 @@ class Space(BaseSpace):
 
     @property
     def is_batch(self) -> bool:
+        """Whether the tensors have a first axis for the members."""
         return self._record.is_batch
 
     @property
     def count(self) -> int:
-        """The number of members: 1 for a single space."""
+        """The number of members, or 1 for a single space."""
         return self._record.count
 
     @property
@@ -203,6 +204,7 @@ class Space(BaseSpace):
 
     @property
     def n_features(self) -> int:
+        """The width d of the features, or 0."""
         return self._record.n_features
 
     def normalized(self) -> "Space":

@@ -27,7 +27,7 @@ TRUSTED_SHARE = {torch.float32: 2e-2, torch.float64: 1e-5}
 MARGIN = 5  # these sums cancel less than other products, so smaller results can be trusted
 
 
-def from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
+def _from_products(norms: Tensor, products: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
     """The squared distances, and which are inaccurate: too small to trust after cancellation."""
     squares = torch.add(norms, products, alpha=-2)
     return squares.clamp(min=0), squares < TRUSTED_SHARE[squares.dtype] / margin * norms.detach()
@@ -40,7 +40,7 @@ def equal_size_distances(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     v = u if y is x else y - centre
     u_norms = (u * u).sum(1)
     norms = u_norms[:, None] + (u_norms if y is x else (v * v).sum(1))
-    return from_products(norms, matmul(u, v.T))
+    return _from_products(norms, matmul(u, v.T))
 
 
 class Lines(NamedTuple):
@@ -126,4 +126,4 @@ def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
         inner = matmul(jumps[upload(seats, torch.int64, device)], integrals.mT).flatten(0, 1)
         inner = inner[upload(taken, torch.int64, device)]
     products = (matmul(means, others.means.T) - inner / others.sizes) / n_lines
-    return from_products(norms[:, None] + others.norms, products, MARGIN)
+    return _from_products(norms[:, None] + others.norms, products, MARGIN)

@@ -31,7 +31,7 @@ def _layout(count: int, dim: int) -> tuple[int, int, int]:
     return -(-count // dim), dim, min(count, dim)
 
 
-def n_directions(count: int, dim: int, orthogonal: bool) -> int:
+def _n_directions(count: int, dim: int, orthogonal: bool) -> int:
     n_bases, _, per_basis = _layout(count, dim)
     return n_bases * per_basis if orthogonal else count
 
@@ -92,7 +92,7 @@ def _pinned(seed: int, count: int, dim: int, orthogonal: bool, dtype: torch.dtyp
 @operator(
     "seeded_directions(Tensor like, int seed, int count, int dim, bool orthogonal) -> Tensor",
     lambda like, seed, count, dim, orthogonal: like.new_empty(
-        (n_directions(count, dim, orthogonal), dim)
+        (_n_directions(count, dim, orthogonal), dim)
     ),
 )
 def _seeded_in_graphs(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> Tensor:

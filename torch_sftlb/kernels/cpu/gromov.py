@@ -98,7 +98,7 @@ def clear(values: Pointer, n: int) -> None:
 
 
 @inner
-def list_entries(plan: Pointer, n: int, m: int, entries: Pointer) -> int:
+def _list_entries(plan: Pointer, n: int, m: int, entries: Pointer) -> int:
     count = 0
     for i in range(n):
         for j in range(m):
@@ -147,7 +147,7 @@ def _compute_gradient(objective: Objective, work: Work, count: int, out: Pointer
 
 
 @inner
-def find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) -> int:
+def _find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) -> int:
     """Put the optimal plan for a linear cost in ``work.entries``, and count them."""
     n, m, entries = objective.n, objective.m, work.entries
     # Leaving a point out is free, and the arc between the dummy nodes is too costly to use.
@@ -207,7 +207,7 @@ def descend(
     noise = NOISE * (abs(cost) + dot(at(work.marginals, n), at(work.marginals, n + m), m))
     last_gain = 0.0
     for _ in range(n_steps):
-        count = find_vertex(objective, work, basis, gradient)
+        count = _find_vertex(objective, work, basis, gradient)
         if _is_at(plan, m, entries, count):
             break
         slope = _sparse_dot(gradient, m, entries, count) - (2 * cost - linear)
@@ -417,26 +417,26 @@ def search_loop(
                 _add_squared_distances(
                     x.profiles, n, y.profiles, m, r, 1 - alpha, ratio, work.gradient
                 )
-                count = find_vertex(objective, work, basis, work.gradient)
+                count = _find_vertex(objective, work, basis, work.gradient)
             elif k == 1:  # the product of the weights
                 for i in range(n):
                     for j in range(m):
                         plan[i * m + j] = x.weights[i] * y.weights[j]
-                count = list_entries(plan, n, m, work.entries)
+                count = _list_entries(plan, n, m, work.entries)
             else:  # the principal axes, under the most promising signs that are left
                 flip = _take_best(scores)
                 if flip < 0:
                     break
                 _axis_costs(x, y, objective, flip, alpha, ratio, work)
-                count = find_vertex(objective, work, basis, work.gradient)
+                count = _find_vertex(objective, work, basis, work.gradient)
             cost = descend(objective, work, basis, count, options.screening, plan)
             if k == 0 or cost < least:
                 least = cost
                 move(result, plan, n * m)
         if options.starts == GIVEN_COSTS:
-            count = find_vertex(objective, work, basis, result)
+            count = _find_vertex(objective, work, basis, result)
         else:
-            count = list_entries(result, n, m, work.entries)
+            count = _list_entries(result, n, m, work.entries)
         costs[task] = descend(objective, work, basis, count, options.finish, result)
 
 

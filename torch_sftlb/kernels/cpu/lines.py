@@ -38,7 +38,7 @@ TRUSTED_SHARE = 1e-5  # of the norms; a smaller cost has lost digits, and is com
 
 
 @inner
-def merged_cost(x: Array, n: int, y: Array, m: int, p: float, negligible: float) -> float:
+def _merged_cost(x: Array, n: int, y: Array, m: int, p: float, negligible: float) -> float:
     """W_p^p between two measures, each given by pointers to its sorted atoms and its cdf."""
     (u, u_cdf), (v, v_cdf) = x, y
     i, j, reached = 0, 0, 0.0
@@ -92,7 +92,7 @@ def merge_costs(
         for line in range(n_lines):
             left, right = (first * n_lines + line) * n, (second * n_lines + line) * m
             u, v = (at(x, left), at(x_cdf, left)), (at(y, right), at(y_cdf, right))
-            total += merged_cost(u, n, v, m, p, negligible)
+            total += _merged_cost(u, n, v, m, p, negligible)
         at(out, 0)[task] = total / n_lines
 
 
@@ -271,7 +271,7 @@ def sweep_costs(
                         other = ((g * other_count + left + j) * n_lines + line) * m
                         u = at(x.values, own), at(x.cdf, own)
                         v = at(y.values, other), at(y.cdf, other)
-                        total += merged_cost(u, n, v, m, 2.0, negligible)
+                        total += _merged_cost(u, n, v, m, 2.0, negligible)
                 out[g, top + i, left + j] = total / n_lines
 
 

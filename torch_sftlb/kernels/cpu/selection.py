@@ -122,7 +122,7 @@ def as_scratch(memory: Array) -> Scratch:
 
 
 @inner
-def assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
+def _assign_buckets(row: Pointer, n: int, n_buckets: int, keys: Pointer) -> bool:
     """Write each entry's bucket, which never falls as the entry grows. True if all are finite."""
     # The range comes from a sample without its two extremes, so an outlier cannot stretch it.
     lowest = low = like(row, np.inf)
@@ -211,7 +211,7 @@ def sort(work: Scratch, n: int) -> None:
             continue
 
         n_buckets = size if size < MAX_SORT_BUCKETS else MAX_SORT_BUCKETS
-        assign_buckets(values, size, n_buckets, keys)
+        _assign_buckets(values, size, n_buckets, keys)
         for bucket in range(n_buckets):
             ends[bucket] = 0
         for j in range(size):
@@ -243,7 +243,7 @@ def load_row(row: Pointer, n: int, work: Scratch) -> bool:
 
 
 @inner
-def load_buckets(row: Pointer, n: int, work: Scratch) -> int:
+def _load_buckets(row: Pointer, n: int, work: Scratch) -> int:
     """Load for ``sort`` the entries whose ``work.row_keys`` are ``work.wanted``. Count them."""
     masks, n_masks, size = work.masks, 0, 0
     for block in range(0, n, KEY_LANES):
@@ -278,7 +278,7 @@ def histogram(
 
 
 @inner
-def find_bucket(
+def _find_bucket(
     totals: Pointer, n_buckets: int, level: Pointer, bucket: np.int64, before: float
 ) -> tuple[np.int64, float]:
     """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
@@ -303,7 +303,7 @@ def _count_equal(values: Pointer, n: int, value: float) -> np.int32:
 
 
 @inner
-def select_ties(
+def _select_ties(
     row: Pointer, n: int, size: int, work: Scratch, ranks: Pointer, count: int, out: Pointer
 ) -> bool:
     """If the ``size`` entries of the wanted bucket are equal, find these ranks by counting."""
@@ -391,7 +391,7 @@ def select_loop(
         if whole_rows:
             finite = load_row(row, n, work)
         else:
-            finite = assign_buckets(row, n, n_buckets, work.row_keys)
+            finite = _assign_buckets(row, n, n_buckets, work.row_keys)
             histogram(row, n, weights, n_buckets, work.row_keys, totals)
         if not finite:
             first_fault = 0
@@ -409,7 +409,7 @@ def select_loop(
                 count, taken, local = 0, like(level, 0), own_levels
                 while first + count < r and count < GROUP:
                     previous = bucket
-                    bucket, before = find_bucket(
+                    bucket, before = _find_bucket(
                         totals, n_buckets, at(level, first + count), bucket, before
                     )
                     if count and bucket != previous:
@@ -423,10 +423,12 @@ def select_loop(
                 if mass is None:
                     size = np.int64(totals[work.wanted[0]])
                     crowded = taken == 0 and size > heavy and size * CROWDED_SHARE > n
-                    if crowded and select_ties(row, n, size, work, local, count, at(result, first)):
+                    if crowded and _select_ties(
+                        row, n, size, work, local, count, at(result, first)
+                    ):
                         first += count
                         continue
-                size = load_buckets(row, n, work)
+                size = _load_buckets(row, n, work)
             sort(work, size)
             place, passed = 0, 0.0
             for k in range(count):

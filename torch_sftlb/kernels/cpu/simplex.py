@@ -1,11 +1,11 @@
 """Exact transport by the network simplex, for batches of dense costs.
 
 A basis is a spanning tree over the rows (nodes 0 to n - 1) and the columns (n to n + m - 1), whose
-arcs carry all the flow. It fixes a potential for each node, so that the reduced cost ``cost[i, j] -
-potential[i] + potential[n + j]`` is 0 on the tree. A pivot enters an arc whose reduced cost is
-negative, pushes flow round the cycle that it closes until another arc runs empty, and rehangs the
-subtree below that one. Once no arc can enter, the plan is optimal. See Ahuja, Magnanti and Orlin,
-Network Flows (1993), chapter 11.
+arcs carry all the flow. It fixes a potential for each node, so that on the tree, the reduced cost
+is 0; that of arc (i, j) is ``cost[i, j] - potential[i] + potential[n + j]``. A pivot enters an arc
+whose reduced cost is negative, pushes flow round the cycle that it closes until another arc runs
+empty, and rehangs the subtree below that one. Once no arc can enter, the plan is optimal. See
+Ahuja, Magnanti and Orlin, Network Flows (1993), chapter 11.
 
 It differs from the textbook's, and from LEMON's in POT, in these ways:
 
@@ -32,6 +32,7 @@ from .intrinsics import as_index, at, lanes_equal, lowest_bit, move, pointer, sm
 TOTAL, NEXT_ROW, N_SWEEPS, N_PIVOTS, STATE_LENGTH = range(5)
 # A row of the table of problems. The last four are addresses.
 STATUS, N_ROWS, N_COLUMNS, ITEM_SIZE, COST, WEIGHTS, BASIS, OUTPUT, TABLE_WIDTH = range(9)
+NEW, PAUSED, SOLVED = range(3)
 WORD = 8  # bytes
 ROW_OVERHEAD = 16  # of pricing one row, in arcs
 SWEEPS_PER_TOLERANCE = 64  # after so many, the tolerance grows, so that rounding cannot cycle
@@ -44,8 +45,6 @@ TOLERANCE = 2.0**-45  # of the largest potential; a smaller reduced cost is roun
 # Arcs that one call may price, in about 50 ms. Between calls, Python can see Ctrl-C.
 BUDGET = 2**25
 WORK_PER_ARC = 8  # of a whole solve, in the units of ``in_chunks``
-
-NEW, PAUSED, SOLVED = 0, 1, 2
 
 
 class Basis(NamedTuple):
@@ -93,22 +92,22 @@ class Costs(NamedTuple):
 
 
 @inner
-def cost_at(costs: Costs, k: int) -> float:
+def _cost_at(costs: Costs, k: int) -> float:
     if costs.is_float32:
         return np.float64(pointer(costs.entries, np.float32)[k])
     return costs.entries[k]
 
 
 @inner
-def are_finite(costs: Costs, count: int) -> bool:
+def _are_finite(costs: Costs, count: int) -> bool:
     finite = True
     for k in range(count):
-        finite &= abs(cost_at(costs, k)) < np.inf
+        finite &= abs(_cost_at(costs, k)) < np.inf
     return finite
 
 
 @inner
-def price_row(costs: Costs, row: int, potential: Pointer, m: int) -> tuple[float, int]:
+def _price_row(costs: Costs, row: int, potential: Pointer, m: int) -> tuple[float, int]:
     """The least of the row's costs plus the columns' potentials, and its column."""
     if m >= SUM_LANES and costs.is_float32:
         return smallest_lanes(at(pointer(costs.entries, np.float32), row * m), potential, m)
@@ -116,7 +115,7 @@ def price_row(costs: Costs, row: int, potential: Pointer, m: int) -> tuple[float
         return smallest_lanes(at(costs.entries, row * m), potential, m)
     least, best = np.inf, 0
     for j in range(m):
-        price = cost_at(costs, row * m + j) + potential[j]
+        price = _cost_at(costs, row * m + j) + potential[j]
         if price < least:
             least, best = price, j
     return least, best
@@ -173,13 +172,13 @@ def _sort_along_main_axis(
         left = right = as_index(columns[0])
         for k in range(n_columns):
             node = as_index(columns[k])
-            keys[node] = cost_at(cost, first * m + node - n) - cost_at(cost, last * m + node - n)
+            keys[node] = _cost_at(cost, first * m + node - n) - _cost_at(cost, last * m + node - n)
             left = node if keys[node] < keys[left] else left
             right = node if keys[node] > keys[right] else right
         first = last = as_index(rows[0])
         for k in range(n_rows):
             node = as_index(rows[k])
-            keys[node] = cost_at(cost, node * m + left - n) - cost_at(cost, node * m + right - n)
+            keys[node] = _cost_at(cost, node * m + left - n) - _cost_at(cost, node * m + right - n)
             first = node if keys[node] < keys[first] else first
             last = node if keys[node] > keys[last] else last
     _sort_by_key(rows, n_rows, keys)
@@ -217,7 +216,7 @@ def _order_by_bisection(basis: Basis, cost: Costs, n_rows: int, count: int) -> N
 
 
 @inner
-def north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
+def _north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
     """Make a first basis for the rows' and then the columns' weights. Return its total flow."""
     n, m, flow = basis.n, basis.m, basis.flow
     total = _equal_count(weights, n) * _equal_count(at(weights, n), m) or TOTAL_FLOW
@@ -265,7 +264,7 @@ def _compute_potentials(basis: Basis, cost: Costs) -> float:
     for place in range(1, n_nodes(basis)):
         node = as_index(basis.preorder[place])
         i, j = arc_of(basis, node)
-        step = cost_at(cost, i * basis.m + j)
+        step = _cost_at(cost, i * basis.m + j)
         potential[node] = potential[basis.parent[node]] + (step if node < basis.n else -step)
         largest = largest if largest > abs(potential[node]) else abs(potential[node])
     return largest
@@ -379,7 +378,7 @@ def rewind(basis: Basis) -> None:
 def restart(basis: Basis, cost: Costs, weights: Pointer) -> None:
     """Take a new cost. The last basis, if there is one, is still feasible."""
     if basis.state[TOTAL] == 0:
-        basis.state[TOTAL] = north_west_corner(basis, cost, weights)
+        basis.state[TOTAL] = _north_west_corner(basis, cost, weights)
     rewind(basis)
 
 
@@ -400,7 +399,7 @@ def optimize(basis: Basis, cost: Costs, budget: int) -> int:
         if row == 0:
             scale, n_pivots = _compute_potentials(basis, cost), 0
         if basis.size[row]:
-            least, j = price_row(cost, row, at(potential, n), m)
+            least, j = _price_row(cost, row, at(potential, n), m)
             gain, budget = potential[row] - least, budget - m - ROW_OVERHEAD
             if gain > TOLERANCE * (1 + n_sweeps // SWEEPS_PER_TOLERANCE) * scale:  # not NaN
                 _pivot(basis, row, n + j, -gain)
@@ -455,12 +454,12 @@ def _write_potentials(basis: Basis, cost: Costs, weights: Pointer, out: Pointer)
         own = potential[node]
         if basis.size[node] == 0 and node < n:
             for j in range(m):
-                own = min(own, cost_at(cost, node * m + j) + potential[n + j])
+                own = min(own, _cost_at(cost, node * m + j) + potential[n + j])
         elif basis.size[node] == 0:
             own = -np.inf
             for i in range(n):
                 if basis.size[i]:
-                    own = max(own, potential[i] - cost_at(cost, i * m + node - n))
+                    own = max(own, potential[i] - _cost_at(cost, i * m + node - n))
         out[node] = own - potential[heaviest] if node < n else potential[heaviest] - own
 
 
@@ -482,7 +481,7 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
         if row[STATUS] == NEW:
             budget -= n * m
             has_mass = _has_mass(weights, n) and _has_mass(at(weights, n), m)
-            if not (has_mass and are_finite(cost, n * m)):
+            if not (has_mass and _are_finite(cost, n * m)):
                 row[STATUS], out[2 * (n + m)] = SOLVED, np.nan
                 continue
             restart(basis, cost, weights)
@@ -492,7 +491,7 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
             return
         _write_plan(basis, negligible, out)
         _write_potentials(basis, cost, weights, at(out, 3 * (n + m)))
-        if not are_finite(Costs(at(out, 3 * (n + m)), False), n + m):  # the sums overflowed
+        if not _are_finite(Costs(at(out, 3 * (n + m)), False), n + m):  # the sums overflowed
             out[2 * (n + m)] = np.nan
         row[STATUS] = SOLVED
 

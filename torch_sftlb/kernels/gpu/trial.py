@@ -54,7 +54,7 @@ class Variant(NamedTuple):
 _faults: dict[Variant, Exception | None] = {}
 
 
-def on_fresh_thread(function: Callable[[], Result]) -> Result:
+def _on_fresh_thread(function: Callable[[], Result]) -> Result:
     """A new thread is outside the caller's autocast, inference mode and transforms."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()
@@ -169,7 +169,7 @@ def passes(device: torch.device, dim: int, means: bool, rooted: bool, forced: bo
     if variant not in _faults:
         if is_capturing(device):  # the check would wait for the device
             return False
-        _faults[variant] = on_fresh_thread(lambda: _fault(variant))
+        _faults[variant] = _on_fresh_thread(lambda: _fault(variant))
     if (fault := _faults[variant]) is not None:
         if forced:
             raise RuntimeError(_report(device, fault))
@@ -249,5 +249,5 @@ def prefers_triton(variant: Variant, n: int, r: int, n_rows: int) -> bool:
     if key not in timings:
         if is_capturing(variant.device) or is_tracing():
             return _without_timing(*variant)
-        timings[key] = on_fresh_thread(lambda: _timed(variant, n, r, n_rows))
+        timings[key] = _on_fresh_thread(lambda: _timed(variant, n, r, n_rows))
     return timings[key].triton <= timings[key].portable

@@ -120,7 +120,7 @@ def _with_dummy_arcs(costs: Tensor, settings: Settings) -> Tensor:
     return padded
 
 
-def marginals_for(
+def _marginals_for(
     objective: Objective, settings: Settings, n_starts: int
 ) -> exact.Marginals | None:
     """The weights and bases that exact steps keep for each start."""
@@ -130,7 +130,7 @@ def marginals_for(
     return exact.marginals(a.repeat(n_starts, 0), b.repeat(n_starts, 0), settings.backend)
 
 
-def linear_step(
+def _linear_step(
     costs: Tensor, objective: Objective, settings: Settings, marginals: exact.Marginals | None
 ) -> DensePlans | SparsePlans:
     """The best plans for linear costs (R, n, m)."""
@@ -244,12 +244,12 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
     shape, (count, n_starts) = starts.shape, starts.shape[:2]
     active = np.arange(count * n_starts)
     own = objective if count == 1 or n_starts == 1 else members_at(objective, active // n_starts)
-    marginals = marginals_for(objective, settings, n_starts)
+    marginals = _marginals_for(objective, settings, n_starts)
     vertices: DensePlans | SparsePlans
     if are_plans:
         vertices = DensePlans(starts.flatten(0, 1).clone())
     else:
-        vertices = linear_step(starts.flatten(0, 1), own, settings, marginals)
+        vertices = _linear_step(starts.flatten(0, 1), own, settings, marginals)
     del starts
     every_plan = plans = vertices.dense().contiguous()
     gradients, (inner, linear) = _linearised(own, vertices)
@@ -259,7 +259,7 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
     progress = _Progress(costs, noise, n_starts, rule)
 
     for step in range(rule.n_steps):
-        vertices = linear_step(gradients, own, settings, marginals)
+        vertices = _linear_step(gradients, own, settings, marginals)
         end_gradients, (end_inner, end_linear, towards) = _linearised(own, vertices, gradients)
         now = progress.costs[active] - constant[active]
         slope, full_gain = towards - (2 * now - linear), now - (end_inner + end_linear) / 2

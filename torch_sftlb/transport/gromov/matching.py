@@ -51,7 +51,7 @@ N_ROUNDS = 4
 ANCHORED_ARCS = 64 * 90**2  # in one round: larger pairs get fewer starts, to bound the time
 MAX_ANCHORED = 64  # starts in a round
 MAX_BEST_FITTING, LEAST_GAIN = 100, 0.02  # anchors in one start; what makes another worth it
-ONE_IN = 5  # of the best plan's pairs, which fits best, becomes an anchor
+BEST_FITTING_SHARE = 0.2  # of a plan's pairs, which become those anchors
 EQUAL_TO_ZERO = 100  # times a cost's rounding error: among such costs, the known pairs decide
 N_CELL_ROUNDS, CELL_ANCHORED = 3, 32  # between cells, starts are cheap
 BOUND_ANCHORED = 16  # starts in the one round of a bound: more are tighter, and slower
@@ -169,7 +169,9 @@ class _BestPlan:
             errors = g * balance - h[j][:, j] / balance
             shares = mass / mass.sum()
             errors = errors.sub_(shares @ errors @ shares).square_() @ shares
-            i = errors.argsort(stable=True)[: min(len(j) // ONE_IN + 1, MAX_BEST_FITTING)]
+            i = errors.argsort(stable=True)[
+                : min(int(BEST_FITTING_SHARE * len(j)) + 1, MAX_BEST_FITTING)
+            ]
             self.from_anchors(i, j[i], BRIEFLY)
             if not self.favourite.score < (1 - LEAST_GAIN) * before:
                 return

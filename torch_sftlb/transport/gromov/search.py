@@ -52,10 +52,10 @@ SPECK = 1e-13  # of mass
 
 
 class Effort(NamedTuple):
-    """How many starts a pair gets, and how far they are followed."""
+    """How many starts a pair gets, and how many steps."""
 
     n_flips: int  # choices of the principal axes' signs, out of 8
-    screening: StoppingRule  # of every start on the coarse
+    screening: StoppingRule  # of every start on the coarse spaces
     on_points: StoppingRule
     n_anchors: int  # for a partial plan: cells of one side that are each tried on all of the other
     n_carried: int  # and the partial plans on cells that go on to the points
