@@ -37,12 +37,15 @@ def main() -> float:
     heart = torch.stack([t.sin() ** 3, height / 16], 1)
 
     start = 0.4 * torch.randn(80, 2)
+    print("Training under STLB. A first run compiles, which can take a minute.", flush=True)
     rough = train(start, heart, STLB(rescale=True, squared=True))  # fast, and a lower bound
+    print("Training under GW.", flush=True)
     final = train(rough, heart, GW(squared=True))  # slower, and 0 only for the same shape
 
     print("".join(title.center(WIDTH) for title in ("start", "after STLB", "after GW")))
     for row in zip(*(picture(cloud, heart) for cloud in (start, rough, final)), strict=True):
         print("".join(row).rstrip())
+    print("The blob in the middle is expected: a lower bound gets only the rough form.")
     distance = float(GW()(final, heart))
     print(f"GW to the heart: {GW()(start, heart):.3f} at the start, {distance:.3f} at the end")
     return distance

@@ -20,24 +20,34 @@ import torch_sftlb
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DRAWINGS = sorted(
     f.stem for f in (ROOT / "examples").glob("*.py") if "    save(args, " in f.read_text("utf-8")
 )
 
 
+DECIMAL = r"\d+\.\d+"
+
+
 def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    """Each with the output that is shown after it, if any."""
+    pattern = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if snippets(p)], ids=lambda page: page.name)
-def test_snippets(page, request):
+def test_snippets_print_what_is_shown(page, request, capsys):
     namespace = {}
-    for snippet in snippets(page):
+    for snippet, shown in snippets(page):
         if "DATA" in snippet:
             namespace["DATA"] = request.getfixturevalue("data")
         exec(compile(snippet, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert re.split(DECIMAL, printed) == re.split(DECIMAL, shown)
+        # Training and local searches end a little differently on other processors.
+        found, wanted = ([*map(float, re.findall(DECIMAL, text))] for text in (printed, shown))
+        assert found == pytest.approx(wanted, abs=0.08)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -165,7 +165,7 @@ class Match:
 
     @property
     def partners(self) -> Tensor:
-        """(n,): the point of y that gets most of each point of x; -1 if it is mostly left out."""
+        """For each point of x, the one of y that gets most of it, or -1 if mostly left out."""
         (rows, columns, mass), moved = self._entries(), self._moved()
         most = torch.zeros_like(moved).scatter_reduce(0, rows, mass, "amax")
         options = columns.masked_fill((mass < most[rows]) | (moved[rows] == 0), -1)

@@ -259,13 +259,14 @@ class STLB(SlicedLoss):
     points, and :math:`STLB^2 = \mathrm{mean}_\theta\, W_2^2(\theta \cdot u, \theta \cdot v)`.
 
     Args:
-        n_quantiles: r. None is exact, for uniform weights and one size on each side.
-        n_projections: L. Orthogonal directions round an L above r up to whole bases.
+        n_quantiles: the number r. None is exact, for uniform weights and one size on each side.
+        n_projections: the number L. Orthogonal ones round an L above r up to whole bases.
         quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
             or a pair ``(knots, weights)``.
         projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r) of unit rows.
-        seed: fixes the directions. None draws fresh ones from torch's generator at each call.
-        rescale: multiply by ``sqrt(r)``, which gives the scale of :class:`TLB`.
+        seed: an integer below 2³² fixes the directions. None draws fresh ones at each call.
+        rescale: multiply by ``sqrt(r)``, which gives the scale of :class:`TLB`. With midpoints,
+            the value can then exceed the true distance.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
         backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.
@@ -292,13 +293,14 @@ class SFTLB(SlicedLoss):
 
     Args:
         alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
-        n_quantiles: r. None is exact, for uniform weights and one size on each side.
-        n_projections: L. Orthogonal directions round an L above r + d up to whole bases.
+        n_quantiles: the number r. None is exact, for uniform weights and one size on each side.
+        n_projections: the number L. Orthogonal ones round an L above r + d up to whole bases.
         quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
             or a pair ``(knots, weights)``.
         projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r + d) of unit rows.
-        seed: fixes the directions. None draws fresh ones from torch's generator at each call.
-        rescale: multiply by ``sqrt(r + d)``, which gives the scale of :class:`FTLB`.
+        seed: an integer below 2³² fixes the directions. None draws fresh ones at each call.
+        rescale: multiply by ``sqrt(r + d)``, which gives the scale of :class:`FTLB`. With
+            midpoints, the value can then exceed the true distance.
         squared: return the square of the distance.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``, over the batch.
         backend: ``"torch"`` forces the portable kernel, and ``"triton"`` the GPU kernel.

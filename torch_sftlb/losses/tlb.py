@@ -164,7 +164,7 @@ class TLB(ThirdBound):
 
 
 class FTLB(ThirdBound):
-    r"""The fused third lower bound, which never exceeds fused Gromov-Wasserstein.
+    r"""The fused third lower bound. When exact, it never exceeds fused Gromov-Wasserstein.
 
     :math:`FTLB^p = \min_\gamma \sum_{ij} \gamma_{ij} [(1 - \alpha) W_p^p(\text{row } i,
     \text{row } j) + \alpha \|z_i - z'_j\|^p]`, where a row holds one point's distances and z
