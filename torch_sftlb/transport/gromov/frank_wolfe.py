@@ -39,8 +39,8 @@ class DensePlans(NamedTuple):
 
     plans: Tensor
 
-    def dense(self) -> Tensor:
-        return self.plans
+    def dense(self, out: Tensor | None = None) -> Tensor:
+        return self.plans if out is None else out.copy_(self.plans)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
         return self.plans.sum(2), self.plans.sum(1)
@@ -62,13 +62,14 @@ class SparsePlans(NamedTuple):
     columns: Tensor  # flat, counted through the whole batch
     row_starts: Tensor
 
-    def dense(self) -> Tensor:
-        count, n, m = self.shape
-        plans = self.mass.new_zeros(count, n * m)
-        return plans.scatter_add_(1, self.places, self.mass).view(self.shape)
+    def dense(self, out: Tensor | None = None) -> Tensor:
+        plans = self.mass.new_zeros(self.shape) if out is None else out.zero_()
+        return plans.view(len(plans), -1).scatter_add_(1, self.places, self.mass).view(self.shape)
 
     def marginals(self) -> tuple[Tensor, Tensor]:
-        return DensePlans(self.dense()).marginals()
+        count, n, m = self.shape
+        rows = self.mass.new_zeros(count, n).scatter_add_(1, self.places // m, self.mass)
+        return rows, self.mass.new_zeros(count, m).scatter_add_(1, self.places % m, self.mass)
 
     def dot(self, matrices: Tensor) -> Tensor:
         flat = matrices.flatten(1).expand(self.shape[0], -1)
@@ -265,7 +266,8 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
         slope, full_gain = towards - (2 * now - linear), now - (end_inner + end_linear) / 2
         share, gains = _line_search(slope, full_gain, noise[active])
         if share.min() == 1:
-            plans, gradients = vertices.dense(), end_gradients
+            vertices.dense(out=plans)
+            gradients = end_gradients
         else:
             shares = upload(share[:, None, None], plans.dtype, plans.device)
             plans.lerp_(vertices.dense(), shares)

@@ -43,7 +43,7 @@ def near_limit(matrix: Tensor) -> Tensor:
     """(B,): the largest entry that is not far, or 0 if none is far."""
     sizes = matrix.abs()
     largest = sizes.amax((1, 2), keepdim=True)
-    near = sizes.masked_fill_(sizes >= GAP[1] * largest, 0)
+    near = sizes.clone().lt_(GAP[1] * largest).mul_(sizes)  # on a CPU, masks are much slower
     limit, count = near.amax((1, 2)), near.sign_().sum((1, 2))
     has_gap = limit < GAP[0] * largest[:, 0, 0]
     return limit * (has_gap & (count >= MIN_NEAR_PER_POINT * matrix.shape[1]))
