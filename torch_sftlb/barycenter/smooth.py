@@ -147,6 +147,7 @@ class SmoothDescent:
                 self.best.record(values, self.parameters)
                 yield self.winner()
             latest, best = torch.stack([values, self.best.values]).tolist()
+            # A rise means that the steps are too long. No gain means that the stage is done.
             if not all(now <= RISE * then for now, then in zip(latest, before, strict=True)):
                 self.rates, self.parameters = [r / 2 for r in self.rates], self.best.parameters
                 self.gradients, velocities = self._evaluated()[1], [0 * v for v in velocities]

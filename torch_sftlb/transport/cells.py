@@ -180,6 +180,7 @@ def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
             moments[..., k:] - mean[..., i] * mean[..., j]
         )
         power = covariance
+        # Squaring the covariance leaves its principal axis, without a call of eigh.
         for _ in range(N_SQUARINGS):
             largest = power.abs().amax((2, 3), keepdim=True)
             power = power / largest.masked_fill(largest == 0, 1)
@@ -252,6 +253,7 @@ def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
         )
         below = histograms.cumsum(2)
         totals, filled = below[..., -1], histograms > 0
+        # A cut must leave some mass on both sides.
         divides = filled & (filled.cumsum(2) < filled.sum(2, keepdim=True))
         can_split = divides.any(2)
         quota = _reassigned(

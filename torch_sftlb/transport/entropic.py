@@ -124,6 +124,7 @@ def _converge(
             trial = g + epsilon * _newton_step(plan, a, b, column_sums, damping * error)
             response, other = problem.row_potential(trial, epsilon)
             gain = _dot(a, response - f) + _dot(b, trial - g)
+            # A step is kept only if the dual rises. Otherwise the next is damped more.
             better = slow & (gain >= -noise * (epsilon + _dot(a, f.abs())))
             g, plan = torch.where(better, trial, g), torch.where(better[..., None], other, plan)
             damping = torch.where(better, damping / EASING, damping * (1 + STIFFENING * slow))

@@ -67,6 +67,7 @@ def _select(run: Pointer, keys: Pointer, n: int, mass: Pointer, goal: int) -> in
         below = 0
         for k in range(low, right + 1):
             below += mass[run[k]]
+        # Go on in the part where the mass reaches the goal.
         if below > goal:
             high = right + 1
         else:

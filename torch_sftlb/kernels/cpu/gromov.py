@@ -210,6 +210,7 @@ def descend(
         count = _find_vertex(objective, work, basis, gradient)
         if _is_at(plan, m, entries, count):
             break
+        # The cost is a parabola on the way to the vertex: this slope and its end fix it.
         slope = _sparse_dot(gradient, m, entries, count) - (2 * cost - linear)
         _compute_gradient(objective, work, count, vertex_gradient)
         vertex_linear = _sparse_dot(objective.linear, m, entries, count)
@@ -225,6 +226,7 @@ def descend(
         gradient, vertex_gradient = vertex_gradient, gradient
         cost, linear = cost - gain, linear + share * (vertex_linear - linear)
         gain -= noise
+        # Gains fall about geometrically, so the last two predict the next.
         expected_gain = gain * (gain / last_gain if gain < last_gain else 1)
         if gain <= 0 or expected_gain <= tolerance * abs(cost):
             break
@@ -365,6 +367,7 @@ def _axis_costs(
     for j in range(m):
         nearest[j] = np.inf
     for i in range(n):
+        # Each of the flip's three bits turns one axis round.
         first = ratio * x.axes[i] * (1 - (flip >> 1 & 2))
         second = ratio * x.axes[n + i] * (1 - (flip & 2))
         third = ratio * x.axes[2 * n + i] * (1 - (flip << 1 & 2))

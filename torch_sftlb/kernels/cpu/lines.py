@@ -232,6 +232,7 @@ def _sweep_line(x: Array, first: int, y: Array, second: int, work: Array, sums: 
         level, jump = x_jump[2 * event], 2 * x_jump[2 * event + 1]
         if jump == 0:
             continue
+        # Bring every G up to this level.
         while y_jump[2 * passed] < level:  # the last jumps are at 1, and never pass
             j, step = y_owner[passed], y_jump[2 * passed + 1]
             slope[j], intercept[j] = slope[j] + step, intercept[j] - step * y_jump[2 * passed]

@@ -167,6 +167,7 @@ def few_bins_backward(
             for j in range(n):
                 row_grad[j] = density[r - 1]
             for k in range(r - 1):
+                # Entries before an edge lie in an earlier bin. The one on it is split between two.
                 step = density[k] - density[k + 1]
                 before = _add_before(row, n, weights, columns[k], step, row_grad)
                 remainders[k] = step * (edge[k + 1] - before)

@@ -58,6 +58,7 @@ def _spread(
                 other, length = neighbours[edge], reached + lengths[edge]
                 if length < distance[other]:
                     distance[other] = length
+                    # Never this bucket, which is being read, and never round the ring onto it.
                     later = min(max(int(length * scale), now + 1), now + RING - 1) % RING
                     if not queued[other] & 1 << later:
                         buckets[later * n + counts[later]] = other

@@ -217,6 +217,7 @@ def sort(work: Scratch, n: int) -> None:
         for j in range(size):
             ends[keys[j]] += 1
             work.unsorted_values[j], work.unsorted_columns[j] = values[j], columns[j]
+        # Counts become offsets. Only the large buckets need another round.
         begin = 0
         for bucket in range(n_buckets):
             count = ends[bucket]
@@ -400,6 +401,7 @@ def select_loop(
             for k in range(r):
                 result[k] = first_fault
 
+        # That many entries, as an amount of mass.
         heavy = level[r - 1] * HEAVY_BUCKET / n
         first, bucket, before = 0, np.int64(0), like(level, 0)
         while finite and first < r:
@@ -416,6 +418,7 @@ def select_loop(
                         if totals[previous] + totals[bucket] > heavy:
                             break
                         taken += totals[previous]
+                    # Unused slots repeat this bucket, since all of them are compared.
                     for slot in range(count, GROUP):
                         work.wanted[slot] = bucket
                     local[count] = level[first + count] - before + taken

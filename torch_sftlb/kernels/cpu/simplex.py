@@ -219,6 +219,7 @@ def _order_by_bisection(basis: Basis, cost: Costs, n_rows: int, count: int) -> N
 def _north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
     """Make a first basis for the rows' and then the columns' weights. Return its total flow."""
     n, m, flow = basis.n, basis.m, basis.flow
+    # Equal weights divide this total exactly, so their plan has no rounding error.
     total = _equal_count(weights, n) * _equal_count(at(weights, n), m) or TOTAL_FLOW
     _apportion(weights, n, total, flow)
     _apportion(at(weights, n), m, total, at(flow, n))
@@ -280,6 +281,7 @@ def _find_leaving_arc(basis: Basis, row: int, column: int) -> tuple[int, int, in
     up, down, least_up, least_down = column, row, 2 * TOTAL_FLOW, 2 * TOTAL_FLOW
     leaving_up = leaving_down = row
     while up != down:
+        # The smaller subtree cannot hold the apex, so no depths are needed to find it.
         if size[down] < size[up]:
             if down < n and flow[down] < least_down:
                 least_down, leaving_down = flow[down], down
@@ -324,6 +326,7 @@ def _reverse_stem(basis: Basis, node: int, total: int, end: int, parent: int, fl
     preorder, done = basis.preorder, as_index(0)
     while done < total:
         first, size = _place_of(node, preorder, end), as_index(basis.size[node])
+        # Copy this node's subtree, without the child's, which has been copied already.
         before = end - first if done else size
         move(at(basis.spare, done), at(preorder, first), before)
         move(at(basis.spare, done + before), at(preorder, end + done), size - done - before)
@@ -357,10 +360,12 @@ def _pivot(basis: Basis, row: int, column: int, reduced_cost: float) -> None:
     apex, leaving, below = _find_leaving_arc(basis, row, column)
     above, sign = row + column - below, 1 if below == row else -1
     flow, count, total = basis.flow[leaving], as_index(basis.size[leaving]), n_nodes(basis)
+    # Push the flow round the cycle. The subtree leaves one path, and joins the other.
     _update_path(basis, below, apex, -sign * flow, -count, as_index(basis.parent[leaving]))
     _update_path(basis, above, apex, sign * flow, count, above)
     first = _reverse_stem(basis, below, count, total, above, flow)
     first = _move_subtree(basis, first, count, _place_of(above, basis.preorder, total) + 1)
+    # The entering arc's reduced cost must become 0, and no other tree arc's may change.
     shift, end = sign * reduced_cost, first + count
     if 2 * count <= total:
         _shift_potentials(basis.potential, at(basis.preorder, first), count, shift)
@@ -406,6 +411,7 @@ def optimize(basis: Basis, cost: Costs, budget: int) -> int:
                 scale, n_pivots, budget = max(scale, gain), n_pivots + 1, budget - n - m
         row += 1
         if row == n:
+            # A whole sweep on fresh potentials found no arc, which proves the plan optimal.
             if n_pivots == 0:
                 return max(budget, 0)
             row, n_sweeps = 0, n_sweeps + 1

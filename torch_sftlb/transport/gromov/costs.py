@@ -154,6 +154,7 @@ def objective_of(
     a, b = x.full_weights(), y.full_weights()
     level = _mean_entry(x.matrix, a)
     g, h = x.matrix - level, y.matrix - (level if free_marginals else _mean_entry(y.matrix, b))
+    # A symmetric part pairs only with a symmetric one, so two products do for four.
     if asymmetric:
         left = torch.stack([g + g.mT, g - g.mT], 1)
         right = torch.stack([h + h.mT, h.mT - h], 1).mul_(alpha - 1)

@@ -191,6 +191,7 @@ class Solver:
             by_axes = closest.from_axes()
             fits += [*self._closest(by_axes, known), *self._closest(by_axes, NO_TABLE_HINTS)]
         is_settled = any(f.gap < SURE and self._factor_of(f.arcs, known) < AGREEING for f in fits)
+        # Closest points see no features, so with those the levels are always searched.
         if pair.n_features or not is_settled:
             levels = Multiscale(
                 pair, [float(f.mean.nan_to_num(0, 0, 0)) for f in self.host_copies], advance

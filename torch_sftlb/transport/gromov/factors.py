@@ -164,6 +164,7 @@ def factorise(rows: Rows, mass: Tensor, rank: int) -> Factors:
     core = torch.block_diag(values.diag(), 1 - torch.eye(2, dtype=mass.dtype, device=mass.device))
     offset = (means * centre).sum()
 
+    # The probes took no part in the fit, so their residual estimates the error.
     rest, left = tested - offset.float(), matmul(basis[probes], core.float())
     spread = ((rest - (rest * weights).sum() / N_PROBES).square() * weights).sum().clamp(min=1e-12)
     residual = rest - matmul(left, basis.T)
@@ -193,6 +194,7 @@ def coordinates(rows: Rows, mass: Tensor, factors: Factors) -> Tensor:
 
     unit = (factors.mean.abs() + factors.core.abs().max()).to(data.dtype)
     vectors = factors.basis[:, :-1].to(data.dtype)
+    # Two power steps from the factors remove what depends on the choice of landmarks.
     for _ in range(2):
         variances, axes = _largest_eigenpairs(gram(vectors, mass), vectors.shape[1])
         basis = matmul(vectors, (axes / variances.abs().sqrt()).to(data))

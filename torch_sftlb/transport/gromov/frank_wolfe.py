@@ -255,6 +255,7 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
     every_plan = plans = vertices.dense().contiguous()
     gradients, (inner, linear) = _linearised(own, vertices)
     constant, size = _read(torch.stack([objective.constant, objective.size])).repeat(n_starts, 1)
+    # The gradient counts the quadratic term twice, and the linear one once.
     costs = constant + (inner + linear) / 2
     noise = NOISE * torch.finfo(plans.dtype).eps * (abs(costs) + size)
     progress = _Progress(costs, noise, n_starts, rule)
@@ -271,6 +272,7 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
         else:
             shares = upload(share[:, None, None], plans.dtype, plans.device)
             plans.lerp_(vertices.dense(), shares)
+            # The gradient is affine in the plan, so it needs no new product.
             gradients.lerp_(end_gradients, shares)
         del vertices, end_gradients
         linear = linear + share * (end_linear - linear)

@@ -56,6 +56,7 @@ def _stable(u: Array, candidates: Array, edges: list[Array]) -> Iterator[tuple[A
     while len(candidates) and n_colours < len(np.unique(u)):
         n_colours = len(np.unique(u))
         u, candidates = _refined(u[None], edges[0])[0], _refined(candidates, edges[1])
+        # Equal sums of hashes stand for equal multisets of colours.
         candidates = candidates[candidates.sum(1) == u.sum()]
     return ((u, v) for v in candidates)
 

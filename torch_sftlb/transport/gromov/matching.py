@@ -76,6 +76,7 @@ def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
     logits = plan.log()
     for step in np.linspace(*MIRROR_STEPS, N_MIRROR_STEPS).tolist():
         gradient = objective.gradient(DensePlans(plan))
+        # Offsets of rows and columns change no plan, and must not set the step's length.
         gradient -= matmul(gradient, b.mT)
         gradient -= matmul(a.mT, gradient)
         logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-step)
@@ -210,6 +211,7 @@ def _search(
     _, n, m = quick.dense.shape
     objective, device = leader.problem.objective, leader.problem.x.matrix.device
     soft = [starts.product_plan(objective)[0]]
+    # Hints go first, since on a tie the earlier plan stays.
     if hints.plan is not None:
         given = hints.plan.dense(n, m, torch.float64).to(device)
         leader.from_plans(_feasible(given, objective, settings)[None], FINISH)

@@ -171,6 +171,7 @@ def neighbours_together(
         first, end, low, high = runs
         count = -(-(high - low) // unit)
         halves = unit >> np.floor(np.log2(unit / (high - low).clip(max=unit))).astype(int) + 1
+        # Cut between whole units while there are several, and then at powers of two.
         middle = low + np.where(count > 1, count // 2 * unit, halves)
         before = np.concatenate([[0], mass[order].cumsum()])[first]
         cuts = blocks.cut(cloud, mass, order, np.stack([first, end, middle - before]), rng, n_turns)
@@ -225,6 +226,7 @@ def spread(arcs: Array, finer: Level) -> Array:
     by_y = arcs[1].argsort(kind="stable")
     own_ends, other_ends = arcs[2].cumsum(), arcs[2, by_y].cumsum()
     k, j, mass = staircase(other_ends, finer.y_ends)
+    # Move the pieces of y's interval to where their arcs lie on x's.
     order = (mass.cumsum() + (own_ends[by_y] - other_ends)[k]).argsort(kind="stable")
     i, piece, mass = staircase(finer.x_ends, mass[order].cumsum())
     return np.stack([i, j[order][piece], mass])
@@ -378,6 +380,7 @@ class Multiscale:
             if len(kept) == width or scored[k][0] > slack * scored[ranking[0]][0]:
                 break
             slope = self.pair.slope(scored[k][1])[:-2, :-2]
+            # The root keeps the first axis from hiding a mirror across a weak one.
             slope = slope.sign() * slope.abs().sqrt()
             if not any((slope - other).norm() < SAME * slope.norm() for other in kept.values()):
                 kept[k] = slope

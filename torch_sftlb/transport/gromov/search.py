@@ -301,6 +301,7 @@ def _grouped(
     noise = _rounding_error(x)
 
     if find_copies and shape[0] == shape[1] and settings.epsilon is None:
+        # Copies have equal moments, up to their units. Only such pairs are worth the search.
         units = np.ones_like(size) if settings.is_partial() else np.where(size > 0, size, 1)
         moments, ratios = np.stack([size, fourth_moment]) / units, units[:, 1] / units[:, 0]
         alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
@@ -310,6 +311,7 @@ def _grouped(
                 parts.append((np.array([k]), Plans(plan, np.array(shape[:1]))))
                 is_unsolved[k] = False
 
+    # Pairs with the same answers to these questions can be searched as one batch.
     asymmetric, has_far = (asymmetry > noise * size**0.5).any(1), near_limit.any(1) & may_cut
     keys = np.column_stack([n_present, weight_range == 0, asymmetric, has_far]).astype(int).tolist()
     groups = defaultdict(list)

@@ -183,6 +183,7 @@ def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
     g_change, linear = swap_change(g), feature_costs(x, y, alpha)
     for _ in range(2 * n):
         h = y.matrix[member, order[..., None], order[..., None, :]]
+        # The gain of every swap at once, as in local search for quadratic assignment.
         gains = (swap_change(g @ h.mT + g.mT @ h) + g_change * swap_change(h)) * (2 - 2 * alpha)
         if linear is not None:
             gains -= n * swap_change(linear[:, None].take_along_dim(order[:, :, None], 3))
