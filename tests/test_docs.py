@@ -44,8 +44,10 @@ def test_snippets_print_what_is_shown(page, request, capsys):
             namespace["DATA"] = request.getfixturevalue("data")
         exec(compile(snippet, str(page), "exec"), namespace)
         printed = capsys.readouterr().out
+        if page.parent.name != "tutorials" and page.name not in ("idea.md", "from-pot.md"):
+            assert printed == shown
         assert re.split(DECIMAL, printed) == re.split(DECIMAL, shown)
-        # Training and local searches end a little differently on other processors.
+        # Those pages train, or print a local optimum, which differs between processors.
         found, wanted = ([*map(float, re.findall(DECIMAL, text))] for text in (printed, shown))
         assert found == pytest.approx(wanted, abs=0.08)
 
