@@ -61,6 +61,7 @@ class DenseLoss(Loss):
     alpha = 0.0
     backend: Backend = "auto"
     _has_plans: ClassVar[bool] = False  # others need no solver, so a call never waits for a card
+    epsilon: float | None  # of a loss that has plans
 
     def _device_bytes(self, job: Workload) -> float:
         raise NotImplementedError
@@ -71,7 +72,7 @@ class DenseLoss(Loss):
 
     def _solves_exactly(self) -> bool:
         """Whether it runs the simplex."""
-        return False
+        return self._has_plans and self.epsilon is None
 
     def _host_bytes(self, job: Workload, is_on_host: bool) -> float:
         if not self._solves_exactly():
@@ -154,7 +155,6 @@ class DenseLoss(Loss):
         with no_autocast(first.device):
             return to_device(super()._member_distances(first, second, dtype), x.device)
 
-    @torch.no_grad()
     def _plan(self, x: Record, y: Record, solve: Compare) -> Tensor:
         """``solve`` gives the plans (B, n, m) for each pair of encodings."""
         (first,), (second,) = self._placed([[x], [y]], True)

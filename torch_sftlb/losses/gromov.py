@@ -102,9 +102,6 @@ class GromovLoss(DenseLoss):
         is_whole_and_exact = self.epsilon is None and not self.settings().is_partial()
         return size >= factored.MIN_SIZE and is_whole_and_exact and exact.uses_numba(self.backend)
 
-    def _solves_exactly(self) -> bool:
-        return self.epsilon is None
-
     def _entries_per_point(self, n: int) -> int:
         return N_HELD if self.may_factor(n) else n
 

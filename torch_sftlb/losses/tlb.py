@@ -59,9 +59,6 @@ class ThirdBound(ProfileLoss):
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
         return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
 
-    def _solves_exactly(self) -> bool:
-        return self.epsilon is None
-
     def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
         """Weighted rows take a card one sort for each pair, and the host one sweep for all."""
         is_swept = is_weighted and self.n_quantiles is None and self.p == 2 and self.epsilon is None

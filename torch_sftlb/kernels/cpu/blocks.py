@@ -163,14 +163,14 @@ def _write_costs(
 def block_loop(
     start: int,
     stop: int,
-    lifts: tuple[Array, Array],
+    embeddings: tuple[Array, Array],
     arcs: Array,
     size: int,
     words: int,
     out: Array,
 ) -> None:
     """A task is ``size`` arcs in a row. It writes up to twice as many to its part of ``out``."""
-    (p, q), total = lifts, arcs.shape[1]
+    (p, q), total = embeddings, arcs.shape[1]
     reals = np.empty(size * (size + p.shape[1]))
     integers = np.empty(N_SLOTS + 4 * size + words, np.int64)
     slots, rows, columns = at(integers, 0), at(integers, N_SLOTS), at(integers, N_SLOTS + size)

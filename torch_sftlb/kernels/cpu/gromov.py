@@ -59,8 +59,7 @@ N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
 # Where a search begins. Given plans, or linear costs, stand where the result is written.
-STARTS = "basic", "plans", "costs"
-BASIC_STARTS, GIVEN_COSTS = STARTS.index("basic"), STARTS.index("costs")
+BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
 
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
@@ -248,7 +247,7 @@ class Options(NamedTuple):
     overlap: tuple[float, float]
     negligible: float
     n_quantiles: int
-    starts: int  # a place in STARTS
+    starts: int  # BASIC_STARTS, GIVEN_PLANS or GIVEN_COSTS
     n_flips: int  # basic starts from the principal axes
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
@@ -469,7 +468,7 @@ def _table(pairs: PairBatch, kept_alive: list[Array]) -> Array:
 
 
 def search(batches: Sequence[PairBatch], options: Options) -> list[Array]:
-    """Write each pairs's plans, and return their costs (B, S)."""
+    """Write each batch's plans, and return their costs (B, S)."""
     kept_alive: list[Array] = []
     table = np.concatenate([_table(pairs, kept_alive) for pairs in batches])
     costs, n_arcs = np.empty(len(table)), (int(table[:, [X_SIDE, Y_SIDE]].max()) + SUM_LANES) ** 2
@@ -482,7 +481,6 @@ def search(batches: Sequence[PairBatch], options: Options) -> list[Array]:
     for first in range(0, len(table), step):
         count = min(step, len(table) - first)
         in_chunks(some, count, count * n_arcs * WORK_PER_ARC, first)
-    parts = np.split(
-        costs, np.cumsum([pairs.plans[:, :, 0, 0].size for pairs in batches[:-1]], dtype=int)
-    )
+    counts = [pairs.plans[:, :, 0, 0].size for pairs in batches]
+    parts = np.split(costs, np.cumsum(counts)[:-1])
     return [part.reshape(pairs.plans.shape[:2]) for part, pairs in zip(parts, batches, strict=True)]

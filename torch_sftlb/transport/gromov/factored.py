@@ -193,17 +193,17 @@ class Solver:
         is_settled = any(f.gap < SURE and self._factor_of(f.arcs, known) < AGREEING for f in fits)
         # Closest points see no features, so with those the levels are always searched.
         if pair.n_features or not is_settled:
-            levels = Multiscale(
+            search = Multiscale(
                 pair, [float(f.mean.nan_to_num(0, 0, 0)) for f in self.host_copies], advance
             )
-            score, arcs = levels.contest(NARROW)
+            score, arcs = search.contest(NARROW)
             winners = [arcs]
             if hints is not None:
-                moments = multiscale.moments_of(levels.levels[levels.contested - 1], arcs)
-                other, arcs = levels.contest(WIDE, known)
+                moments = multiscale.moments_of(search.levels[search.contested - 1], arcs)
+                other, arcs = search.contest(WIDE, known)
                 winners += [arcs] if other < CLEARLY * score * known.factor(pair, moments) else []
             for arcs in winners:
-                plans.append(levels.finish(arcs))
+                plans.append(search.finish(arcs))
                 fits += [] if closest is None else closest.from_plan(plans[-1])
         if closest is not None:
             for fit in {id(fit): fit for fit in fits}.values():
@@ -224,7 +224,7 @@ class Solver:
         moments = multiscale.moments_of(level, self._received(arcs))
         cells = multiscale.coarser(level, -(-int(level.x_ends[-1]) // MAX_DUAL_CELLS))
         weights = multiscale.shares(np.diff(cells.x_ends, prepend=0))[None]
-        p, q = (lift.double() for lift in pair.embeddings(cells.x, cells.y, moments))
+        p, q = (points.double() for points in pair.embeddings(cells.x, cells.y, moments))
         duals = exact.solve([exact.Problem(-2 * (p @ q.T)[None], weights, weights)])[0][3:]
         embeddings, found = (
             pair.embeddings(self.host_copies[0].basis, self.host_copies[1].basis, moments),

@@ -11,7 +11,7 @@ expected gains cannot catch up with the best one.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from ...support.types import Array
 from .. import entropic, exact
 from ..line import NEGLIGIBLE_MASS
 from .costs import Network, Objective, Problem, Settings, objective_of
+from .preparation import N_QUANTILES, CoarseSpace
 
 ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
 POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
@@ -301,39 +302,60 @@ def uses_numba(problem: Problem) -> bool:
     return is_small and g.is_cpu and g.dtype == torch.float64 and is_exact
 
 
-def run_compiled(
-    batches: Sequence[tuple[Problem, Tensor, Sequence[Tensor], Sequence[Tensor]]],
-    starts: str,
+def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
+    return side.matrix, side.full_weights(), side.features, *more
+
+
+def compiled_basic_starts(
+    batches: Sequence[tuple[CoarseSpace, CoarseSpace, bool]],
+    settings: Settings,
+    n_flips: int,
+    screening: StoppingRule,
+) -> list[Found]:
+    """The best plans for batches of coarse pairs, each asymmetric or not, in one compiled call."""
+    from ...kernels.cpu import gromov
+
+    listed = []
+    for x, y, asymmetric in batches:
+        plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
+        listed.append(gromov.PairBatch(_arrays(*x), _arrays(*y), asymmetric, plans))
+    return _run_compiled(listed, settings, gromov.BASIC_STARTS, screening, TO_CONVERGENCE, n_flips)
+
+
+def _run_compiled(
+    batches: list[Any],
+    settings: Settings,
+    starts: int,
     screening: StoppingRule,
     finish: StoppingRule,
     n_flips: int = 0,
 ) -> list[Found]:
-    """In one call. A batch has plans, which are overwritten, and each side's profiles and axes."""
     from ...kernels.cpu import gromov
 
-    def parts(side: Network, more: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
-        return side.matrix, side.full_weights(), side.features, *more
-
-    listed = [
-        gromov.PairBatch(parts(own.x, u), parts(own.y, v), own.asymmetric, plans.numpy())
-        for own, plans, u, v in batches
-    ]
-    (problem, _, more, _), kind = batches[0], gromov.STARTS.index(starts)
-    alpha, overlap = float(problem.settings.alpha), problem.settings.overlap
-    r = more[0].shape[2] if more else 0
-    rules = screening[:2], finish[:2]
-    costs = gromov.search(
-        listed, gromov.Options(alpha, overlap, NEGLIGIBLE_MASS, r, kind, n_flips, *rules)
+    options = gromov.Options(
+        alpha=float(settings.alpha),
+        overlap=settings.overlap,
+        negligible=NEGLIGIBLE_MASS,
+        n_quantiles=N_QUANTILES + 1,
+        starts=starts,
+        n_flips=n_flips,
+        screening=(screening.n_steps, screening.tolerance),
+        finish=(finish.n_steps, finish.tolerance),
     )
-    return [Found(b[1], torch.from_numpy(own)) for b, own in zip(batches, costs, strict=True)]
+    results = zip(batches, gromov.search(batches, options), strict=True)
+    return [Found(torch.from_numpy(own.plans), torch.from_numpy(costs)) for own, costs in results]
 
 
 def minimise(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: bool = True) -> Found:
     """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises."""
     if not uses_numba(problem):
         return descend(problem, starts, rule, are_plans)
-    batch = problem, starts.clone(memory_format=torch.contiguous_format), (), ()
-    return run_compiled([batch], "plans" if are_plans else "costs", rule, rule)[0]
+    from ...kernels.cpu import gromov
+
+    sides = _arrays(problem.x), _arrays(problem.y)
+    batch = gromov.PairBatch(*sides, problem.asymmetric, starts.numpy().copy())
+    kind = gromov.GIVEN_PLANS if are_plans else gromov.GIVEN_COSTS
+    return _run_compiled([batch], problem.settings, kind, rule, rule)[0]
 
 
 def lowest(scores: Tensor, count: int) -> Tensor:

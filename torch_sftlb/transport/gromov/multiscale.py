@@ -199,7 +199,7 @@ def laid_out(pair: Pair, side: FactoredSpace, masses: list[int]) -> Array:
 
 
 def coarser(level: Level, cell: int) -> Level:
-    """Bins of this mass, and a last one for the rest."""
+    """Cells of this mass, and a last one for the rest."""
     total, tables = int(level.x_ends[-1]), []
     ends = np.append(np.arange(cell, total, cell), total)
     for rows, own in zip(level[:2], level[2:], strict=True):
@@ -296,7 +296,7 @@ class TableHints(NamedTuple):
     n_handed: int = 0
 
     def missed(self, pair: Pair, moments: Tensor) -> float:
-        """As ``KnownPairs`` has it, with each point's lift in place of its partner."""
+        """As ``KnownPairs`` has it, with each point's embedding in place of its partner."""
         if self.pairs is None:
             return 0.0
         i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])

@@ -36,10 +36,10 @@ from .frank_wolfe import (
     Found,
     StoppingRule,
     cheapest,
+    compiled_basic_starts,
     descend,
     lowest,
     minimise,
-    run_compiled,
     uses_numba,
 )
 from .preparation import CoarseSpace, Prepared, Statistics, prepare
@@ -133,16 +133,8 @@ def on_coarse_spaces(batches: Sequence[Pairs], settings: Settings, effort: Effor
     """The best plans between the coarse spaces: one for each pair, or several if partial."""
     problems = [pairs.coarse_problem(settings) for pairs in batches]
     if uses_numba(problems[0]):
-        work = [
-            (
-                problem,
-                x.axes.new_empty(len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]),
-                x[1:],
-                y[1:],
-            )
-            for problem, (x, y) in zip(problems, (pairs.coarse for pairs in batches), strict=True)
-        ]
-        found = run_compiled(work, "basic", effort.screening, TO_CONVERGENCE, effort.n_flips)
+        coarse = [(*pairs.coarse, pairs.asymmetric) for pairs in batches]
+        found = compiled_basic_starts(coarse, settings, effort.n_flips, effort.screening)
     else:
         found = [_from_basic_starts(pairs, settings, effort) for pairs in batches]
     for k, (pairs, problem) in enumerate(zip(batches, problems, strict=True)):
