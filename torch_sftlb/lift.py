@@ -1,4 +1,9 @@
-"""From a space to its rows' quantiles, and to its cloud in R^(r+d)."""
+"""From a space to its rows' quantiles, and to its cloud in R^(r+d).
+
+A point's lift is r quantiles of its distances to all points, followed by its features (Piening and
+Beinert, 2025). Neither depends on the coordinates, so the lifts of any two spaces can be compared.
+The paper sorts each row, while the kernels here only select the entries that the rule needs.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn

@@ -56,11 +56,8 @@ def is_labelled(value: object) -> bool:
 
 def _holds_spaces(array: Foreign) -> bool:
     """An array or column of objects holds numbers, or vectors of them, or else spaces."""
-    if (
-        getattr(getattr(array, "dtype", None), "kind", None) != "O"
-        or array.ndim == 0
-        or array.size == 0
-    ):
+    is_of_objects = getattr(getattr(array, "dtype", None), "kind", None) == "O"
+    if not (is_of_objects and array.ndim and array.size):
         return False
     first = np.asarray(array).flat[0]
     return is_graph(first) or hasattr(first, "weights") or getattr(first, "ndim", 0) >= 2
@@ -70,9 +67,12 @@ def is_collection(value: object) -> bool:
     """Lists, dicts, generators, data sets and arrays of objects hold spaces."""
     if isinstance(value, (list, tuple)):
         return True
-    if isinstance(value, (Tensor, str)) or is_graph(value):
-        return False
-    if is_instance(value, "pyvista", "DataSet"):  # it can be indexed, by the names of its arrays
+    # These can be indexed too, a graph by its nodes and a PyVista mesh by the names of its arrays.
+    if (
+        isinstance(value, (Tensor, str))
+        or is_graph(value)
+        or is_instance(value, "pyvista", "DataSet")
+    ):
         return False
     if hasattr(value, "shape"):
         return _holds_spaces(np.asarray(value) if is_labelled(value) else value)
@@ -163,12 +163,9 @@ def _from_numpy(array: Array) -> Tensor:
         dtype = np.dtype(np.int64 if array.max(initial=0) < 2**63 else np.float64)
     if dtype.itemsize > 8:
         dtype = np.dtype(np.float64)
-    shareable = (
-        array.flags.writeable and array.flags.c_contiguous and min(array.strides, default=0) >= 0
-    )
-    return torch.from_numpy(
-        array if shareable and dtype == array.dtype else array.astype(dtype, "C")
-    )
+    is_forward = array.flags.c_contiguous and min(array.strides, default=0) >= 0
+    is_shareable = array.flags.writeable and is_forward and dtype == array.dtype
+    return torch.from_numpy(array if is_shareable else array.astype(dtype, "C"))
 
 
 def densified(value: Foreign) -> Foreign:
@@ -198,11 +195,8 @@ def as_tensor(value: Foreign, name: str) -> Tensor:
 
 def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
     """Integers that float32 cannot hold, in float64."""
-    if (
-        may_shift
-        and integers.ndim >= 2
-        and np.abs(integers.astype(float)).max() >= EXACT_IN_FLOAT64
-    ):
+    is_rounded = np.abs(integers.astype(float)).max() >= EXACT_IN_FLOAT64
+    if may_shift and is_rounded and integers.ndim >= 2:
         integers = (integers - integers.min(-2, keepdims=True)).astype(np.uint64)
     wide = integers.astype(np.float64, "C")
     if np.abs(wide).max() >= EXACT_IN_FLOAT64 and len(np.unique(wide)) < len(np.unique(integers)):
@@ -211,6 +205,11 @@ def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
             f"Subtract a common offset, or pass {name} as floats if that does not matter."
         )
     return torch.from_numpy(wide)
+
+
+def _is_untyped(value: Foreign) -> bool:
+    is_list = isinstance(value, (list, tuple))
+    return is_list and not (value and isinstance(value[0], (Tensor, np.ndarray)))
 
 
 def as_exact_tensor(value: Foreign, name: str, may_shift: bool, may_wait: bool) -> Tensor:
@@ -263,7 +262,7 @@ def as_tensors(
             tensor = tensors[name] = as_exact_tensor(value, name, is_data and may_shift, may_wait)
         if isinstance(value, Tensor) or not tensor.is_cpu:
             placed.append((name, tensor.device))
-        if isinstance(value, (list, tuple)) and tensor.is_floating_point() and _is_untyped(value):
+        if _is_untyped(value) and tensor.is_floating_point():
             listed.append(name)
     if listed:
         dtype = floating_type(*(tensor for name, tensor in tensors.items() if name not in listed))
@@ -274,7 +273,3 @@ def as_tensors(
         device = common_device(placed)
         tensors = {name: to_device(t, device) for name, t in tensors.items()}
     return [tensors.get(name) for name in given]
-
-
-def _is_untyped(values: list | tuple) -> bool:
-    return len(values) == 0 or not isinstance(values[0], (Tensor, np.ndarray))

@@ -1,8 +1,8 @@
 """A graph as the matrix of its shortest paths.
 
 NetworkX graphs, PyTorch Geometric data and adjacency matrices are each read into an ``EdgeList``,
-with the user's data in the order of the nodes. SciPy's Dijkstra then runs from every node. Pairs
-without a path get a finite distance, just beyond all others.
+with the user's data in the order of the nodes. SciPy's Dijkstra (1959) then runs from every node.
+Pairs without a path get a finite distance, just beyond all others, where the textbook has infinity.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,7 +26,6 @@ from .labels import labelled
 from .validation import warn_if_tracked
 
 MAX_SCANNED = 2**22  # nodes and edges in one call of SciPy, which cannot see Ctrl-C
-
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
 
 
@@ -121,9 +120,8 @@ def _from_networkx(
         edge_length = _by_edge(edge_length, list(graph.edges), not graph.is_directed())
     lengths = _lengths(edge_length, len(edges))
     features, weights = per_node(features, "features"), per_node(weights, "weights")
-    device = _placed(None, edge_length)
-    per_graph = graph.is_directed(), device, None, list(graph)
-    return EdgeList(len(position), i, j, lengths, features, weights, *per_graph)
+    found = EdgeList(len(position), i, j, lengths, features, weights, graph.is_directed())
+    return found._replace(device=_placed(None, edge_length), nodes=list(graph))
 
 
 def _geometric_constructor(data: Foreign) -> str | None:
@@ -159,17 +157,11 @@ def _from_geometric(
     if labels.of_rows(lengths) is not None:
         lengths = _by_edge(lengths, list(zip(i.tolist(), j.tolist(), strict=True)), True)
     features = data.x if features is None else resolve(features, "features")
-    boundaries = getattr(data, "ptr", None)
-    return EdgeList(
-        n,
-        i,
-        j,
-        _lengths(lengths, len(i)),
-        _by_node(features, range(n), "features"),
-        _by_node(resolve(weights, "weights"), range(n), "weights"),
-        device=_placed(edges, lengths),
-        boundaries=None if boundaries is None else boundaries.tolist(),
-    )
+    device, lengths = _placed(edges, lengths), _lengths(lengths, len(i))
+    features = _by_node(features, range(n), "features")
+    weights = _by_node(resolve(weights, "weights"), range(n), "weights")
+    ends = None if getattr(data, "ptr", None) is None else data.ptr.tolist()
+    return EdgeList(n, i, j, lengths, features, weights, device=device, boundaries=ends)
 
 
 def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
@@ -250,27 +242,9 @@ def _from_adjacency(
         unnamed = names is None and not isinstance(value, Mapping)
         return value if unnamed else _by_node(value, names or range(n), name)
 
-    return EdgeList(
-        n,
-        i,
-        j,
-        _lengths(edge_length, len(i)),
-        per_node(features, "features"),
-        per_node(weights, "weights"),
-        device=device,
-        nodes=labels.of_points(adjacency, features, weights),
-    )
-
-
-def _read_edges(
-    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
-) -> EdgeList:
-    edge_length = None if edge_length is False else edge_length
-    if arrays.is_networkx(graph):
-        return _from_networkx(graph, features, weights, edge_length)
-    if arrays.is_geometric(graph):
-        return _from_geometric(graph, features, weights, edge_length)
-    return _from_adjacency(graph, features, weights, edge_length)
+    lengths, known = _lengths(edge_length, len(i)), labels.of_points(adjacency, features, weights)
+    features, weights = per_node(features, "features"), per_node(weights, "weights")
+    return EdgeList(n, i, j, lengths, features, weights, device=device, nodes=known)
 
 
 def _edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
@@ -293,7 +267,7 @@ def unreachable_distance(largest_distance: float, edges: csr_array) -> float:
     return largest_distance + edges.data.max() if edges.data.any() else 2.0
 
 
-def _graph_distances(edges: csr_array, unreachable: float | str | None) -> Array:
+def _shortest_paths(edges: csr_array, unreachable: float | str | None) -> Array:
     n = edges.shape[0]
     distances, step = np.empty((n, n)), max(1, MAX_SCANNED // (n + edges.nnz))
     for first in range(0, n, step):
@@ -319,9 +293,8 @@ def _is_symmetric(matrix: csr_array) -> bool:
     forward, backward = (i * n + j).argsort(), (j * n + i).argsort()
     if (i[forward] != j[backward]).any() or (j[forward] != i[backward]).any():
         return False
-    return bool(
-        (abs(matrix.data[forward] - matrix.data[backward]) <= ROUNDING * matrix.data[forward]).all()
-    )
+    there, back = matrix.data[forward], matrix.data[backward]
+    return bool((abs(there - back) <= ROUNDING * there).all())
 
 
 def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
@@ -331,7 +304,7 @@ def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
         i, j, lengths = np.r_[i, j], np.r_[j, i], np.tile(lengths, 2)
     matrix = _edge_matrix(graph.n_nodes, i, j, lengths)
     if directed is None and graph.directed is None and not _is_symmetric(matrix):
-        checks.warn(
+        warn(
             "graph is not symmetric, so its edges are followed one way only. If they go both ways, "
             "as in a neighbour graph or a list that names each edge once, pass directed=False to "
             "Space.from_graph. If one way is meant, pass directed=True."
@@ -346,7 +319,7 @@ def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | st
     job = "The distance matrix of {} nodes"
     remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
     require_memory(16 * n * n, HOST, job, (n,), remedy)
-    distances = _graph_distances(matrix, unreachable)
+    distances = _shortest_paths(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))
     # Hops stay integers, so that they take the floating type of the other inputs.
@@ -368,14 +341,16 @@ def read(
     elif unreachable is not None:
         unreachable = checks.number(unreachable, "unreachable", 0)
     directed = None if directed is None else checks.flag(directed, "directed")
-    graph = _read_edges(source, features, weights, edge_length)
+    is_networkx, is_geometric = arrays.is_networkx(source), arrays.is_geometric(source)
+    reader = _from_networkx if is_networkx else _from_geometric if is_geometric else _from_adjacency
+    graph = reader(source, features, weights, None if edge_length is False else edge_length)
     matrix = _adjacency(graph, directed)
 
     def part(values: Foreign, name: str, span: slice) -> Foreign:
         if values is None or graph.boundaries is None:
             return values
         values = arrays.as_tensor(arrays.densified(values), name)
-        return validation.per_point(values, name, (graph.n_nodes,), name == "features")[span]
+        return validation.per_point(values, name, (graph.n_nodes,))[span]
 
     def member(span: slice) -> fields.Fields:
         own = matrix if graph.boundaries is None else matrix[span, span]

@@ -36,10 +36,9 @@ def of_points(*given: Foreign) -> Labels | None:
 
 
 def of_columns(value: Foreign) -> tuple[str, ...] | None:
-    is_frame = is_instance(value, "pandas", "DataFrame") or is_instance(
-        value, "polars", "DataFrame"
-    )
-    return tuple(map(str, value.columns)) if is_frame else None
+    if is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame"):
+        return tuple(map(str, value.columns))
+    return None
 
 
 def are_numbering(labels: Labels) -> bool:
@@ -178,9 +177,8 @@ class Origin(NamedTuple):
         if self.vertices is None or values.ndim == 0 or len(values) != self.n_vertices:
             return values
         if len(self.vertices) < self.n_vertices:
-            return values[
-                self.vertices if isinstance(values, Tensor) else self.vertices.cpu().numpy()
-            ]
+            is_tensor = isinstance(values, Tensor)
+            return values[self.vertices if is_tensor else self.vertices.cpu().numpy()]
         if not bool((self.vertices.diff() > 0).all()):
             warn(
                 f"{name} is read in the order of {owner}'s samples, which is not that of its "

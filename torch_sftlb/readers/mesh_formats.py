@@ -141,9 +141,7 @@ def _polygons_of(blocks: Iterable[tuple[str, Foreign]]) -> Polygons:
                 "surface: pyvista.wrap(mesh).extract_surface().triangulate()."
             )
         for size in sorted({len(element) for element in listed} if shape == "polygon" else {0}):
-            elements = np.asarray(
-                [element for element in listed if len(element) == size] if size else listed
-            )
+            elements = np.asarray([one for one in listed if len(one) == size] if size else listed)
             if shape in SOLIDS:
                 found.of_solids.extend(elements[:, side] for side in SOLIDS[shape])
             elif shape in SURFACES:
@@ -220,8 +218,13 @@ def _repeating_share(block: Array) -> float:
     return float((np.diff(np.sort(block, axis=1), axis=1) == 0).any(1).mean())
 
 
+def edges_of(block: Array) -> Array:
+    """(F * corners, 2): the ends of each face's sides, the lower first."""
+    return np.sort(np.stack([block, np.roll(block, 1, 1)], 2).reshape(-1, 2), axis=1)
+
+
 def _n_shared_edges(block: Array) -> int:
-    edges = np.sort(np.stack([block, np.roll(block, 1, 1)], 2).reshape(-1, 2), axis=1)
+    edges = edges_of(block)
     return len(edges) - len(np.unique(edges, axis=0))
 
 
@@ -252,9 +255,9 @@ def _without_corner_counts(blocks: list[Array], n_vertices: int) -> list[Array]:
         return blocks
     counts = [block.shape[1] - 1 for block in blocks]
     corners = np.concatenate([block[:, 1:].ravel() for block in blocks])
-    if max(counts) >= n_vertices or np.isin(counts, corners).all():
-        return [block[:, 1:] for block in blocks]
-    if sum(map(len, blocks)) > MAX_CORNERS:
+    # A vertex at that index would not exist, or would be a corner of too many faces.
+    is_count = max(counts) >= n_vertices or sum(map(len, blocks)) > MAX_CORNERS
+    if is_count or np.isin(counts, corners).all():
         return [block[:, 1:] for block in blocks]
     warn(
         f"Every row of faces starts with {counts[0]}, which is read as a vertex. If it counts the "
@@ -280,9 +283,8 @@ def _untyped(faces: Foreign, n_vertices: int) -> list[Array]:
     if len(blocks) == 1 and blocks[0].ndim == 1 and len(blocks[0]):
         blocks = _from_stream(blocks[0])
     elif all(block.ndim == 2 and block.size for block in blocks):
-        blocks = _without_corner_counts(
-            [part for block in blocks for part in _unpadded(block)], n_vertices
-        )
+        blocks = [part for block in blocks for part in _unpadded(block)]
+        blocks = _without_corner_counts(blocks, n_vertices)
         listed = isinstance(faces, (list, tuple)) and _repeating_share(blocks[0]) == 0
         blocks = [_with_faces_as_rows(blocks[0])] if len(blocks) == 1 and not listed else blocks
     return blocks

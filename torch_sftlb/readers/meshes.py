@@ -39,14 +39,11 @@ from .mesh_formats import Polygons
 
 SEAM_WIDTH = 1e-6  # of the mesh's extent: a few float32 roundings, or six printed digits
 MAX_EDGE_SHARE = 1e-2  # of the longest edge at a vertex, so that fine detail is never a seam
-
 STRAIGHT = 1e-9  # a turn within this share of a polygon's area is rounding
-
 # In edges. On a longer part potpourri3d's default heat underflows, and the shift that it adds to
 # its Poisson problem shortens distances: by 8 % at 1,000 edges.
 MAX_PLAIN_SPAN = 200
 SLIVER = 1e-6  # the least height of a triangle, over its longest side
-
 MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
 
 
@@ -70,9 +67,8 @@ def _seam_width(vertices: Array) -> float:
 def _seam_pairs(vertices: Array, used: Array, polygons: list[Array]) -> tuple[Array, Array]:
     """Close vertices of which one is on an open edge. A closed wall, however thin, has none."""
     n = len(vertices)
-    sides = [np.stack([faces, np.roll(faces, 1, 1)], 2).reshape(-1, 2) for faces in polygons]
-    i, j = np.concatenate(sides).T
-    keys, counts = np.unique(np.minimum(i, j) * n + np.maximum(i, j), return_counts=True)
+    i, j = np.concatenate([mesh_formats.edges_of(faces) for faces in polygons]).T
+    keys, counts = np.unique(i * n + j, return_counts=True)
     ends = np.stack(np.divmod(keys, n))
     border = np.unique(ends[:, (counts == 1) & (ends[0] != ends[1])])
     if len(border) == 0:
@@ -85,9 +81,8 @@ def _seam_pairs(vertices: Array, used: Array, polygons: list[Array]) -> tuple[Ar
     near = KDTree.sparse_distance_matrix(*trees, width, output_type="ndarray")
     i, j = border[near["i"]], used[near["j"]]
     is_edge = np.isin(np.minimum(i, j) * n + np.maximum(i, j), keys)  # a thin face, and no gap
-    is_seam = (
-        (i != j) & ~is_edge & (near["v"] <= MAX_EDGE_SHARE * np.maximum(longest[i], longest[j]))
-    )
+    is_narrow = near["v"] <= MAX_EDGE_SHARE * np.maximum(longest[i], longest[j])
+    is_seam = (i != j) & ~is_edge & is_narrow
     return i[is_seam], j[is_seam]
 
 
@@ -146,9 +141,8 @@ def _clipped(faces: Array, flat: Array, slack: Array) -> list[Array]:
     for size in range(faces.shape[1], 3, -1):
         ears = _ears(flat, slack)[:, None]
         triangles.append(np.take_along_axis(faces, (ears + np.arange(-1, 2)) % size, 1))
-        faces, flat = (
-            part[np.arange(size) != ears].reshape(-1, size - 1) for part in (faces, flat)
-        )
+        kept = np.arange(size) != ears
+        faces, flat = faces[kept].reshape(-1, size - 1), flat[kept].reshape(-1, size - 1)
     return [*triangles, faces]
 
 
@@ -183,10 +177,8 @@ class Surface(NamedTuple):
 
     def vertex_areas(self) -> Array:
         """A third of each triangle goes to each of its corners."""
-        u, v = (
-            self.vertices[self.triangles[:, k]] - self.vertices[self.triangles[:, 0]]
-            for k in (1, 2)
-        )
+        a, b, c = self.vertices[self.triangles.T]
+        u, v = b - a, c - a
         gram = (u * u).sum(1) * (v * v).sum(1) - (u * v).sum(1) ** 2
         thirds = np.sqrt(gram.clip(0)) / 6
         return np.bincount(self.triangles.ravel(), thirds.repeat(3), len(self.vertices))
@@ -226,9 +218,8 @@ def weld(vertices: Array, given: Polygons) -> Surface:
     edges = csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), (n, n))
     own = np.arange(n).repeat(np.diff(edges.indptr))
     edges.data = np.linalg.norm(vertices[own] - vertices[edges.indices], axis=1)
-    return Surface(
-        vertices, triangles, edges, connected_components(edges, False)[1], original, welded
-    )
+    parts = connected_components(edges, False)[1]
+    return Surface(vertices, triangles, edges, parts, original, welded)
 
 
 def _compiled_paths(surface: Surface) -> Any:
@@ -238,6 +229,11 @@ def _compiled_paths(surface: Surface) -> Any:
     from ..kernels.cpu.paths import Paths
 
     return Paths(surface.edges)
+
+
+def _part_masses(surface: Surface, mass: Array) -> Array:
+    """A mesh without any area counts its vertices instead."""
+    return np.bincount(surface.parts, mass if mass.any() else None)
 
 
 def _parts_in_turn(shares: Array, sizes: Array, count: int) -> list[int]:
@@ -256,9 +252,7 @@ def _parts_in_turn(shares: Array, sizes: Array, count: int) -> list[int]:
 def _farthest_points(surface: Surface, mass: Array, count: int) -> tuple[Array, Array]:
     """The sampled vertices, and each vertex's nearest sample. Parts get them by their mass."""
     n, parts, paths = len(surface.vertices), surface.parts, _compiled_paths(surface)
-    turns = _parts_in_turn(
-        np.bincount(parts, mass if mass.any() else None), np.bincount(parts), count
-    )
+    turns = _parts_in_turn(_part_masses(surface, mass), np.bincount(parts), count)
     members = {part: np.flatnonzero(parts == part) for part in set(turns)}
     for part, own in members.items():  # ties, as at the start, go to the outermost vertex
         offsets = surface.vertices[own] - surface.vertices[own].mean(0)
@@ -312,11 +306,9 @@ def _gradient_operator(vertices: Array, triangles: Array) -> tuple[csr_array, Ar
     # A face without area has no gradient, and joins nothing.
     slopes = np.cross(normals[:, None], opposite) / np.square(doubled)[:, None, None]
     rows = 3 * np.arange(len(triangles))[:, None, None] + np.arange(3)
-    rows, columns = (
-        k.ravel().astype(np.int32) for k in np.broadcast_arrays(rows, triangles[..., None])
-    )
+    places = np.array(np.broadcast_arrays(rows, triangles[..., None]), np.int32).reshape(2, -1)
     shape = 3 * len(triangles), len(vertices)
-    return csr_array((slopes.ravel(), (rows, columns)), shape), doubled / 2
+    return csr_array((slopes.ravel(), tuple(places)), shape), doubled / 2
 
 
 def _with_unit_slope(vertices: Array, triangles: Array) -> Callable[[Array], Array]:
@@ -390,10 +382,10 @@ def _vertices_and_faces(mesh: Foreign) -> tuple[Foreign, Foreign]:
 
 
 def _warn_of_parts(surface: Surface, mass: Array) -> None:
-    totals = np.bincount(surface.parts, mass if mass.any() else None)
+    totals = _part_masses(surface, mass)
     outside = 1 - totals.max() / totals.sum()
     if outside > MAX_DETACHED:
-        checks.warn(
+        warn(
             f"The mesh has {len(totals):,} separate parts, and {outside:.0%} of its weight lies "
             "off the largest. No path joins them, so their placement is lost. To keep it, pass "
             "samples of the surface to Space.from_points, or unite the parts first. If only each "
@@ -412,17 +404,15 @@ def _distances(surface: Surface, samples: Array, across_faces: bool) -> Array:
 def _read_arrays(vertices: Foreign, features: Foreign, weights: Foreign) -> list[Foreign]:
     validation.warn_if_tracked(vertices, "vertices")
     features, weights = labels.per_point("vertices", vertices, features, weights)
-    vertices, features, weights = arrays.as_tensors(
-        {"vertices": vertices, "features": features, "weights": weights}, may_shift=True
-    )
+    given = {"vertices": vertices, "features": features, "weights": weights}
+    vertices, features, weights = arrays.as_tensors(given, may_shift=True)
     vertices = vertices[0] if vertices.ndim == 3 and len(vertices) == 1 else vertices
     if vertices.ndim != 2 or 0 in vertices.shape:
         raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
     validation.finite(vertices, "vertices")
-    if features is not None:
-        features = validation.per_point(features, "features", (len(vertices),), vectors=True)
+    features = validation.per_point(features, "features", (len(vertices),))
+    weights = validation.per_point(weights, "weights", (len(vertices),))
     if weights is not None:
-        weights = validation.per_point(weights, "weights", (len(vertices),), vectors=False)
         validation.weights_are_equal(weights)
     return [vertices, features, weights]
 
@@ -450,9 +440,8 @@ def read(
         _potpourri3d(vertices.shape[1])
     dtype = torch.promote_types(floating_type(vertices, features, weights), torch.float32)
 
-    surface = weld(
-        arrays.as_array(vertices, "vertices"), mesh_formats.read_faces(polygons, len(vertices))
-    )
+    polygons = mesh_formats.read_faces(polygons, len(vertices))
+    surface = weld(arrays.as_array(vertices, "vertices"), polygons)
     n, used = len(surface.vertices), np.flatnonzero(surface.welded >= 0)
     count = n if n_points is None else checks.integer(n_points, "n_points", 1, n)
     remedy = "Pass n_points=1000, or for straight distances use Space.from_points(...).coarsened."
@@ -478,11 +467,10 @@ def read(
         totals = weights.new_zeros(count, dtype=wide_type(weights.device))
         owners = placed(nearest[surface.welded[used]])
         weights = totals.index_add(0, owners, weights[placed(used)].to(totals.dtype)).to(dtype)
-    indices = placed(surface.original[samples])
+    indices = placed(kept := surface.original[samples])
     features = None if features is None else features[indices]
     distances = placed(_distances(surface, samples, across_faces))
     found = fields.read("distances", distances, None, features, weights, True)
-    kept = surface.original[samples]
     names = None if names is None else tuple(names[k] for k in kept)
-    origin = Origin(names, torch.from_numpy(kept), len(vertices))
+    origin = Origin(names, torch.tensor(kept, device="cpu"), len(vertices))
     return {**found, "indices": indices, "columns": columns, "origins": (origin,)}

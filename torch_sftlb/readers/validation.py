@@ -16,7 +16,7 @@ from ..support.checks import warn
 from ..support.memory import GPU_TILE, to_host
 from ..support.precision import floating_type, wide_type
 from ..support.tracing import has_values, is_compiling
-from ..support.types import Numbers
+from ..support.types import Foreign, Numbers
 from .arrays import EXACT_IN_FLOAT32, as_tensor
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
@@ -44,9 +44,11 @@ def structure_shape(data: Tensor, name: str, square: bool) -> None:
         raise ValueError(f"{name} is empty, with shape {shape}. A space needs at least one point.")
 
 
-def per_point(values: Tensor, name: str, points: tuple[int, ...], vectors: bool) -> Tensor:
-    """Bring weights to the shape ``points``, or features to ``(*points, d)``."""
-    shape = tuple(values.shape)
+def per_point(values: Foreign, name: str, points: tuple[int, ...]) -> Foreign:
+    """Bring ``"weights"`` to the shape ``points``, or ``"features"`` to ``(*points, d)``."""
+    if values is None:
+        return None
+    shape, vectors = tuple(values.shape), name == "features"
     if shape == points or shape == points[-1:]:
         values = values if shape == points else values.expand(points)
         return values[..., None] if vectors else values
@@ -65,19 +67,14 @@ def finite(values: Tensor, name: str) -> None:
     if not values.is_floating_point() or math.isfinite(values.sum().item()):
         return
     if not all(map(math.isfinite, torch.aminmax(values))):
-        remedy = "Remove or replace those entries."
-        if name == "distances":
-            remedy += (
-                " A disconnected graph has infinite distances: Space.from_graph makes them finite."
-            )
+        cause = " A disconnected graph has infinite distances: Space.from_graph makes them finite."
+        remedy = "Remove or replace those entries." + (cause if name == "distances" else "")
         raise ValueError(f"{name} contains NaN or infinity. {remedy}")
 
 
 def _extremes(weights: Tensor) -> tuple[Tensor, Tensor]:
-    floats = (
-        weights.detach() if weights.is_floating_point() else weights.to(wide_type(weights.device))
-    )
-    return torch.aminmax(floats, dim=-1)
+    dtype = weights.dtype if weights.is_floating_point() else wide_type(weights.device)
+    return torch.aminmax(weights.detach().to(dtype), dim=-1)
 
 
 def weights_are_equal(

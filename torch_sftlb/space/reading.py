@@ -19,16 +19,7 @@ from ..support.memory import HOST
 from ..support.precision import floating_type, wide_type
 from ..support.types import Foreign
 from . import record
-from .record import (
-    Record,
-    converted,
-    distinct_shapes,
-    map_tensors,
-    moved,
-    with_columns_of,
-    without_features,
-    without_origins,
-)
+from .record import Record, moved
 
 Self = TypeVar("Self", bound="BaseSpace")
 
@@ -45,10 +36,10 @@ class BaseSpace:
     @property
     def weights(self) -> Tensor:
         """(n,) or (B, n), summing to 1 in each member."""
-        record, dtype = self._record, torch.promote_types(self.dtype, torch.float32)
-        if record.weights is None:
-            return record.data.new_full(record.data.shape[:-1], 1 / record.size, dtype=dtype)
-        weights = record.weights.to(wide_type(self.device))
+        space, dtype = self._record, torch.promote_types(self.dtype, torch.float32)
+        if space.weights is None:
+            return space.data.new_full(space.data.shape[:-1], 1 / space.size, dtype=dtype)
+        weights = space.weights.to(wide_type(self.device))
         return (weights / weights.sum(-1, keepdim=True)).to(dtype)
 
     @property
@@ -63,11 +54,11 @@ class BaseSpace:
 
     def to(self: Self, *args: Any, **kwargs: Any) -> Self:
         """The same on another device or in another floating type, as ``Tensor.to``."""
-        return self._with(converted(self._record, *args, **kwargs))
+        return self._with(record.converted(self._record, *args, **kwargs))
 
     def pin_memory(self: Self) -> Self:
         """What ``DataLoader(pin_memory=True)`` calls."""
-        return self._with(map_tensors(lambda t: t.contiguous().pin_memory(), self._record))
+        return self._with(record.map_tensors(lambda t: t.contiguous().pin_memory(), self._record))
 
     def __len__(self) -> int:
         if not self._record.is_batch:
@@ -163,7 +154,7 @@ def _argument(
 ) -> Argument:
     spaces, device, placed = [], None, []
     for key, item in items.items():
-        spaces.append(read[key] if keep_features else without_features(read[key]))
+        spaces.append(read[key] if keep_features else record.without_features(read[key]))
         placed.append(isinstance(item, (BaseSpace, Record, Tensor)) or not read[key].data.is_cpu)
         if placed[-1] and device is None:
             device = read[key].data.device
@@ -225,9 +216,10 @@ def read_sides(
     for name, side in sides.items():
         spaces = []
         for space in side.spaces:
-            space = without_origins(space if space.data.device == device else moved(space, device))
+            space = space if space.data.device == device else moved(space, device)
+            space = record.without_origins(space)
             if space.columns is not None:
-                space = with_columns_of(space, sides[first].spaces[0], name, first)
+                space = record.with_columns_of(space, sides[first].spaces[0], name, first)
             spaces.append(space)
         agreed.append(Argument(spaces, side.is_collection, device))
     return agreed
@@ -262,6 +254,6 @@ def working_type(spaces: Sequence[Record]) -> torch.dtype:
 
 def uniform_size(side: Sequence[Record]) -> int | None:
     """The size of all members, if they have one and their weights are fixed and equal."""
-    found = [shape for space in side for shape in distinct_shapes(space)]
+    found = [shape for space in side for shape in record.distinct_shapes(space)]
     alike = all(shape.uniform and shape.size == found[0].size for shape in found)
     return found[0].size if alike else None

@@ -25,13 +25,10 @@ from ..support.memory import COARSEN, require_memory, to_device, to_host, upload
 from ..support.precision import floating_type
 from ..support.types import Array, Metric
 
-STORED_AS_LIFTED = "lifted"  # the stored format has no key for this, and puts it under "metric"
-
 Index: TypeAlias = SupportsIndex | slice | list[int] | list[bool] | Tensor | Array
 
-MAX_BUCKETED_ENTRIES = (
-    2**22
-)  # a group with more keeps a card busy for longer than its launches take
+STORED_AS_LIFTED = "lifted"  # the stored format has no key for this, and puts it under "metric"
+MAX_BUCKETED_ENTRIES = 2**22  # a larger group keeps a card busy for longer than its launches take
 # A bucket's sizes end at this times its smallest, plus the slack. More pad more, and launch less.
 BUCKET_RATIO, BUCKET_SLACK = 1.5, 16
 
@@ -97,6 +94,7 @@ class Record:
 
 
 FIELD_NAMES = tuple(field.name for field in fields(Record))
+TENSOR_NAMES = "data", "features", "weights", "indices", "cells"
 
 if TYPE_CHECKING:
     from dataclasses import replace as replace
@@ -108,17 +106,9 @@ else:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], space: Record) -> Record:
-    def mapped(tensor: Tensor | None) -> Tensor | None:
-        return None if tensor is None else function(tensor)
-
-    return replace(
-        space,
-        data=function(space.data),
-        features=mapped(space.features),
-        weights=mapped(space.weights),
-        indices=mapped(space.indices),
-        cells=mapped(space.cells),
-    )
+    held: dict[str, Any] = {name: getattr(space, name) for name in TENSOR_NAMES}
+    held = {name: None if tensor is None else function(tensor) for name, tensor in held.items()}
+    return replace(space, **held)
 
 
 def indexed(space: Record, index: Tensor | int | slice | None) -> Record:
@@ -213,13 +203,9 @@ def rows_of(space: Record, dtype: torch.dtype) -> Rows:
 def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
     if space.metric is None:
         return space.data.to(dtype)
-    require_memory(
-        2 * space.count * space.size**2 * dtype.itemsize,
-        space.device,
-        "The distance matrix of {} points",
-        (space.size,),
-        "Keep the space as points: STLB and SFTLB never form the matrix. " + COARSEN,
-    )
+    n_bytes = 2 * space.count * space.size**2 * dtype.itemsize  # its tiles, and the whole
+    remedy = "Keep the space as points: STLB and SFTLB never form the matrix. " + COARSEN
+    require_memory(n_bytes, space.device, "The distance matrix of {} points", (space.size,), remedy)
     rows = rows_of(space, torch.promote_types(dtype, torch.float32))
     matrix = kernels.with_kernel(rows, "auto").matrix()
     return matrix if space.is_batch else matrix[0]
@@ -289,9 +275,7 @@ def positions_at(index: Index, count: int) -> int | Sequence[int]:
     plain = index.tolist() if hasattr(index, "tolist") else index
     if not isinstance(plain, (slice, list)):
         return positions[operator.index(plain)]
-    chosen = (
-        positions[plain] if isinstance(plain, slice) else torch.tensor(positions)[plain].tolist()
-    )
+    chosen = positions[plain] if type(plain) is slice else torch.tensor(positions)[plain].tolist()
     if not chosen:
         raise IndexError("The index selects no space. A batch needs at least one.")
     return chosen

@@ -9,17 +9,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from ..readers import fields
 from ..support import checks
-from ..support.types import (
-    Array,
-    Faces,
-    Graph,
-    Mesh,
-    Metric,
-    Numbers,
-    PerItem,
-    SparseMatrix,
-    SupportsArray,
-)
+from ..support.types import Dense, Faces, Graph, Mesh, Metric, Numbers, PerItem, SparseMatrix
 from . import batch, coarsening, reading, record
 from .reading import BaseSpace
 from .record import Record, distinct_shapes, matrix_of
@@ -243,7 +233,7 @@ class Space(BaseSpace):
         self._record = record.from_state(state)
 
 
-SpaceLike: TypeAlias = Space | Graph | Tensor | Array | SupportsArray | SparseMatrix
+SpaceLike: TypeAlias = Space | Graph | Dense | SparseMatrix
 Spaces: TypeAlias = SpaceLike | Iterable[SpaceLike] | Dataset
 
 

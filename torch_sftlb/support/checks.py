@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
 Option = TypeVar("Option", bound=str)
 
 _OUR_MODULES = (__name__.partition(".")[0] + ".", "torch.")
@@ -18,8 +21,8 @@ NOT_FINITE = (
     "A space contains NaN or infinity, which validate=True would find, or values whose squares "
     "overflow. Clean or rescale it."
 )
-
 FORMAT_VERSION = 4  # of pickled spaces, losses and matches
+QUIET_SECONDS = 2  # quicker work shows no bar
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -98,12 +101,6 @@ def storable(kind: type, former_module: str | None = None) -> None:
         torch.serialization.add_safe_globals([(kind, f"{former_module}.{kind.__name__}")])
 
 
-if TYPE_CHECKING:
-    from tqdm import tqdm
-
-QUIET_SECONDS = 2  # quicker work shows no bar
-
-
 def is_interactive() -> bool:
     """Whether someone is watching, in a terminal or a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -113,9 +110,7 @@ def progress_bar(progress: bool | None, total: int, description: str, unit: str)
     """``progress=None`` shows the bar only on long work, in a terminal or a notebook."""
     from tqdm import tqdm
 
-    shown = progress if progress is None else flag(progress, "progress")
-    if shown is None:
-        shown = is_interactive()
+    shown = is_interactive() if progress is None else flag(progress, "progress")
     delay = QUIET_SECONDS if progress is None else 0
     return tqdm(total=total, desc=description, unit=unit, delay=delay, disable=not shown)
 

@@ -21,22 +21,18 @@ from torch.utils.checkpoint import checkpoint
 from .tracing import is_capturing, is_compiling, is_eager, is_tracing, is_transformed, needs_grad
 from .types import Array, Numbers
 
+Result = TypeVar("Result")
+Tree: TypeAlias = Any
+
 HOST = torch.device("cpu")
 COARSEN = "Shrink each space first, with space.coarsened(1000)."  # ends each refusal for size
-
 MAX_PINNED_BYTES = 2**24  # beyond this, pinning takes longer than the wait that it spares
 MAX_CONSTANTS = 4096  # bounds the cache's memory; further ones are made at each call
+# Entries per tile. A CPU wants to stay near its cache; a GPU wants few, large launches.
+CPU_TILE, GPU_TILE = 2**21, 2**24
 
 _constants: dict[Hashable, Tensor] = {}
 _captured: dict[int, Tensor] = {}
-
-Result = TypeVar("Result")
-
-# Entries per tile. A CPU wants to stay near its cache; a GPU wants few, large launches.
-CPU_TILE = 2**21
-GPU_TILE = 2**24
-
-Tree: TypeAlias = Any
 
 
 def kept_for_replay(tensor: Tensor, device: torch.device) -> Tensor:
@@ -141,9 +137,10 @@ def recomputed(function: Callable[..., Result], *args: object) -> Result:
     return checkpoint(function, *args, use_reentrant=False, preserve_rng_state=False)
 
 
-def _split(tensors: Sequence[Tensor | None], size: int, dim: int, count: int) -> list[tuple]:
-    parts = [(None,) * count if tensor is None else tensor.split(size, dim) for tensor in tensors]
-    return [tuple(part[k] for part in parts) for k in range(count)]
+def _split(tensors: Sequence[Any], size: int, dim: int) -> list[list[Any]]:
+    """The tiles of each tensor, side by side. The first is not None."""
+    parts = [None if tensor is None else tensor.split(size, dim) for tensor in tensors]
+    return [[part and part[k] for part in parts] for k in range(len(parts[0] or ()))]
 
 
 def map_rows(
@@ -167,17 +164,12 @@ def map_rows(
             return recomputed(function, *per_row, *shared)
         return function(*per_row, *shared)
 
-    members_per_tile = max(1, rows_per_tile // n_rows)
     results = []
-    for member in _split(
-        [*per_row, *shared], members_per_tile, 0, -(-n_members // members_per_tile)
-    ):
-        rest = member[len(per_row) :]
+    for members in _split([*per_row, *shared], max(1, rows_per_tile // n_rows), 0):
+        own, rest = members[: len(per_row)], members[len(per_row) :]
         tiles = [
             recomputed(function, *rows, *rest) if differentiate else function(*rows, *rest)
-            for rows in _split(
-                member[: len(per_row)], rows_per_tile, 1, -(-n_rows // rows_per_tile)
-            )
+            for rows in _split(own, rows_per_tile, 1)
         ]
         results.append(torch.cat(tiles, 1))
     return results[0] if len(results) == 1 else torch.cat(results)

@@ -1,6 +1,7 @@
 """Floating types, and arithmetic that keeps its digits and its gradients."""
 
 from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,11 @@ def floating_type(*tensors: Tensor | None) -> torch.dtype:
 def wide_type(device: torch.device) -> torch.dtype:
     """For sums of weights. Apple's MPS, for one, has no float64."""
     return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
+
+
+def equal_weights(like: Tensor) -> Tensor:
+    """(B, n) in float64, for a tensor (B, n, ...)."""
+    return like.new_full(like.shape[:2], 1 / like.shape[1], dtype=torch.float64)
 
 
 def in_fixed_point(mass: Tensor) -> Tensor | None:
@@ -62,11 +68,9 @@ def require_float64(device: torch.device, what: str) -> None:
 @constant_when_compiled
 def _product_format(on_cpu: bool) -> str:
     """What float32 products may be rounded to on this kind of device: "tf32", "bf16" or other."""
-    backend = (
-        getattr(torch.backends.mkldnn, "matmul", None) if on_cpu else torch.backends.cuda.matmul
-    )
     with suppress(AttributeError):
-        return backend.fp32_precision  # type: ignore[union-attr]
+        backend: Any = torch.backends.mkldnn if on_cpu else torch.backends.cuda
+        return backend.matmul.fp32_precision
     if on_cpu:  # before torch 2.9
         return "bf16" if torch.get_float32_matmul_precision() == "medium" else "ieee"
     return "tf32" if torch.backends.cuda.matmul.allow_tf32 else "ieee"
@@ -94,6 +98,11 @@ def vector_times(v: Tensor, matrices: Tensor) -> Tensor:
     if v.dtype == torch.float32 and _product_format(v.is_cpu) in ("tf32", "bf16"):
         return (v[..., None] * matrices).sum(1)  # cheaper than splitting the matrices
     return (v[:, None] @ matrices)[:, 0]
+
+
+def times_vector(matrices: Tensor, v: Tensor) -> Tensor:
+    """``matrices @ v`` for (B, n, m) and (B, m), likewise."""
+    return vector_times(v, matrices.mT)
 
 
 def zero_to_infinity(divisor: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -48,9 +49,7 @@ def eager(function: Function) -> Function:
 
 def is_transformed() -> bool:
     """True under ``torch.func`` or forward-mode AD, where ``requires_grad`` does not tell all."""
-    if torch._C._are_functorch_transforms_active():
-        return True
-    return torch.autograd.forward_ad._current_level >= 0
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def needs_grad(*tensors: Tensor | None) -> bool:
@@ -79,7 +78,7 @@ def is_eager() -> bool:
         torch.compiler.is_dynamo_compiling()
         or torch._C._len_torch_dispatch_stack()
         or torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
+        or forward_ad._current_level >= 0
         or torch._C._get_tracing_state()
     )
 
@@ -105,9 +104,7 @@ def operator(
         registered = getattr(torch.ops.torch_sftlb, name).default
         torch.library.register_fake(registered, fake, lib=_library)
 
-        def fold_into_batch(
-            info: Any, axes: tuple[int | None, ...], *args: object
-        ) -> tuple[Tensor, int]:
+        def fold_into_batch(info: Any, axes: Sequence[int | None], *args: object) -> object:
             def fold(arg: object, axis: int | None) -> object:
                 if not isinstance(arg, Tensor):
                     return arg

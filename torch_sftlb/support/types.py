@@ -8,12 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array: TypeAlias = NDArray[Any]
-
 Backend: TypeAlias = Literal["auto", "torch", "triton"]
 Metric: TypeAlias = Literal["euclidean", "sqeuclidean", "cosine"]
 Reduction: TypeAlias = Literal["mean", "sum", "none"]
-
-
 Item = TypeVar("Item", covariant=True)
 
 
@@ -62,9 +59,8 @@ class HasPoints(Protocol):
     def points(self) -> object: ...
 
 
-Numbers: TypeAlias = (
-    Tensor | Array | SupportsArray | SparseMatrix | Listed["float | np.number | Numbers"]
-)
+Dense: TypeAlias = Tensor | Array | SupportsArray
+Numbers: TypeAlias = Dense | SparseMatrix | Listed["float | np.number | Numbers"]
 PerItem: TypeAlias = Numbers | Mapping[Any, Numbers | float]  # in order, or by label
 Graph: TypeAlias = NetworkXGraph | GeometricData
 Mesh: TypeAlias = HasVertices | HasPoints | GeometricData
