@@ -14,7 +14,10 @@ from .readers.arrays import is_geometric
 from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from .space.record import on_host, singles
 from .support import checks
-from .transport import gromov
+from .transport.gromov.costs import Network, Settings, cost_of
+from .transport.gromov.frank_wolfe import MAX_COMPILED_SIZE
+from .transport.gromov.matching import plan_for_bound
+from .transport.gromov.preparation import Prepared, prepare
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
@@ -37,17 +40,17 @@ class FGWBounds(NamedTuple):
 checks.storable(FGWBounds)
 
 
-class Encoded:
+class HostSpace:
     """One space in float64 on the host. Only an upper bound needs it prepared."""
 
     def __init__(self, space: Batch, profiles: Profiles) -> None:
         self.profiles = profiles
-        self.network = gromov.Network(space.matrix(), space.features, space.weights())
+        self.network = Network(space.matrix(), space.features, space.weights())
 
     @cached_property
-    def prepared(self) -> gromov.Prepared:
+    def prepared(self) -> Prepared:
         # Without cells, every start is followed on the points themselves.
-        return gromov.prepare(self.network, gromov.Settings(0.0), gromov.MAX_COMPILED_SIZE)
+        return prepare(self.network, Settings(0.0), MAX_COMPILED_SIZE)
 
 
 class Bounder:
@@ -59,20 +62,20 @@ class Bounder:
         x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
 
-    def encode(self, member: Record) -> Encoded:
+    def encode(self, member: Record) -> HostSpace:
         space = as_batch(on_host([member])[0], torch.float64)
-        return Encoded(space, self._encode(space))
+        return HostSpace(space, self._encode(space))
 
-    def lower(self, x: Encoded, y: Encoded) -> float:
+    def lower(self, x: HostSpace, y: HostSpace) -> float:
         """Exact FTLB."""
         return float(self.loss.compare([(x.profiles, y.profiles)])[0]) ** 0.5
 
-    def upper(self, x: Encoded, y: Encoded, lower: float) -> tuple[float, Tensor]:
+    def upper(self, x: HostSpace, y: HostSpace, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
             raise ValueError(checks.NOT_FINITE)
-        settings = gromov.Settings(self.loss.alpha)
-        plans = gromov.plan_for_bound(x.prepared, y.prepared, settings)
-        cost = float(gromov.cost_of(x.network, y.network, plans, self.loss.alpha))
+        settings = Settings(self.loss.alpha)
+        plans = plan_for_bound(x.prepared, y.prepared, settings)
+        cost = float(cost_of(x.network, y.network, plans, self.loss.alpha))
         # Where the bounds meet, rounding must not cross them.
         return max(cost**0.5, lower), plans.dense[0]
 

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .bounds import Bounder, Encoded
+from .bounds import Bounder, HostSpace
 from .losses import SFTLB, STLB, Loss
 from .space import Record, Space, Spaces, reading
 from .space.record import singles
@@ -54,7 +54,7 @@ def _certified(alpha: float, n_features: int) -> Loss:
     return STLB(N_QUANTILES, count, **options)
 
 
-def _magnitude(space: Encoded) -> float:
+def _magnitude(space: HostSpace) -> float:
     structure, features, _ = space.network
     return max(float(part.abs().max()) for part in (structure, features) if part is not None)
 
@@ -63,7 +63,7 @@ class _Refiner(NamedTuple):
     """Searches best first: it always tightens the smallest bound that is left."""
 
     bounder: Bounder
-    candidate: Callable[[int], Encoded]
+    candidate: Callable[[int], HostSpace]
     k: int
     to_fgw: bool
     dtype: torch.dtype

@@ -11,9 +11,8 @@ from helpers import close, slow
 from shapes import chair, lamp, turned
 from torch_sftlb import FGW, GW, Space, barycenter
 from torch_sftlb.kernels.cpu import blocks
-from torch_sftlb.losses import gromov
 from torch_sftlb.support import memory
-from torch_sftlb.transport.gromov import factored
+from torch_sftlb.transport.gromov import dispatch, factored, search
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -22,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def by_factors(monkeypatch):
     """Every size takes the factored search, and the dense one is out of reach."""
     monkeypatch.setattr(factored, "MIN_SIZE", 1)
-    monkeypatch.setattr(gromov, "has_memory", lambda *_: False)
+    monkeypatch.setattr(dispatch, "has_memory", lambda *_: False)
 
 
 def blob(n, dim=3):
@@ -98,7 +97,7 @@ def test_the_weights_gradient_from_cells_is_near_the_exact_one(by_factors, monke
     weights, (x, y), found = torch.rand(400).double(), (blob(400), 2 * blob(300)), []
     weights[:3] = 0
     for limit in (1000, 0):
-        monkeypatch.setattr(gromov, "MAX_EXACT_DUALS", limit)
+        monkeypatch.setattr(dispatch, "MAX_EXACT_DUALS", limit)
         own = weights.clone().requires_grad_()
         FGW(0.3)(Space.from_points(x, x + 1, own), Space.from_points(y, y)).backward()
         found.append(own.grad)
@@ -178,7 +177,7 @@ def test_batches_and_collections_give_what_each_pair_gives(monkeypatch):
 
 
 def test_a_barycenter_takes_it(by_factors, monkeypatch):
-    monkeypatch.setattr(gromov.gromov, "solve", None)
+    monkeypatch.setattr(search, "solve", None)
     xs = [turned(chair(200, height)) for height in (0.6, 1.4)]
     mean = barycenter(xs, loss=GW(), seed=0, steps=10)
     assert mean.value < 0.35 * GW(squared=True)(*xs)
@@ -192,7 +191,7 @@ def test_rough_spaces_keep_the_dense_search_or_are_warned_of(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(factored.Solver, "candidates", None)
         assert all(GW()(space, space) == 0 for space in spaces)
-    monkeypatch.setattr(gromov, "has_memory", lambda *_: False)
+    monkeypatch.setattr(dispatch, "has_memory", lambda *_: False)
     for space in spaces:
         with pytest.warns(UserWarning, match="too large for the dense search"):
             GW()(space, blob(800))

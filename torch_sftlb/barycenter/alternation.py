@@ -18,10 +18,9 @@ from ..losses.gromov import GromovLoss
 from ..space import Space, as_batch, record_of
 from ..support.memory import members_at
 from ..support.precision import matmul
-from ..transport import gromov
-from ..transport.gromov import Network
-from ..transport.gromov.factored import solver_for
-from ..transport.gromov.factors import LazyNetwork, as_lazy
+from ..transport.gromov.costs import cost_of
+from ..transport.gromov.dispatch import refine
+from ..transport.gromov.factors import LazyNetwork
 from ..transport.gromov.search import as_plans
 from .descent import require_finite
 from .starts import Start, Support, stacked
@@ -39,7 +38,7 @@ class _Candidate(NamedTuple):
 
 
 class Alternation:
-    """Follows several starts at once. No step raises a value."""
+    """Improves several starts at once. No step raises a value."""
 
     def __init__(
         self,
@@ -50,13 +49,12 @@ class Alternation:
         starts: list[Start],
     ) -> None:
         self.loss, self.support, self.like = loss, support, starts[0].structure
-        encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
-        self.inputs = loss.encode_all(spaces, encode, self.like.dtype)  # in chunks of one size
+        self.encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
+        self.inputs = loss.encode_all(spaces, self.encode, self.like.dtype)  # in chunks of one size
         self.sources = [
             side.formed(loss.backend) if isinstance(side, LazyNetwork) else side.network
             for side in (chunk.encoding for chunk in self.inputs)
         ]
-        self.encode = encode
         self.positions = torch.cat([chunk.positions for chunk in self.inputs])
         self.shares = self.like.new_tensor(shares)[self.positions]
         self.candidates = self._with_plans(starts, None, afresh=True)
@@ -78,8 +76,8 @@ class Alternation:
                 pair = members_at(encoded, i), members_at(chunk.encoding, j)
                 options.append(as_plans(self.loss.plans_of([pair])[0], self.like))
             if earlier is not None:
-                options.append(self._refined(x, y, torch.cat([one[k] for one in earlier])))
-            table = [gromov.cost_of(x, y, option, settings.alpha) for option in options]
+                options.append(refine(x, y, torch.cat([one[k] for one in earlier]), settings))
+            table = [cost_of(x, y, option, settings.alpha) for option in options]
             is_last = (table[-1] < table[0])[:, None, None]
             plans.append(torch.where(is_last, options[-1].dense, options[0].dense).chunk(count))
             costs.append(torch.minimum(table[0], table[-1]).view(count, -1))
@@ -88,18 +86,6 @@ class Alternation:
             _Candidate(start, [chunk[k] for chunk in plans], values[k])
             for k, start in enumerate(starts)
         ]
-
-    def _refined(self, x: Network, y: Network, plans: Tensor) -> gromov.Plans:
-        """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
-        (_, n, m), settings, found = plans.shape, self.loss.settings(), []
-        for k, plan in enumerate(plans if self.loss.may_factor(max(n, m)) else []):
-            u, v = (as_lazy(members_at(side, [k])) for side in (x, y))
-            if (solver := solver_for(u, v, settings.alpha, True)) is None:
-                break
-            found.append(solver.refined(gromov.arcs_of(plan)).dense(n, m, plan.dtype))
-        if len(found) < len(plans):
-            return gromov.refine(x, y, plans, settings)
-        return as_plans(torch.stack(found), plans)
 
     def _fitted(self, candidate: _Candidate) -> Start:
         """For fixed plans, the best support is the mean of the barycentric projections."""
@@ -112,9 +98,8 @@ class Alternation:
                 means.append(matmul(rows, source.features))
         shares = self.shares[:, None, None]
         features = features if features is None else (shares * torch.cat(means)).sum(0)
-        return Start(
-            self.support.fitted(structure, (shares * torch.cat(matrices)).sum(0)), features
-        )
+        wanted = (shares * torch.cat(matrices)).sum(0)
+        return Start(self.support.fitted(structure, wanted), features)
 
     def _best(self) -> _Candidate:
         return min(self.candidates, key=lambda candidate: float(candidate.value))

@@ -25,6 +25,7 @@ from .starts import Sampler, Start, stacked
 MakeOptimizer: TypeAlias = Callable[[list[Tensor]], torch.optim.Optimizer]
 
 LEARNING_RATE = 0.02  # relative to each parameter's scale
+BETAS = 0.9, 0.99  # Adam's; the gradients shrink quickly, so it forgets sooner than by default
 WINDOW = 10  # steps between checks of convergence
 PATIENCE = 6  # stale windows before it stops: more gain a little, and take longer
 DECAY = 0.5  # of our own learning rate, at each stale window
@@ -33,8 +34,9 @@ OUR_STALE_GAIN, USER_STALE_GAIN = 3e-3, 1e-6
 BLOW_UP = 1e6  # the objective has diverged once it has grown by this factor
 
 MAX_DEFAULT_QUANTILES = 128  # more see finer detail, and slow every step
+BINS_PER_POINT = 3  # between spaces of different sizes or weights
 MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
-N_CANDIDATES = 16  # inputs that are tried as starts
+N_CANDIDATES, EMBEDDED_LENGTH = 16, 16  # inputs that are tried as starts; bins that pick them
 
 
 def require_finite(values: Tensor) -> None:
@@ -90,25 +92,21 @@ class Descent:
         require_finite(self.latest)
         self.pending: Tensor | None = None
         self.is_ours = make_optimizer is None
-        self.optimizer = (make_optimizer or self._adam(units))(self.parameters)
+        self.optimizer = (make_optimizer or self._adam)(self.parameters)
         if not isinstance(self.optimizer, torch.optim.Optimizer):
             raise TypeError(
                 "optimizer must map parameters to a torch.optim optimizer, as in "
                 f"lambda p: torch.optim.SGD(p, lr=1.0). It returned {self.optimizer!r}."
             )
 
-    def _adam(self, units: list[float]) -> MakeOptimizer:
+    def _adam(self, parameters: list[Tensor]) -> torch.optim.Optimizer:
         """Gradients are scaled to the units, so that Adam's epsilon has none."""
-        for parameter, unit in zip(self.parameters, units, strict=True):
+        for parameter, unit in zip(parameters, self.units, strict=True):
             factor = parameter.shape[1] * unit / (self.typical or 1)
             parameter.register_hook(lambda grad, factor=factor: grad * factor)
-        return lambda parameters: torch.optim.Adam(
-            [
-                {"params": [p], "lr": LEARNING_RATE * u}
-                for p, u in zip(parameters, units, strict=True)
-            ],
-            betas=(0.9, 0.99),
-        )
+        rates = zip(parameters, self.units, strict=True)
+        groups = [{"params": [p], "lr": LEARNING_RATE * unit} for p, unit in rates]
+        return torch.optim.Adam(groups, betas=BETAS)
 
     def _record(self, values: Tensor) -> None:
         if not float(values.max()) <= BLOW_UP * self.ceiling:
@@ -169,9 +167,8 @@ class Descent:
 
 def _gaps(atoms: Tensor, mean: Tensor) -> Tensor:
     """W_2^2 (B, L) from sorted lines to their mean, in tiles that stay in the cache."""
-    return map_rows(
-        lambda a, b: (a - b).square_().mean(2), [atoms, mean.expand_as(atoms)], [], mean.shape[1]
-    )
+    sides = [atoms, mean.expand_as(atoms)]
+    return map_rows(lambda a, b: (a - b).square_().mean(2), sides, [], mean.shape[1])
 
 
 class Objective:
@@ -244,7 +241,7 @@ class Task(NamedTuple):
             largest = max(n, *(space.size for space in self.spaces))
             # Unless the sizes match, the quantile functions jump inside bins, so take finer ones.
             is_matched = reading.uniform_size([record_of(space) for space in self.spaces]) == n
-            r = min(largest * (1 if is_matched else 3), MAX_DEFAULT_QUANTILES)
+            r = min(largest * (1 if is_matched else BINS_PER_POINT), MAX_DEFAULT_QUANTILES)
             kind = SFTLB if d else STLB
             loss = kind(n_quantiles=r, n_projections=r + d, quadrature="mean", rescale=True)
         if isinstance(loss, SlicedLoss) and loss.is_random:
@@ -256,7 +253,7 @@ class Task(NamedTuple):
         """The inputs as starts. Of many, those whose vectors lie nearest to the mean vector."""
         spaces = self.spaces
         if len(spaces) > N_CANDIDATES:
-            vectors = STLB(quadrature="mean", seed=0).embed(spaces, 16)
+            vectors = STLB(quadrature="mean", seed=0).embed(spaces, EMBEDDED_LENGTH)
             distances = (vectors - vectors.new_tensor(self.shares) @ vectors).square().sum(1)
             spaces = [spaces[k] for k in distances.argsort()[:N_CANDIDATES].tolist()]
         return [self.sampler.from_input(one, may_stay_flat=len(spaces) == 1) for one in spaces]

@@ -59,7 +59,7 @@ def _resized(parameters: list[Tensor], model: Tensor) -> list[Tensor]:
 
 
 class SmoothDescent:
-    """Follows a batch of starts. Without any, it takes the most central input."""
+    """Moves a batch of starts. Without any, it takes the most central input."""
 
     def __init__(
         self, task: Task, objective: Objective, own: list[Start], extra: list[Start]
@@ -134,7 +134,7 @@ class SmoothDescent:
 
     def _stage(self, width: float) -> Iterator[tuple[Tensor, list[Tensor]]]:
         kernel, velocities = self._kernel(width), [torch.zeros_like(g) for g in self.gradients]
-        before = self.best.values.tolist()
+        before = np.array(self.best.values.tolist())
         for _ in range(1 if all(self.is_poor) else STAGE_STEPS // WINDOW):
             for _ in range(WINDOW):
                 pairs = zip(self.gradients, velocities, strict=True)
@@ -146,14 +146,12 @@ class SmoothDescent:
                 values, self.gradients = self._evaluated()
                 self.best.record(values, self.parameters)
                 yield self.winner()
-            latest, best = torch.stack([values, self.best.values]).tolist()
+            latest, best = np.array(torch.stack([values, self.best.values]).tolist())
             # A rise means that the steps are too long. No gain means that the stage is done.
-            if not all(now <= RISE * then for now, then in zip(latest, before, strict=True)):
+            if not all(latest <= RISE * before):
                 self.rates, self.parameters = [r / 2 for r in self.rates], self.best.parameters
                 self.gradients, velocities = self._evaluated()[1], [0 * v for v in velocities]
-            elif all(
-                now >= (1 - LEAST_GAIN) * then for now, then in zip(best, before, strict=True)
-            ):
+            elif all(best >= (1 - LEAST_GAIN) * before):
                 return
             before = best
 

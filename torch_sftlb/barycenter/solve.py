@@ -1,4 +1,4 @@
-"""``barycenter``: read its arguments, choose a method, and follow it step by step."""
+"""``barycenter``: read its arguments, choose a method, and run it step by step."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -35,7 +35,7 @@ from .starts import (
     stacked,
 )
 
-# Free descent follows so many starts. More escape more local optima, and slow every step.
+# Free descent takes so many starts. More escape more local optima, and slow every step.
 N_INPUT_STARTS, N_RANDOM_STARTS = 3, 2
 SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its rough form
 N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8  # inputs; their error; that in one more dimension
@@ -93,10 +93,9 @@ def _warn_if_flattened(members: list[Space], dim: int) -> None:
 
 
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
-    structure = record_of(init).data if isinstance(sampler.support, Points) else init.distances
-    if isinstance(sampler.support, Points) and not arrays.survives_cast(
-        structure, sampler.like.dtype
-    ):
+    is_cloud = isinstance(sampler.support, Points)
+    structure = record_of(init).data if is_cloud else init.distances
+    if is_cloud and not arrays.survives_cast(structure, sampler.like.dtype):
         structure = structure - structure[0]
     structure = sampler.support.constrained(structure.to(sampler.like))
     if model.features is None or init.features is None:
@@ -138,10 +137,8 @@ def _method(
     own += task.sampler.perturbed(own[0]) if own and steps else []
     if not isinstance(loss, GromovLoss):
         objective = Objective(task, loss)
-        is_sliced_cloud = isinstance(objective.loss, SlicedLoss) and isinstance(
-            task.sampler.support, Points
-        )
-        if is_sliced_cloud and optimizer is None:
+        is_cloud = isinstance(task.sampler.support, Points)
+        if is_cloud and isinstance(objective.loss, SlicedLoss) and optimizer is None:
             return SmoothDescent(task, objective, own, with_random([], 0))
         starts = own or task.central_starts(objective, N_INPUT_STARTS)
         return task.descent(objective, stacked(with_random(starts, N_RANDOM_STARTS)), optimizer)

@@ -1,7 +1,8 @@
 """What a barycenter is made of, points or a matrix, and its starts: random, or from an input.
 
 A start from an input is a systematic sample by its weights. A matrix becomes points by classical
-scaling. No gradient separates repeated points or leaves a plane, so those get a little noise.
+scaling (Torgerson, 1952). No gradient separates repeated points or leaves a plane, so those get a
+little noise.
 """
 
 from typing import NamedTuple
@@ -14,12 +15,12 @@ from torch.nn.functional import pad
 from ..space import Batch, Space, as_batch, record_of
 from ..space.record import like_groups, replace, without_weightless
 from ..support.memory import upload
-from ..support.precision import matmul
+from ..support.precision import equal_weights, matmul
 from ..support.types import Metric
 
 N_MAJORISATIONS = 10  # per step: more fit the plans closer, but the plans change anyway
 SYMMETRY_ROUNDING = 1e-5  # of the largest entry
-
+DIAGONAL_FACTOR = 100  # on that, since the diagonal of torch.cdist is the root of a rounding error
 JITTER = 0.02  # of the typical distance
 FLAT = 2e-4  # of the typical distance: a cloud that is thinner counts as flat
 MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
@@ -76,8 +77,9 @@ def matrix_like(spaces: list[Space], dtype: torch.dtype, weights: Tensor | None)
     matrices = [as_batch(record, dtype).matrix()[0] for record in stored]
     limits = [(matrix, SYMMETRY_ROUNDING * matrix.abs().max()) for matrix in matrices]
     symmetric = all((matrix - matrix.T).abs().max() <= limit for matrix, limit in limits)
-    # The diagonal of torch.cdist is the root of a rounding error.
-    hollow = all(matrix.diagonal().abs().max() <= 100 * limit for matrix, limit in limits)
+    hollow = all(
+        matrix.diagonal().abs().max() <= DIAGONAL_FACTOR * limit for matrix, limit in limits
+    )
     return Matrix(symmetric, hollow, weights)
 
 
@@ -104,7 +106,7 @@ def _row_moments(space: Batch, weights: Tensor) -> Tensor:
     if space.rows.points and not space.rows.squared:  # twice the variance, without any matrix
         points = space.rows.data.double()
         return 2 * (points - (points * weights[..., None]).sum(1, keepdim=True)).square().sum(2)
-    return space.rows.map(lambda tile, w: (tile.double().square() * w[:, None]).sum(2), weights)
+    return space.rows.mean_squares(weights)
 
 
 def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype) -> Units:
@@ -113,8 +115,7 @@ def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype)
         space = as_batch(group.batch(group.positions), dtype)
         shares = upload([lambdas[k] for k in group.positions], torch.float64, spaces[0].device)
         weights = space.exact_weights()
-        if weights is None:
-            weights = shares.new_full((len(shares), group.shape.size), 1 / group.shape.size)
+        weights = equal_weights(space.rows.data) if weights is None else weights
         squares.append(_row_moments(space, weights).flatten())
         masses.append((shares[:, None] * weights).flatten())
         if space.features is not None:
@@ -141,10 +142,8 @@ def densest_part(member: Space, share: float) -> Space:
     order = member.distances.kthvalue(rank, 1).values.argsort(stable=True)
     before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
     kept = (weights * (before < share)).to(member.dtype)
-    is_uniform = bool((kept == kept[0]).all())
-    return Space(
-        without_weightless(replace(record_of(member), weights=kept, uniform=is_uniform))[0]
-    )
+    part = replace(record_of(member), weights=kept, uniform=bool((kept == kept[0]).all()))
+    return Space(without_weightless(part)[0])
 
 
 def _matrix(data: Tensor, metric: Metric | None) -> Tensor:
@@ -223,9 +222,8 @@ class Sampler(NamedTuple):
             points = classical_scaling(_matrix(data.to(dtype), member.metric), dim)
         points = self._spread(pad(points, (0, dim - points.shape[1])))
         points = points + self._noise_on_repeats(points)
-        return Start(
-            points if may_stay_flat else points + self._noise_across_plane(points), features
-        )
+        points = points if may_stay_flat else points + self._noise_across_plane(points)
+        return Start(points, features)
 
     def _spread(self, points: Tensor) -> Tensor:
         """Move each repeat towards a neighbour. Unlike noise, that keeps it on the shape."""

@@ -1,8 +1,8 @@
 """The back end in plain torch, for any device, which defines what the others must give.
 
-It sorts each row, as the paper does. Selection then takes the columns at which the mass passes some
-levels, and the mean rule integrates the sorted row between the edges of its bins. No value is ever
-read back to the host.
+It sorts each row, as Piening and Beinert (2025) do. Selection then takes the columns at which the
+mass passes some levels, and the mean rule integrates the sorted row between the edges of its bins.
+No value is ever read back to the host.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ def argsort(values: Tensor) -> Tensor:
     return values.argsort(dim=-1, stable=True)
 
 
-def _mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
+def mass_in_order(mass: Tensor, order: Tensor) -> Tensor:
     return mass[:, None].expand_as(order).gather(2, order)
 
 
@@ -46,7 +46,7 @@ def select(rows: Rows, mass: Tensor | None, levels: Tensor) -> Tensor:
         if mass is None:
             places = levels[:, None].expand(-1, tile.shape[1], -1)
         else:
-            places = _first_above(_mass_in_order(mass, order).cumsum(2), levels[:, None])
+            places = _first_above(mass_in_order(mass, order).cumsum(2), levels[:, None])
         # Sorting moves whatever is not finite to one of the ends.
         columns = order.gather(2, places)
         if not rows.points:
@@ -124,10 +124,11 @@ def bin_means(rows: Rows, mass: Tensor | None, edges: Tensor) -> Tensor:
             reached = (places + 1).to(edges.dtype) / n
             places, integrals = places.expand(*order.shape[:2], -1), values.cumsum(2) / n
         else:
-            weights = _mass_in_order(mass, order)
+            weights = mass_in_order(mass, order)
             cumulative, integrals = weights.cumsum(2), (weights * values).cumsum(2)
             places = _first_above(cumulative, inner + slack(edges.dtype))
             reached = cumulative.gather(2, places)
+        # The entry on an edge counts only with the part of its mass that lies before it.
         at_edges = integrals.gather(2, places) - (reached - inner) * values.gather(2, places)
         total = integrals[..., -1:]
         at_edges = torch.cat([torch.zeros_like(total), at_edges, total], 2)

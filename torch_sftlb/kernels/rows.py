@@ -125,6 +125,10 @@ class Rows(NamedTuple):
             on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
         )
 
+    def mean_squares(self, mass: Tensor) -> Tensor:
+        """Each row's squares (B, rows), summed with the columns' ``mass`` and in its type."""
+        return self.map(lambda tile, w: (tile.to(w.dtype).square() * w[:, None]).sum(2), mass)
+
     def _takes_products(self) -> bool:
         is_wide = self.data.is_cpu or self.data.dtype == torch.float64
         return is_wide and self.data.shape[2] > MAX_DIRECT_DIM

@@ -1,6 +1,7 @@
 """What all losses share: reading input, batches, roots, reductions and distance matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, get_args
 
 import torch
@@ -20,7 +21,8 @@ from .pairwise import Block, Chunk, Encoding, ProcessGroup, assemble
 Encoder: TypeAlias = Callable[[Batch], Encoding]
 
 CHUNK_ENTRIES = 2**23  # encoded at once: more take fewer torch calls, but more memory
-MAX_CHUNK_MEMBERS = 2048  # likewise, for the blocks that two chunks make
+COLUMNS_PER_ENTRY = 4  # of the input, which takes less memory than an entry with its order
+MAX_CHUNK_MEMBERS = 2048  # also for memory, that of the blocks that two chunks make
 
 # Subclasses written for version 0.1 use these names.
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
@@ -79,11 +81,10 @@ class Loss(nn.Module):
         if self._takes_buckets and side[0].device.type == "cuda":
             groups = in_buckets(groups, self._entries_per_point)
         order = upload([k for g in groups for k in g.positions], torch.int64, side[0].device)
-        for group, places in zip(
-            groups, order.split([len(g.positions) for g in groups]), strict=True
-        ):
+        counts = [len(group.positions) for group in groups]
+        for group, places in zip(groups, order.split(counts), strict=True):
             n = group.shape.size
-            entries = n * max(self._entries_per_point(n), group.shape.width // 4)
+            entries = n * max(self._entries_per_point(n), group.shape.width // COLUMNS_PER_ENTRY)
             count = max(1, min(CHUNK_ENTRIES // entries, MAX_CHUNK_MEMBERS))
             for start in range(0, len(group.positions), count):
                 members = group.batch(group.positions[start : start + count])
@@ -96,9 +97,8 @@ class Loss(nn.Module):
 
     def compare_all(self, xs: list[Chunk], ys: list[Chunk], dtype: torch.dtype) -> Tensor:
         """The squared distances (N, M) between two results of :meth:`encode_all`."""
-        return assemble(
-            xs, ys, self._blocks, self.compare, lambda c: root(c, self.p / 2), dtype, False, None
-        )
+        squared = partial(root, degree=self.p / 2)
+        return assemble(xs, ys, self._blocks, self.compare, squared, dtype, False, None)
 
     def _blocks(self, xs: list[Chunk], ys: list[Chunk] | None, max_side: int) -> Iterable[Block]:
         """The work of a distance matrix. A loss overrides this if all pairs can be had faster."""
@@ -203,9 +203,8 @@ class Loss(nn.Module):
             encode = self.encoder(public[0], public[-1], dtype, group)
             rows, *rest = (self.encode_all(side, encode, dtype) for side in public)
             columns = rest[0] if rest else None if self.is_symmetric() else rows
-            matrix = assemble(
-                rows, columns, self._blocks, self.compare, self._distance, dtype, progress, group
-            )
+            methods = self._blocks, self.compare, self._distance
+            matrix = assemble(rows, columns, *methods, dtype, progress, group)
         return to_device(matrix, device)
 
     def extra_repr(self) -> str:

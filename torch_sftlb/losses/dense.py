@@ -31,7 +31,7 @@ MAX_HOST_ENTRIES = 2**15
 
 # Up to here, the simplex on the host is nearly all of an exact job, and a card only adds transfers.
 MAX_SOLVER_BOUND_SIZE = 64
-DOWNLOADED_BYTES = 12  # for each arc: its cost from the card, and a float64 copy
+CDF_BYTES = 8  # beside each entry of a weighted encoding
 
 
 class Workload(NamedTuple):
@@ -43,16 +43,6 @@ class Workload(NamedTuple):
     itemsize: int
     is_weighted: bool
     is_portable: bool  # torch's own operations do the work, with all their temporaries
-
-
-def with_weight_gradients(
-    cost: Tensor, weights: Sequence[Tensor | None], potentials: Sequence[Tensor]
-) -> Tensor:
-    """The same value. Its gradient in each side's weights is that side's dual potential."""
-    for own, potential in zip(weights, potentials, strict=True):
-        if own is not None and needs_grad(own):
-            cost = cost + (potential * (own - own.detach())).sum(-1).to(cost.dtype)
-    return cost
 
 
 class DenseLoss(Loss):
@@ -77,7 +67,7 @@ class DenseLoss(Loss):
     def _host_bytes(self, job: Workload, is_on_host: bool) -> float:
         if not self._solves_exactly():
             return 0
-        downloads = 0 if is_on_host else DOWNLOADED_BYTES * job.n_pairs
+        downloads = 0 if is_on_host else exact.DOWNLOADED_BYTES * job.n_pairs
         n_pot = 0 if exact.uses_numba(self.backend) else min(job.n_pairs, torch.get_num_threads())
         return (downloads + n_pot * exact.POT_BYTES_PER_ARC) * job.n * job.m
 
@@ -119,7 +109,7 @@ class DenseLoss(Loss):
             Workload(count, *size, dtype.itemsize, is_weighted, is_portable)
             for size, count in sizes.items()
         ]
-        needs = Counter({device: held * (dtype.itemsize + 8 * is_weighted)})
+        needs = Counter({device: held * (dtype.itemsize + CDF_BYTES * is_weighted)})
         needs[device] += int(sum(map(self._device_bytes, jobs)))
         needs[device] += int(max(self._tile_bytes(job, device) for job in jobs))
         needs[HOST] += int(sum(self._host_bytes(job, device == HOST) for job in jobs))

@@ -10,6 +10,8 @@ from ..support.types import Reduction
 from .dense import Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
+SELF_COST_BYTES = 72  # for each pair of one space's points
+
 
 class AnchorEnergy(ProfileLoss):
     r"""The energy distance between lifts (Sato et al., 2020). It needs no transport solver.
@@ -45,7 +47,7 @@ class AnchorEnergy(ProfileLoss):
         super().__init__(n_quantiles, "midpoint", squared, reduction)
 
     def _device_bytes(self, job: Workload) -> float:
-        return super()._device_bytes(job) + 72 * job.n_pairs * max(job.n, job.m) ** 2  # self costs
+        return super()._device_bytes(job) + SELF_COST_BYTES * job.n_pairs * max(job.n, job.m) ** 2
 
     def _mean_distance(self, x: Profiles, y: Profiles) -> Tensor:
         per_row = (root(self._ground_costs(x, y)) * y.full_weights()[:, None]).sum(2)

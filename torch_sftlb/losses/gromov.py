@@ -1,47 +1,40 @@
-"""GW and FGW: the cost of the best coupling that a local search finds."""
+"""GW (Mémoli, 2011) and FGW (Vayer et al., 2019): the cost of the best plan that a search finds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .. import kernels
-from ..match import Match, MatchedSpace, read_hints, sparse_plan
+from ..match import Match, MatchedSpace, sparse_plan
 from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from ..space.reading import origin_of
 from ..space.record import stack, without_weightless
 from ..support import checks
 from ..support.checks import progress_bar, stepper
-from ..support.memory import (
-    COARSEN,
-    HOST,
-    expanded,
-    has_memory,
-    map_tensors,
-    require_memory,
-    tensors_of,
-    to_device,
-)
+from ..support.memory import COARSEN, map_tensors, require_memory, to_device
 from ..support.precision import no_autocast
 from ..support.threads import on_one_thread
-from ..support.tracing import eager, has_values, is_eager, needs_grad
+from ..support.tracing import eager, has_values, is_eager
 from ..support.types import Backend, Numbers, Reduction
-from ..transport import entropic, exact, gromov
-from ..transport.gromov import Arcs, Hints, Network, Prepared, arcs_of, factored
-from ..transport.gromov.factors import LazyNetwork, as_lazy, lazy_network
+from ..transport.gromov import dispatch, factored
+from ..transport.gromov.costs import Network, Settings
+from ..transport.gromov.dispatch import Encoded
+from ..transport.gromov.factors import lazy_network
+from ..transport.gromov.matching import N_STAGES
+from ..transport.gromov.preparation import prepare
 from .base import Encoder
-from .dense import DOWNLOADED_BYTES, DenseLoss, Workload, with_weight_gradients
+from .dense import DenseLoss, Workload
+from .match_hints import read_hints
 from .pairwise import ProcessGroup
 
 Overlap: TypeAlias = float | tuple[float, float]
-Encoded: TypeAlias = Prepared | LazyNetwork
 
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
 BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
 DENSE_PLAN_COPIES = 3  # that exist at once
-MAX_EXACT_DUALS = 2048  # points; above this, the gradient in the weights comes from cells
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
 
@@ -64,21 +57,8 @@ def _are_alike(x: Record, y: Record) -> bool:
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
 
 
-def _members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
-    """The single pairs of two batches, of which one may broadcast."""
-    counts = [len(tensors_of(side)[0]) for side in (x, y)]
-
-    def member(side: Encoded, k: int) -> Encoded:
-        return map_tensors(lambda tensor: tensor[k : k + 1], side)
-
-    return [(member(x, k % counts[0]), member(y, k % counts[1])) for k in range(max(counts))]
-
-
 class GromovLoss(DenseLoss):
-    """What GW and FGW share. The encoding is a batch of networks, prepared for the search.
-
-    A large space is only its data, and each of its pairs chooses between the two searches.
-    """
+    """What GW and FGW share. ``transport.gromov`` has the search."""
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
     _has_plans = True
@@ -98,33 +78,25 @@ class GromovLoss(DenseLoss):
         self.epsilon = checks.positive_or_none(epsilon, "epsilon", "exact steps")
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
-    def may_factor(self, size: int) -> bool:
-        is_whole_and_exact = self.epsilon is None and not self.settings().is_partial()
-        return size >= factored.MIN_SIZE and is_whole_and_exact and exact.uses_numba(self.backend)
+    def _may_factor(self, size: int) -> bool:
+        return dispatch.may_factor(size, self.settings())
 
     def _entries_per_point(self, n: int) -> int:
-        return N_HELD if self.may_factor(n) else n
+        return N_HELD if self._may_factor(n) else n
 
     def _device_bytes(self, job: Workload) -> float:
-        if self.may_factor(max(job.n, job.m)):
-            return BYTES_PER_FACTORED_POINT * (job.n + job.m)
-        return self._dense_bytes(job)
+        count, n, m, itemsize, *_ = job
+        if self._may_factor(max(n, m)):
+            return BYTES_PER_FACTORED_POINT * (n + m)
+        return dispatch.dense_bytes(n, m, itemsize, self.fused, self.settings(), count)
 
     def _host_bytes(self, job: Workload, is_on_host: bool) -> float:
-        return 0 if self.may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_on_host)
+        return 0 if self._may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_on_host)
 
-    def _dense_bytes(self, job: Workload) -> float:
-        """A few matrices for each start. In a batch, each start has its own copy of the terms."""
-        count, n, m, itemsize, *_ = job
-        matrices = (9 + 4 * self.fused) * (1.6 if self.settings().is_partial() else 1)
-        solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC // 2 * n * m
-        matrices *= 0.8 if count == 1 else 1
-        return count * (matrices * itemsize * (n * n + m * m + n * m) + solver)
-
-    def settings(self) -> gromov.Settings:
+    def settings(self) -> Settings:
         shares = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
         s, t = (max(float(share), LEAST_SHARE) for share in shares)
-        return gromov.Settings(self.alpha, self.epsilon, (s, t), self.backend)
+        return Settings(self.alpha, self.epsilon, (s, t), self.backend)
 
     def is_symmetric(self) -> bool:
         return len(set(self.settings().overlap)) == 1
@@ -160,7 +132,7 @@ class GromovLoss(DenseLoss):
         group: ProcessGroup = None,
     ) -> Encoder:
         size = max(space.size for space in (*xs, *ys))
-        if size > factored.MAX_SIZE and self.may_factor(size):
+        if size > factored.MAX_SIZE and self._may_factor(size):
             raise ValueError(
                 f"{type(self).__name__} takes up to {factored.MAX_SIZE:,} points, but a space has "
                 f"{size:,}. Take a sample. {COARSEN}"
@@ -169,70 +141,15 @@ class GromovLoss(DenseLoss):
         return eager(self._encoded)
 
     def _encoded(self, space: Batch) -> Encoded:
-        if self.may_factor(space.rows.n_columns()) and has_values(space.rows.data):
+        if self._may_factor(space.rows.n_columns()) and has_values(space.rows.data):
             return lazy_network(space.rows, space.features, space.exact_weights())
-        return gromov.prepare(self.network(space), self.settings())
-
-    def _prepared(self, side: Encoded) -> Prepared:
-        if isinstance(side, Prepared):
-            return side
-        return gromov.prepare(side.formed(self.backend), self.settings())
-
-    def _by_factors(
-        self,
-        x: Encoded,
-        y: Encoded,
-        known: Hints | None = None,
-        advance: Callable[[], object] | None = None,
-    ) -> factored.Solution | None:
-        """For single spaces. None if they suit the dense search."""
-        if isinstance(x, Prepared) and isinstance(y, Prepared):
-            return None
-        u, v = as_lazy(x), as_lazy(y)
-        like, n, m = u.rows("torch").data, u.n_points(), v.n_points()
-        needed = self._dense_bytes(Workload(1, n, m, like.itemsize, False, False))
-        fits = has_memory(needed, like.device) and has_memory(DOWNLOADED_BYTES * n * m, HOST)
-        shown = None if advance is None else False  # a match has a bar of its own
-        with progress_bar(shown, gromov.N_STAGES, "GW", "stage") as bar:
-            return factored.solve(u, v, self.alpha, fits, known, advance or stepper(bar))
+        return prepare(self.network(space), self.settings())
 
     def compare(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
-        return eager(self._solved)(pairs, False)
+        return eager(dispatch.solve)(pairs, self.settings(), False)
 
     def plans_of(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
-        return eager(self._solved)(pairs, True)
-
-    def _solved(self, pairs: Sequence[tuple[Encoded, Encoded]], as_plans: bool) -> list[Tensor]:
-        """Costs or dense plans. Small pairs are searched together, and large ones one by one."""
-        small = [(x, y) for x, y in pairs if isinstance(x, Prepared) and isinstance(y, Prepared)]
-        found = zip(small, gromov.solve(small, self.settings()) if small else [], strict=True)
-        results = (
-            p.dense if as_plans else self._cost(x.network, y.network, p) for (x, y), p in found
-        )
-        return [
-            next(results)
-            if isinstance(x, Prepared) and isinstance(y, Prepared)
-            else torch.cat([self._solved_alone(*pair, as_plans) for pair in _members(x, y)])
-            for x, y in pairs
-        ]
-
-    def _solved_alone(self, x: Encoded, y: Encoded, as_plan: bool) -> Tensor:
-        found = self._by_factors(x, y)
-        if found is None:
-            return self._solved([(self._prepared(x), self._prepared(y))], as_plan)[0]
-        u, v = as_lazy(x), as_lazy(y)
-        n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
-        if as_plan:
-            return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost  # which passes on a NaN
-        if not needs_grad(u.weights, v.weights) or not found.cost.isfinite():
-            return found.cost
-        if max(n, m) <= MAX_EXACT_DUALS:
-            networks = u.formed(self.backend), v.formed(self.backend)
-            plan = found.arcs.dense(n, m, dtype)[None]
-            duals = gromov.potentials(*networks, plan, self.settings())
-        else:
-            duals = found.potentials()
-        return with_weight_gradients(found.cost, (u.weights, v.weights), duals)
+        return eager(dispatch.solve)(pairs, self.settings(), True)
 
     @torch.no_grad()
     def plan(self, x: Spaces, y: Spaces) -> Tensor:
@@ -247,24 +164,6 @@ class GromovLoss(DenseLoss):
         remedy = "A plan is dense. For a sparse one, call match. " + COARSEN
         require_memory(n_bytes, first.device, "A plan between {} and {} points", (n, m), remedy)
         return self._plan(first, second, self.plans_of)
-
-    def _cost(self, x: Network, y: Network, plans: gromov.Plans) -> Tensor:
-        x, y = (expanded(side, len(plans.dense)) for side in (x, y))
-        cost = gromov.cost_of(x, y, plans, self.alpha)
-        if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
-            return cost
-        duals = gromov.potentials(x, y, plans.dense, self.settings())
-        return with_weight_gradients(cost, (x.weights, y.weights), duals)
-
-    def _matched(
-        self, x: Record, y: Record, dtype: torch.dtype, known: Hints, advance: Callable[[], object]
-    ) -> tuple[Arcs, Tensor]:
-        ((own, other),), _ = self._encoded_pairs(x, y, dtype)
-        if (large := self._by_factors(own, other, known, advance)) is not None:
-            return large.arcs, large.cost
-        sides = self._prepared(own), self._prepared(other)
-        found, cost = gromov.plan_for_match(*sides, self.settings(), known, advance)
-        return arcs_of(found.dense[0]), cost
 
     @torch.no_grad()
     def match(
@@ -303,9 +202,10 @@ class GromovLoss(DenseLoss):
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
         place, hints = first.device, read_hints(start, pairs, mirror, (u, v), first, second)
-        with no_autocast(place), progress_bar(progress, gromov.N_STAGES, "match", "stage") as bar:
+        with no_autocast(place), progress_bar(progress, N_STAGES, "match", "stage") as bar:
             for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
-                found, cost = eager(self._matched)(first, second, working, hints, stepper(bar))
+                (pair,), _ = self._encoded_pairs(first, second, working)
+                found, cost = eager(dispatch.match)(*pair, self.settings(), hints, stepper(bar))
                 if cost.isfinite():
                     break
             bar.update(bar.total - bar.n)
@@ -314,10 +214,8 @@ class GromovLoss(DenseLoss):
         distance = self._distance(cost)[0]
         distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
         arcs = torch.stack([rows[found.rows], columns[found.columns]])
-        distance, arcs, mass = (
-            to_device(t, device) for t in (distance, arcs, found.mass.to(dtype))
-        )
-        return Match(distance, sparse_plan(arcs, mass, u, v), u, v)
+        plan = sparse_plan(to_device(arcs, device), to_device(found.mass.to(dtype), device), u, v)
+        return Match(to_device(distance, device), plan, u, v)
 
 
 class GW(GromovLoss):

@@ -1,4 +1,9 @@
-"""Losses that encode a space as L measures on the line, and average W_p^p over them."""
+"""Losses that encode a space as L measures on the line, and average W_p^p over them.
+
+In a distance matrix, equally weighted members are compared by the products of ``transport.ragged``:
+those of one size in square tiles, and each chunk against all larger members in strips. All other
+pairs are merged.
+"""
 
 import math
 from bisect import bisect_right
@@ -20,8 +25,8 @@ def _lines(chunk: Chunk) -> ragged.Lines:
     return ragged.Lines(chunk.encoding.values, chunk.sizes)
 
 
-def _n_teams(chunk: Chunk) -> int:
-    return 1 if chunk.sizes is None else len(ragged.teams(chunk.sizes))
+def _n_groups(chunk: Chunk) -> int:
+    return 1 if chunk.sizes is None else len(ragged.size_groups(chunk.sizes))
 
 
 def _budget(chunk: Chunk) -> int:
@@ -53,10 +58,10 @@ def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iter
     positions = torch.cat([y.positions for y in ys])
     sizes = [y.size for y in ys for _ in range(y.n_members())]
     for x in xs:
-        n_teams = _n_teams(x)
-        width = n_teams * x.size * len(centre)
+        n_groups = _n_groups(x)
+        width = n_groups * x.size * len(centre)
         # With many members, a square block multiplies faster than a thin one.
-        step = min(max(_budget(x) // width, x.n_members() // (2 * n_teams), 1), max_side)
+        step = min(max(_budget(x) // width, x.n_members() // (2 * n_groups), 1), max_side)
         for start in range(bisect_right(sizes, x.size), len(sizes), step):
             span, count = slice(start, start + step), min(step, len(sizes) - start)
             compute = partial(_strip, x, table.at(span), positions[span], centre, flip)
@@ -111,8 +116,8 @@ class LineLoss(Loss):
                 continue
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]
             side = pairwise.BLOCK_ENTRIES // width
-            if x.sizes:  # each of its teams looks up each member of y
-                side = min(side, math.isqrt(_budget(x) * x.n_members() // (_n_teams(x) * width)))
+            if x.sizes:  # each of its groups looks up each member of y
+                side = min(side, math.isqrt(_budget(x) * x.n_members() // (_n_groups(x) * width)))
             for tile in whole.split(min(side, max_side)):
-                n_entries = width * _n_teams(tile.x) * max(tile.x.n_members(), tile.y.n_members())
+                n_entries = width * _n_groups(tile.x) * max(tile.x.n_members(), tile.y.n_members())
                 yield Block(tile.n_pairs(), n_entries, partial(self._tile, tile))

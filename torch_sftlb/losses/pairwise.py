@@ -25,12 +25,11 @@ from ..transport.line import MERGE_WORK
 
 Encoding: TypeAlias = Tree
 Compare: TypeAlias = Callable[[Sequence[tuple[Encoding, Encoding]]], list[Tensor]]
+ProcessGroup: TypeAlias = "dist.ProcessGroup | None"
 
 BLOCK_ENTRIES = 2**24  # of work space: more take fewer torch calls, but more memory
 GPU_BLOCK_FACTOR = 8  # a solver waits for the device in each block, so there they are larger
-
-ProcessGroup: TypeAlias = "dist.ProcessGroup | None"
-
+COMPARE_WORK = 4  # entries of work space, for each entry of what is compared
 INACCURATE = -1  # marks an entry that is still to be recomputed
 RECOMPUTE_COST = 100  # of one entry from differences, in entries of a product
 
@@ -159,7 +158,7 @@ def by_pairs(compare: Compare, tiles: Iterable[Tile], max_side: int) -> Iterator
 
     def runs() -> Iterator[_Run]:
         for whole in tiles:
-            per_pair = 4 * (whole.x.size + whole.y.size) ** 2
+            per_pair = COMPARE_WORK * (whole.x.size + whole.y.size) ** 2
             for tile in whole.split(min(math.isqrt(_budget(whole.x) // per_pair), max_side)):
                 yield _Run(tile.x, tile.y, tile.n_pairs(), tile.n_pairs() * per_pair, tile.indices)
 
@@ -172,6 +171,7 @@ def _chosen_pairs(
     """Blocks for the pairs (i, j) alone, whose members are counted through the chunks in turn."""
     x_starts, y_starts = (np.cumsum([0, *(c.n_members() for c in side)]) for side in (xs, ys))
     in_x, in_y = x_starts.searchsorted(i, "right") - 1, y_starts.searchsorted(j, "right") - 1
+    # Sort the pairs by their two chunks, so that each run is a slice of one upload.
     keys = in_x * len(ys) + in_y
     order = keys.argsort(kind="stable")
     within = np.stack([i - x_starts[in_x], j - y_starts[in_y]])[:, order]
@@ -183,7 +183,7 @@ def _chosen_pairs(
     def runs() -> Iterator[_Run]:
         for key, first, count in zip(*np.unique(keys[order], True, False, True), strict=True):
             x, y = xs[key // len(ys)], ys[key % len(ys)]
-            work = MERGE_WORK if x.sizes or y.sizes else 4
+            work = MERGE_WORK if x.sizes or y.sizes else COMPARE_WORK
             per_pair = work * sum(c.encoding[0][0].numel() for c in (x, y))
             step = max(1, _budget(x) // per_pair)
             for start in range(first, first + count, step):

@@ -13,7 +13,7 @@ from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
 from ..support.memory import expanded, tile_size
-from ..support.precision import root
+from ..support.precision import equal_weights, root
 from ..support.types import Reduction
 from ..transport import line
 from .base import Encoder
@@ -21,6 +21,14 @@ from .dense import DenseLoss, Workload
 from .pairwise import ProcessGroup
 
 CANCELLATION = 1e-13  # a difference under this share of its terms is rounding error
+EPSILON_SHARE = 1 / 50  # of epsilon, which then counts among those terms
+
+ARC_BYTES = 26  # for each pair of points
+QUANTILE_BYTES, PORTABLE_QUANTILE_BYTES = 32, 80  # under a rule
+ENTRY_BYTES, PORTABLE_ENTRY_BYTES = 22, 60  # without one, for each entry of a row
+# What an entry takes more: with weights, between two sizes, and where torch merges matched rows.
+CDF_BYTES, GRID_BYTES, PORTABLE_MERGE_BYTES = 16, 12, 190
+BYTES_PER_TILE_ENTRY = 3
 
 
 class Profiles(NamedTuple):
@@ -32,10 +40,7 @@ class Profiles(NamedTuple):
     self_cost: Tensor | None = None  # against itself, for the losses that subtract it
 
     def full_weights(self) -> Tensor:
-        if self.weights is not None:
-            return self.weights
-        count, n, _ = self.rows.values.shape
-        return self.rows.values.new_full((count, n), 1 / n, dtype=torch.float64)
+        return equal_weights(self.rows.values) if self.weights is None else self.weights
 
 
 def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
@@ -47,7 +52,9 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tens
     """Subtract half of each side's cost against itself. Equal spaces then give exactly 0."""
     assert x.self_cost is not None and y.self_cost is not None
     value = cost - (x.self_cost + y.self_cost) / 2
-    return value.masked_fill(value < CANCELLATION * (cost.detach().abs() + epsilon / 50), 0)
+    return value.masked_fill(
+        value < CANCELLATION * (cost.detach().abs() + EPSILON_SHARE * epsilon), 0
+    )
 
 
 class ProfileLoss(DenseLoss):
@@ -69,17 +76,19 @@ class ProfileLoss(DenseLoss):
         """The ground cost; and the rows, with their order, float64 copies and gradients."""
         count, n, m, itemsize, is_weighted, is_portable = job
         if self.n_quantiles is not None:
-            return count * (26 * n * m + (80 if is_portable else 32) * (n + m) * self.n_quantiles)
-        per_entry = (60 if is_portable else 22) + itemsize + (16 if is_weighted else 12 * (n != m))
-        per_entry += 190 * (is_weighted and is_portable)  # merging the matched rows
-        return count * (26 * n * m + per_entry * (n + m) * max(n, m))
+            per_quantile = PORTABLE_QUANTILE_BYTES if is_portable else QUANTILE_BYTES
+            return count * (ARC_BYTES * n * m + per_quantile * (n + m) * self.n_quantiles)
+        per_entry = (PORTABLE_ENTRY_BYTES if is_portable else ENTRY_BYTES) + itemsize
+        per_entry += CDF_BYTES if is_weighted else GRID_BYTES * (n != m)
+        per_entry += PORTABLE_MERGE_BYTES * (is_weighted and is_portable)
+        return count * (ARC_BYTES * n * m + per_entry * (n + m) * max(n, m))
 
     def _tile_bytes(self, job: Workload, device: torch.device) -> float:
         """Torch merges each weighted row with each other one, a tile at a time."""
         if not (job.is_weighted and job.is_portable and self.n_quantiles is None):
             return 0
         work = line.MERGE_WORK * job.n_pairs * job.n * job.m * (job.n + job.m)
-        return 3 * min(work, tile_size(device))
+        return BYTES_PER_TILE_ENTRY * min(work, tile_size(device))
 
     def encoder(
         self,

@@ -33,6 +33,8 @@ from .pairwise import ProcessGroup
 
 Projections: TypeAlias = Literal["orthogonal", "iid"] | Numbers
 
+BYTES_PER_COLUMN = 12  # beside each quantile: the column at which it was found, and its gradient
+
 
 class SlicedLoss(LineLoss):
     """What STLB and SFTLB share."""
@@ -122,14 +124,12 @@ class SlicedLoss(LineLoss):
             sizes.append(space.data.shape[-2])
             weights.append(None if space.uniform else space.weights)
         n_points, n_lines = sum(map(operator.mul, counts, sizes)), self.n_projections
-        n_bytes = max(
-            BYTES_PER_LIFTED_ENTRY * max(sizes) * r, 2 * like.itemsize * n_lines * (n_points + r)
-        )
+        projected = 2 * like.itemsize * n_lines * (n_points + r)  # as they come, and sorted
+        n_bytes = max(BYTES_PER_LIFTED_ENTRY * max(sizes) * r, projected)
         if paired:
-            per_line = sliced.bytes_per_projection(
-                like, r + d, counts, sizes, weights, self.backend
-            )
-            per_point = (12 + like.itemsize) * r + n_lines * per_line
+            clouds = r + d, counts, sizes, weights
+            per_line = sliced.bytes_per_projection(like, *clouds, self.backend)
+            per_point = (BYTES_PER_COLUMN + like.itemsize) * r + n_lines * per_line
             n_bytes = max(n_bytes, max(counts) * sum(sizes) * per_point)
         job = "Projecting {} points on {} directions, with {} quantiles each,"
         remedy = "Lower n_projections or n_quantiles, or compare fewer spaces at a time. " + COARSEN
@@ -160,9 +160,8 @@ class SlicedLoss(LineLoss):
         one_side = not is_compiling() and ys is xs  # torch 2.9 cannot trace the "is"
         both = [[record_of(space) for space in side] for side in ([xs] if one_side else [xs, ys])]
         rule, axes = self._rule_and_axes(both, dtype, group)
-        return lambda space: sliced.sorted_lines(
-            cloud(space, rule, self.backend), axes, self.backend
-        )
+        backend = self.backend
+        return lambda space: sliced.sorted_lines(cloud(space, rule, backend), axes, backend)
 
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         """Unlike ``pairwise``, this uses each projection once, so it need not store them.
@@ -188,14 +187,13 @@ class SlicedLoss(LineLoss):
         if not held:
             return items
 
-        def as_lift(item: Spaces, own_name: str) -> Lift:
-            (read,) = reading.read_sides({own_name: item}, self.fused, held[0].device)
-            return self.lift(Space(read.stacked()))
+        def unpacked(item: Spaces, own_name: str) -> Record:
+            if not isinstance(item, Lift):
+                (read,) = reading.read_sides({own_name: item}, self.fused, held[0].device)
+                item = self.lift(Space(read.stacked()))
+            return quantiles_of(item, self._recipe(), own_name)
 
-        lifts = [
-            s if isinstance(s, Lift) else as_lift(s, f"{name}[{k}]") for k, s in enumerate(items)
-        ]
-        return [quantiles_of(one, self._recipe(), f"{name}[{k}]") for k, one in enumerate(lifts)]
+        return [unpacked(item, f"{name}[{k}]") for k, item in enumerate(items)]
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
         return reading.read_pair(self._unpack_lifts(x, "x"), self._unpack_lifts(y, "y"), self.fused)

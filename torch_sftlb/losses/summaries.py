@@ -1,4 +1,4 @@
-"""FLB and SLB, which summarise a space by one distribution on the line."""
+"""FLB and SLB (Mémoli, 2011), which summarise a space by one distribution on the line."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,10 @@ from .base import Encoder
 from .dense import DenseLoss, Workload
 from .on_lines import LineLoss
 from .pairwise import ProcessGroup
+
+# SLB's memory for each entry: with one size, its order and copies; with two sizes; with weights.
+ORDER_BYTES, N_COPIES, GRID_BYTES, MERGE_BYTES = 22, 4, 80, 120
+ECCENTRICITY_ENTRIES = 8  # for each point: FLB's value, order and cdf, in float32 entries
 
 
 class _Summary(LineLoss):
@@ -71,7 +75,7 @@ class FLB(_Summary):
         return encode
 
     def _entries_per_point(self, n: int) -> int:
-        return 8
+        return ECCENTRICITY_ENTRIES
 
 
 class SLB(_Summary, DenseLoss):
@@ -96,7 +100,8 @@ class SLB(_Summary, DenseLoss):
     """
 
     def _device_bytes(self, job: Workload) -> float:
-        per_entry = 120 if job.is_weighted else 80 if job.n != job.m else 22 + 4 * job.itemsize
+        per_entry = ORDER_BYTES + N_COPIES * job.itemsize if job.n == job.m else GRID_BYTES
+        per_entry = MERGE_BYTES if job.is_weighted else per_entry
         return job.n_pairs * per_entry * (job.n**2 + job.m**2)
 
     def encoder(

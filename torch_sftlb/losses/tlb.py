@@ -18,7 +18,7 @@ from ..support import checks
 from ..support.tracing import eager
 from ..support.types import Backend, Reduction
 from ..transport import entropic, exact
-from .dense import Workload, with_weight_gradients
+from .dense import Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
@@ -62,9 +62,8 @@ class ThirdBound(ProfileLoss):
     def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
         """Weighted rows take a card one sort for each pair, and the host one sweep for all."""
         is_swept = is_weighted and self.n_quantiles is None and self.p == 2 and self.epsilon is None
-        return super()._is_faster_on_host(size, is_weighted) or (
-            is_swept and exact.uses_numba(self.backend)
-        )
+        is_swept = is_swept and exact.uses_numba(self.backend)
+        return is_swept or super()._is_faster_on_host(size, is_weighted)
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         """Float32 costs are enough to find a plan, and a GPU's float64 products are slow."""
@@ -105,7 +104,7 @@ class ThirdBound(ProfileLoss):
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
         """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""
         total = self._plan_cost(x, y, (solution.rows, solution.columns, solution.mass))
-        return with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
+        return exact.with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is not None:

@@ -1,4 +1,9 @@
-"""Approximate a large space by a few cells, and the root mean square distances between them."""
+"""Approximate a large space by a few cells, and the root mean square distances between them.
+
+Quantized GW (Chowdhury, Miller and Needham, 2021) lets one point stand for each cell, which loses
+the cell's own extent. The mean square over all pairs of two cells keeps it, and for a cloud follows
+from the cells' means and variances. ``transport.cells`` finds the cells.
+"""
 
 import torch
 from torch import Tensor
@@ -8,14 +13,7 @@ from ..readers.labels import Origin
 from ..support.memory import require_memory, upload
 from ..support.precision import root, wide_type
 from ..support.tracing import eager, has_values
-from ..transport.cells import (
-    around_landmarks,
-    at_cells,
-    by_principal_splits,
-    cell_sums,
-    pooled,
-    shares_of,
-)
+from ..transport.cells import at_cells, cell_sums, cells_of, pooled, shares_of
 from . import record
 from .record import Record, Shape, indexed, replace, rows_of, shapes
 
@@ -34,13 +32,6 @@ def _between_cells(rows: Rows, shares: Tensor, cells: Tensor, count: int) -> Ten
     return squares if rows.squared else root(squares)
 
 
-@torch.no_grad()
-def _cells_of(rows: Rows, mass: Tensor, count: int) -> Tensor:
-    return (by_principal_splits if rows.points else around_landmarks)(
-        rows.data.detach(), mass.detach(), count
-    )
-
-
 def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
     dtype, wide = torch.promote_types(batch.dtype, torch.float32), wide_type(batch.device)
     rows = rows_of(batch, dtype if batch.metric is None else wide)
@@ -49,7 +40,7 @@ def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
     mass = weights.to(wide) / largest  # so that equal weights add up exactly
 
     own = torch.arange(batch.size, device=batch.device).clamp(max=count - 1)
-    cells = torch.where(sizes <= count, own, eager(_cells_of)(rows, mass, count))
+    cells = torch.where(sizes <= count, own, eager(cells_of)(rows, mass, count))
     totals, shares = shares_of(mass, cells, count)
     if rows.points:
         matrix = _between_cells(rows, shares, cells, count)
@@ -75,9 +66,8 @@ def _origins(batch: Record) -> tuple[Origin, ...] | None:
     known = batch.origins if batch.cells is None else None
     if batch.weights is None or batch.uniform or not has_values(batch.weights):
         return known
-    members = zip(
-        known or [Origin()] * batch.count, batch.weights.detach().cpu(), shapes(batch), strict=True
-    )
+    origins, weights = known or [Origin()] * batch.count, batch.weights.detach().cpu()
+    members = zip(origins, weights, shapes(batch), strict=True)
     return tuple(one._replace(weights=mass[: shape.size].clone()) for one, mass, shape in members)
 
 

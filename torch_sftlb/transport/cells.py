@@ -55,9 +55,7 @@ def _towards(matrix: Tensor, chosen: Tensor, dtype: torch.dtype) -> tuple[Tensor
 def _farthest_point_samples(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
     """Farthest-point samples (B, count), a quarter more of them at each level."""
     # Graphs are full of ties. A signature of each point breaks them, whatever its index.
-    signature = Rows(matrix).map(
-        lambda tile, mass: (tile.to(mass.dtype).square() * mass[:, None]).sum(2), mass
-    )
+    signature = Rows(matrix).mean_squares(mass)
     signature = signature.masked_fill(mass == 0, 0)
     signature = signature / signature.amax(1, keepdim=True).clamp(min=1e-30)
     diagonal, taken = matrix.diagonal(dim1=1, dim2=2).to(mass.dtype), mass == 0
@@ -176,9 +174,8 @@ def _by_moments(points: Tensor, mass: Tensor) -> Callable[[Tensor, int], _Axes]:
         sums = cell_sums(table, cells, count)
         moments = (sums[:, 1:] / sums[:, :1].masked_fill(sums[:, :1] == 0, 1)).mT
         mean, covariance = moments[..., :k], moments.new_empty(len(points), count, k, k)
-        covariance[..., i, j] = covariance[..., j, i] = (
-            moments[..., k:] - mean[..., i] * mean[..., j]
-        )
+        entries = moments[..., k:] - mean[..., i] * mean[..., j]
+        covariance[..., i, j] = covariance[..., j, i] = entries
         power = covariance
         # Squaring the covariance leaves its principal axis, without a call of eigh.
         for _ in range(N_SQUARINGS):
@@ -225,20 +222,18 @@ def _reassigned(quota: Tensor, totals: Tensor, can_split: Tensor, count: int) ->
     spare = count - quota.sum(1, keepdim=True)
     order = (totals / quota.clamp(min=1) * can_split).argsort(dim=1, descending=True, stable=True)
     n_splittable = can_split.sum(1, keepdim=True).clamp(min=1)
-    return quota + can_split * (
-        spare // n_splittable + (order.argsort(dim=1) < spare % n_splittable)
-    )
+    gets_one_more = order.argsort(dim=1) < spare % n_splittable
+    return quota + can_split * (spare // n_splittable + gets_one_more)
 
 
-def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
+def _by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
     """The cell (B, n) of each point, among at most ``count`` of about equal mass, from 0 on."""
     points = points.mT.contiguous()
     points = points - matmul(points, mass[..., None]) / mass.sum(1)[:, None, None]
     extent = points.abs().amax(1).masked_fill_(mass == 0, 0).amax(1)[:, None, None]
     points = points.div_(extent.masked_fill(extent == 0, 1))
-    find_axes = (_by_moments if points.shape[1] <= MAX_MOMENT_DIM else _by_power_steps)(
-        points, mass
-    )
+    method = _by_moments if points.shape[1] <= MAX_MOMENT_DIM else _by_power_steps
+    find_axes = method(points, mass)
 
     # A cell's quota is the number of final cells that it should become.
     cells = torch.zeros_like(mass, dtype=torch.int64)
@@ -248,31 +243,35 @@ def by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
         n_slots = quota.shape[1]
         n_buckets = FINE_BUCKETS if n_slots <= MAX_FINE_CELLS else ROUGH_BUCKETS
         keys = _buckets(points, cells, find_axes(cells, n_slots), n_buckets)
-        histograms = cell_sums(mass[:, None], keys, n_slots * n_buckets).view(
-            -1, n_slots, n_buckets
-        )
-        below = histograms.cumsum(2)
-        totals, filled = below[..., -1], histograms > 0
+        masses = cell_sums(mass[:, None], keys, n_slots * n_buckets).view(-1, n_slots, n_buckets)
+        below = masses.cumsum(2)
+        totals, filled = below[..., -1], masses > 0
         # A cut must leave some mass on both sides.
         divides = filled & (filled.cumsum(2) < filled.sum(2, keepdim=True))
         can_split = divides.any(2)
-        quota = _reassigned(
-            torch.where(can_split, quota, quota.clamp(max=1)), totals, can_split, count
-        )
+        quota = torch.where(can_split, quota, quota.clamp(max=1))
+        quota = _reassigned(quota, totals, can_split, count)
+        # Cut where the mass divides as the quota does, and then share the quota as the mass fell.
         halved = quota > 1
         goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # the factor breaks ties
         cut = (below - goal[..., None]).abs().masked_fill(~divides, torch.inf).argmin(2, True)
         share = below.gather(2, cut)[..., 0] / totals.masked_fill(totals == 0, 1)
         kept = torch.minimum((quota * share + JUST_UNDER_HALF).long(), quota - 1).clamp(min=1)
 
+        # The upper part of each halved cell takes the next free number.
         slots, buckets = (torch.arange(size, device=mass.device) for size in (n_slots, n_buckets))
         new = torch.where(halved, (quota > 0).sum(1, keepdim=True) + halved.cumsum(1) - 1, slots)
-        cells = (
-            torch.where(buckets > cut, new[..., None], slots[:, None]).flatten(1).gather(1, keys)
-        )
+        cell_of_bucket = torch.where(buckets > cut, new[..., None], slots[:, None])
+        cells = cell_of_bucket.flatten(1).gather(1, keys)
         moved = (quota - kept) * halved
         room = min(2 * n_slots, count) - n_slots
         quota = torch.nn.functional.pad(quota - moved, (0, room)).scatter_add(1, new, moved)
         if has_values(mass) and not (halved.any(1) & ((quota > 0).sum(1) < count)).any():
             break
     return cells
+
+
+@torch.no_grad()
+def cells_of(rows: Rows, mass: Tensor, count: int) -> Tensor:
+    method = _by_principal_splits if rows.points else around_landmarks
+    return method(rows.data.detach(), mass.detach(), count)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import warn
-from ..support.precision import vector_times
+from ..support.precision import times_vector, vector_times
 from ..support.tracing import has_values, needs_grad
 
 BYTES_PER_ARC = 68
@@ -22,12 +22,14 @@ SHRINK = 0.2  # of epsilon, from stage to stage
 STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
 MAX_ROUNDS = 300  # more reach a smaller epsilon, but warn later
 N_SWEEPS = 12  # per round: more reuse its exponential, but from an older plan
+SPARE_SWEEPS = 4  # of a symmetric problem, whose first error can exceed 1
 MAX_SCALING = 1e5  # of a column in one round, so that nothing overflows
 PLAIN_ROUNDS = 2  # of a stage, before Newton's method joins in
 MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10  # each check waits for the device
 FIRST_DAMPING = 0.3  # of Newton's method: more is safer and slower
 EASING, STIFFENING, DAMPING_RANGE = 3, 4, (1e-3, 1e9)  # after a step that gains, or that does not
 CG_TOLERANCE = 1e-3  # of the first squared residual
+NOISE = 4  # of a logit or a potential, in units of the last place
 # Logits are clamped here, since exp and products are very slow on subnormal numbers.
 LEAST_LOGIT = {torch.float32: -40, torch.float64: -100}
 
@@ -48,9 +50,8 @@ class _Problem(NamedTuple):
 
     def row_potential(self, g: Tensor, epsilon: Tensor) -> tuple[Tensor, Tensor]:
         """The soft c-transform of ``g``, and the plan with each row scaled to sum to 1."""
-        logits = torch.addcmul(
-            (g / epsilon + self.b.log())[:, None], self.cost, -1 / epsilon[..., None]
-        )
+        offsets = (g / epsilon + self.b.log())[:, None]
+        logits = torch.addcmul(offsets, self.cost, -1 / epsilon[..., None])
         peak = logits.amax(2, keepdim=True)
         plan = logits.sub_(peak).clamp_(min=LEAST_LOGIT[g.dtype]).exp_()
         total = plan.sum(2, keepdim=True)
@@ -61,12 +62,9 @@ def _dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(1, keepdim=True)
 
 
-def _times_vector(plan: Tensor, v: Tensor) -> Tensor:
-    return vector_times(v, plan.mT)
-
-
-def _transposed_times(plan: Tensor, u: Tensor) -> Tensor:
-    return vector_times(u, plan)
+def _scaled_column_sums(plan: Tensor, a: Tensor, scaling: Tensor) -> Tensor:
+    """Over their ``scaling``, once the rows have been scaled back to ``a``."""
+    return vector_times(a / times_vector(plan, scaling), plan)
 
 
 def _sinkhorn_sweeps(plan: Tensor, a: Tensor, b: Tensor, column_sums: Tensor) -> Tensor:
@@ -74,7 +72,7 @@ def _sinkhorn_sweeps(plan: Tensor, a: Tensor, b: Tensor, column_sums: Tensor) ->
     for sweep in range(N_SWEEPS):
         scaling = (b / column_sums).clamp_(1 / MAX_SCALING, MAX_SCALING)
         if sweep < N_SWEEPS - 1:
-            column_sums = _transposed_times(plan, a / _times_vector(plan, scaling))
+            column_sums = _scaled_column_sums(plan, a, scaling)
     return scaling.log().masked_fill(b == 0, 0)
 
 
@@ -84,14 +82,14 @@ def _newton_step(
     """Solve (Hessian + damping * diag b) step = b - column_sums by a few conjugate gradients."""
     diagonal, tiny = column_sums + damping * b, torch.finfo(b.dtype).tiny
     # Precondition by the Hessian's diagonal, which for an outlier is far below its mass.
-    own = (column_sums - _transposed_times(plan.square(), a)).clamp(min=0) + damping * b
+    own = (column_sums - vector_times(a, plan.square())).clamp(min=0) + damping * b
     inverse = (b > 0) / own.clamp(min=tiny)
     residual = b - column_sums
     step, direction = torch.zeros_like(b), residual * inverse
     size = _dot(residual, direction)
     goal = CG_TOLERANCE * size
     for count in range(1, MAX_CG_STEPS + 1):
-        image = diagonal * direction - _transposed_times(plan, _times_vector(plan, direction) * a)
+        image = diagonal * direction - vector_times(times_vector(plan, direction) * a, plan)
         curvature = _dot(direction, image)
         length = torch.where((size > goal) & (curvature > 0), size / curvature, 0)
         step, residual = step + length * direction, residual - length * image
@@ -108,10 +106,10 @@ def _converge(
     """From g at ``epsilon``: f, g, the plan with rows that sum to 1, and the misplaced mass."""
     _, a, b = problem
     damping, age = torch.full_like(epsilon, FIRST_DAMPING), torch.zeros_like(epsilon)
-    final, noise = torch.full_like(epsilon, target), 4 * torch.finfo(g.dtype).eps
+    final, noise = torch.full_like(epsilon, target), NOISE * torch.finfo(g.dtype).eps
     f, plan = problem.row_potential(g, epsilon)
     for _ in range(MAX_ROUNDS):
-        column_sums = _transposed_times(plan, a)
+        column_sums = vector_times(a, plan)
         error = (column_sums - b).abs().sum(1, keepdim=True)
         done = ~((error > tolerance) | (epsilon > final))  # NaN counts as done
         slow = (age >= PLAIN_ROUNDS) & ~done
@@ -129,9 +127,10 @@ def _converge(
             g, plan = torch.where(better, trial, g), torch.where(better[..., None], other, plan)
             damping = torch.where(better, damping / EASING, damping * (1 + STIFFENING * slow))
             damping = damping.clamp(*DAMPING_RANGE)
-            column_sums = _transposed_times(plan, a)
+            column_sums = vector_times(a, plan)
         shift = _sinkhorn_sweeps(plan, a, b, column_sums).masked_fill(done, 0)
-        left = shift.exp() * _transposed_times(plan, a / _times_vector(plan, shift.exp())) - b
+        left = shift.exp() * _scaled_column_sums(plan, a, shift.exp()) - b
+        # Each member moves on to a smaller epsilon by itself, once its stage is nearly solved.
         advance = (left.abs().sum(1, True) < max(STAGE_TOLERANCE, tolerance)) & (epsilon > final)
         g, age = g + epsilon * shift, (age + 1).masked_fill(advance, 0)
         damping = damping.masked_fill(advance, FIRST_DAMPING)
@@ -144,14 +143,14 @@ def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) ->
     """Against itself, a cloud needs no stages: each averaged sweep at least halves the error."""
     kernel = (problem.cost * (-1 / epsilon)).clamp_(min=LEAST_LOGIT[problem.a.dtype]).exp_()
     scaling = torch.ones_like(problem.a)
-    for _ in range(4 - int(math.log2(tolerance))):
-        scaling = (scaling / _transposed_times(kernel, problem.a * scaling)).sqrt()
+    for _ in range(SPARE_SWEEPS - int(math.log2(tolerance))):
+        scaling = (scaling / vector_times(problem.a * scaling, kernel)).sqrt()
     return epsilon * scaling.log()
 
 
 def _float32_meets(tolerance: float, typical: Tensor, epsilon: float) -> bool:
     """The plan's entries are as exact as their logits, which grow as epsilon shrinks."""
-    noise = 4 * torch.finfo(torch.float32).eps
+    noise = NOISE * torch.finfo(torch.float32).eps
     if tolerance < 10 * noise or not has_values(typical):
         return tolerance >= 10 * noise
     return noise * float(typical.max()) / epsilon <= tolerance
@@ -173,7 +172,7 @@ def solve(
     be met. The gradient is the dual's: the plan for the cost, and the potentials for the weights.
     """
     with torch.no_grad():
-        typical = _dot(a, _times_vector(cost, b.to(cost.dtype)))
+        typical = _dot(a, times_vector(cost, b.to(cost.dtype)))
         allow_float32 = allow_float32 and _float32_meets(tolerance, typical, epsilon)
         problem = _Problem(*(t.float() if allow_float32 else t.double() for t in (cost, a, b)))
         g, stage = torch.zeros_like(problem.b), (SHRINK * typical).to(problem.b).clamp(min=epsilon)

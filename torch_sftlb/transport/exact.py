@@ -1,7 +1,7 @@
 """Exact discrete transport on the host: by our compiled simplex, or by POT's.
 
 Batches of any sizes go there and back in one transfer each. ``kernels.cpu.simplex`` says how ours
-works. POT's serves the portable back end, and is the tests' reference.
+works. POT's (Flamary et al., 2021) serves the portable back end, and is the tests' reference.
 """
 
 from collections.abc import Sequence
@@ -14,12 +14,16 @@ from torch import Tensor
 from ..kernels import cpu
 from ..support.memory import download, to_device
 from ..support.threads import run_tasks
+from ..support.tracing import needs_grad
 from ..support.types import Array, Backend
 from .line import NEGLIGIBLE_MASS
 
 POT_BYTES_PER_ARC = 48  # the scaled cost, the dense plan and the solver's own arrays
 MIN_PARALLEL_ARCS = 900  # for POT: smaller problems spend their time in Python, holding the GIL
 OPTIMAL = 1  # POT's result code
+DOWNLOADED_BYTES = 12  # for each arc: its cost from the card, and a float64 copy
+# The rows of the solvers' answer. The first three are also how the host holds any sparse plan.
+ROW, COLUMN, MASS, POTENTIAL, ANSWER_ROWS = range(5)
 
 
 class Problem(NamedTuple):
@@ -61,7 +65,7 @@ def _solve_with_pot(cost: Array, weights: Array, out: Array) -> None:
     cost = np.asarray(cost, np.float64)
     (a, b), low, high = np.split(weights, [n]), cost.min(), cost.max()
     if not (np.isfinite([low, high]).all() and np.isfinite(weights).all()):
-        out[2] = np.nan
+        out[MASS] = np.nan
         return
     if np.ptp(a) == np.ptp(b) == 0:  # in integers, the flow has no rounding error
         a, b, total = np.full(n, float(m)), np.full(m, float(n)), n * m
@@ -77,14 +81,12 @@ def _solve_with_pot(cost: Array, weights: Array, out: Array) -> None:
             "Use epsilon= or a sliced loss."
         )
     support = np.flatnonzero(plan > NEGLIGIBLE_MASS)
-    out[:3, : len(support)] = *np.divmod(support, m), plan.ravel()[support] / total
+    out[:POTENTIAL, : len(support)] = *np.divmod(support, m), plan.ravel()[support] / total
     f, g = log["u"] * scale, log["v"] * scale + low
     if not (a.all() and b.all()):  # a weightless node's potential is the other side's c-transform
-        f, g = (
-            np.where(a > 0, f, (cost - g)[:, b > 0].min(1)),
-            np.where(b > 0, g, (cost - f[:, None])[a > 0].min(0)),
-        )
-    out[3, :n], out[3, n:] = f - f[a.argmax()], g + f[a.argmax()]
+        of_rows, of_columns = (cost - g)[:, b > 0].min(1), (cost - f[:, None])[a > 0].min(0)
+        f, g = np.where(a > 0, f, of_rows), np.where(b > 0, g, of_columns)
+    out[POTENTIAL, :n], out[POTENTIAL, n:] = f - f[a.argmax()], g + f[a.argmax()]
 
 
 class Marginals(NamedTuple):
@@ -112,7 +114,7 @@ def solve_arrays(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Arr
     Each answer is (B, 4, n + m): the plans' rows, columns and mass, sorted by row and padded with
     zeros, and the potentials. A problem with NaN or infinity gets NaN as mass.
     """
-    answers = [np.zeros((len(side.weights), 4, side.weights.shape[1])) for side in sides]
+    answers = [np.zeros((len(side.weights), ANSWER_ROWS, side.weights.shape[1])) for side in sides]
     problems = list(zip(costs, sides, answers, strict=True))
     compiled = [(cost, s.weights, s.bases, out) for cost, s, out in problems if s.bases is not None]
     if compiled:
@@ -127,7 +129,7 @@ def solve_arrays(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Arr
 
 
 def as_solution(answer: Array, n: int, uploaded: Tensor) -> Solution:
-    used = np.count_nonzero(answer[:, 2], axis=1).max()
+    used = np.count_nonzero(answer[:, MASS], axis=1).max()
     rows, columns, mass, potentials = uploaded.view(answer.shape).unbind(1)
     plan = rows[:, :used].long(), columns[:, :used].long(), mass[:, :used]
     return Solution(*plan, potentials[:, :n], potentials[:, n:])
@@ -147,3 +149,13 @@ def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Soluti
     flat = to_device(torch.from_numpy(np.concatenate(answers, None)), problems[0].cost.device)
     parts = zip(answers, costs, flat.split([answer.size for answer in answers]), strict=True)
     return [as_solution(answer, cost.shape[1], part) for answer, cost, part in parts]
+
+
+def with_weight_gradients(
+    cost: Tensor, weights: Sequence[Tensor | None], potentials: Sequence[Tensor]
+) -> Tensor:
+    """The same value. Its gradient in each side's weights is that side's dual potential."""
+    for own, potential in zip(weights, potentials, strict=True):
+        if own is not None and needs_grad(own):
+            cost = cost + (potential * (own - own.detach())).sum(-1).to(cost.dtype)
+    return cost

@@ -8,7 +8,7 @@ fixed weights are cumulated as integers, since its float64 is slow.
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch.nn.functional import embedding, threshold
 
 from .. import kernels
 from ..kernels import cpu
+from ..kernels.portable import mass_in_order
 from ..kernels.rows import product_distances
 from ..support.memory import map_rows, map_tensors, upload
 from ..support.precision import WHOLE, power, wide_type
@@ -25,7 +26,8 @@ from ..support.types import Backend
 # Mass below this is the rounding error of a float64 sum. If it were moved, equal measures would
 # be about 1e-8 apart, and not 0.
 NEGLIGIBLE_MASS = 4e-15
-MERGE_WORK = 20  # for each atom that is merged, in float32 entries
+MERGE_WORK, BINNING_WORK = 20, 8  # for each atom that is merged or binned, in float32 entries
+CDIST_SPEEDUP = 8  # coordinates that torch.cdist takes in the time of one entry of a tile
 
 Plan: TypeAlias = tuple[Tensor, Tensor, Tensor]  # sparse: rows, columns and mass, each (B, K)
 
@@ -40,9 +42,8 @@ class Sorted(NamedTuple):
         """The cdf in the wide type; or in fixed point, if it is so already or None."""
         device, n = self.values.device, self.values.shape[-1]
         if self.cdf is None:
-            steps = torch.arange(
-                1, n + 1, dtype=None if fixed else wide_type(device), device=device
-            )
+            dtype = None if fixed else wide_type(device)
+            steps = torch.arange(1, n + 1, dtype=dtype, device=device)
             return (steps * (WHOLE // n) if fixed else steps / n).expand_as(self.values)
         return self.cdf if fixed or self.cdf.is_floating_point() else self.cdf.double() / WHOLE
 
@@ -59,7 +60,7 @@ def _are_fixed(x: Sorted, y: Sorted) -> bool:
 def cdf_in_order(mass: Tensor | None, order: Tensor) -> Tensor | None:
     if mass is None:
         return None
-    cumulative = mass[:, None].expand_as(order).gather(2, order).cumsum(2)
+    cumulative = mass_in_order(mass, order).cumsum(2)
     return cumulative / cumulative[..., -1:] if mass.is_floating_point() else cumulative
 
 
@@ -98,13 +99,16 @@ def in_equal_bins(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
         levels = Sorted(atoms if cdf is not None else atoms[:1, :1], cdf).cumulative().contiguous()
         places = torch.searchsorted(levels, edges.expand(*levels.shape[:2], -1).contiguous())
         places = places.clamp(max=m - 1)
+        # The integral up to an edge: all atoms up to the one on it, less that one's part beyond.
         terms = centred * torch.cat([levels[..., :1], levels.diff()], 2)
         beyond = (levels.gather(2, places) - edges) * centred.gather(2, places.expand(shape))
         means = (terms.cumsum(2).gather(2, places.expand(shape)) - beyond).diff() * n
         cost = (terms * centred).sum(2, keepdim=True) - means.square().mean(2, keepdim=True)
         return torch.cat([means + middle, cost.clamp(min=0)], 2).to(atoms.dtype)
 
-    found = map_rows(on_tile, [part for part in lines if part is not None], [], 8 * max(n, m))
+    found = map_rows(
+        on_tile, [part for part in lines if part is not None], [], BINNING_WORK * max(n, m)
+    )
     return found[..., :n], found[..., n]
 
 
@@ -193,15 +197,8 @@ def cost(x: Sorted, y: Sorted, p: float, backend: Backend) -> Tensor:
     return cost_matrix(one_by_one(x), one_by_one(y), p, backend).view(shape).to(x.values.dtype)
 
 
-def _plan_cost_in_torch(
-    options: tuple[float, Backend],
-    u: Tensor,
-    v: Tensor,
-    u_cdf: Tensor,
-    v_cdf: Tensor,
-    *plan: Tensor,
-) -> Tensor:
-    rows, columns, mass = plan
+def _plan_cost_in_torch(options: tuple[float, Backend], *inputs: Any) -> Tensor:
+    u, v, u_cdf, v_cdf, rows, columns, mass = inputs
     first = map_tensors(partial(chosen_rows, rows), Sorted(u, u_cdf))
     second = map_tensors(partial(chosen_rows, columns), Sorted(v, v_cdf))
     return (mass * cost(first, second, *options)).sum(1)
@@ -210,15 +207,16 @@ def _plan_cost_in_torch(
 def _plan_cost_forward(_: object, wanted: Wanted, *inputs: Tensor) -> Gradients:
     from ..kernels.cpu import lines
 
-    return (lines.plan_costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS),)
+    return (lines.plan_costs(inputs, NEGLIGIBLE_MASS),)
 
 
 def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor) -> Gradients:
     from ..kernels.cpu import lines
 
-    gradients = [rows.new_zeros(rows.shape) for rows in inputs[:2]]
-    lines.plan_costs(inputs[:2], inputs[2:4], inputs[4:], NEGLIGIBLE_MASS, (grad, gradients))
-    return *gradients, *[None] * 5
+    u, v, *fixed = inputs
+    gradients = u.new_zeros(u.shape), v.new_zeros(v.shape)
+    lines.plan_costs(inputs, NEGLIGIBLE_MASS, (grad, *gradients))
+    return *gradients, *[None] * len(fixed)
 
 
 _compiled_plan_cost = hand_written(_plan_cost_in_torch, _plan_cost_forward, _plan_cost_backward)
@@ -227,7 +225,7 @@ _compiled_plan_cost = hand_written(_plan_cost_in_torch, _plan_cost_forward, _pla
 def plan_cost(x: Sorted, y: Sorted, plan: Plan, p: float, backend: Backend) -> Tensor:
     """The sum (B,) of W_p^p over a sparse plan."""
     if p != 2 or not kernels.uses_numba(x.values, backend) or needs_grad(x.cdf, y.cdf):
-        return _plan_cost_in_torch((p, backend), x.values, y.values, x.cdf, y.cdf, *plan)  # type: ignore[arg-type]
+        return _plan_cost_in_torch((p, backend), x.values, y.values, x.cdf, y.cdf, *plan)
     dtype, count = torch.promote_types(x.values.dtype, y.values.dtype), len(plan[0])
     u, v = (side.values.to(dtype).expand(count, -1, -1).contiguous() for side in (x, y))
     cdfs = [None if s.cdf is None else s.cdf.expand(count, -1, -1) for s in (x, y)]
@@ -255,14 +253,13 @@ def distance_powers(x: Tensor, y: Tensor, p: float) -> Tensor:
         return product_distances(x - centre, y - centre)
     if not needs_grad(x, y):
         # This needs no work space, but on a CPU only short calls let Python see Ctrl-C.
-        width = y.shape[1] * (1 + x.is_cpu * y.shape[2] // 8)
+        width = y.shape[1] * (1 + x.is_cpu * y.shape[2] // CDIST_SPEEDUP)
         return map_rows(lambda some, every: torch.cdist(some, every, p).pow(p), [x], [y], width)
-    return map_rows(
-        lambda some, every: power(some[:, :, None] - every[:, None], p).sum(3),
-        [x],
-        [y],
-        y.shape[1] * y.shape[2],
-    )
+
+    def on_tile(some: Tensor, every: Tensor) -> Tensor:
+        return power(some[:, :, None] - every[:, None], p).sum(3)
+
+    return map_rows(on_tile, [x], [y], y.shape[1] * y.shape[2])
 
 
 def cost_matrix(x: Sorted, y: Sorted, p: float, backend: Backend, narrow: bool = False) -> Tensor:

@@ -1,9 +1,10 @@
 """W_2^2 between all pairs of equally weighted measures on the line, by matrix products.
 
 For one size, it is the squared distance between the sorted atoms. For different sizes, the usual
-way puts each pair on its common grid. We need none: for centred quantile functions f and g, with G
-the integral of g, the inner product is ``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only
-at f's jumps, whatever its own size. All terms have one sign, so nothing cancels in that sum.
+way (Peyré and Cuturi, 2019, section 2.6) puts each pair on its common grid. We need none: for
+centred quantile functions f and g, with G the integral of g, the inner product is ``-sum_i (f[i +
+1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All terms have one
+sign, so nothing cancels in that sum.
 
 The digits of a close pair do cancel against the norms. Such entries are marked as inaccurate.
 """
@@ -72,9 +73,8 @@ def _moments(lines: Lines, centre: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variances = centred.square().mean(2)
     else:
         sizes = np.array(lines.sizes)[:, None, None]
-        present, size = (
-            upload(a, values.dtype, values.device) for a in (np.arange(n) < sizes, sizes)
-        )
+        present = upload(np.arange(n) < sizes, values.dtype, values.device)
+        size = upload(sizes, values.dtype, values.device)
         means = (values * present).sum(2, keepdim=True) / size
         centred = (values - means) * present
         variances = centred.square().sum(2) / size[..., 0]
@@ -92,8 +92,8 @@ def table(groups: Sequence[Lines], centre: Tensor) -> Table:
     return Table(torch.cat(integrals), starts, size, torch.cat(means), torch.cat(norms))
 
 
-def teams(sizes: Sequence[int]) -> list[list[int]]:
-    """Members of one size share their look-ups. No team is larger than the average size's."""
+def size_groups(sizes: Sequence[int]) -> list[list[int]]:
+    """Members of one size, who share their look-ups. A common size has several such groups."""
     runs = [[*run] for _, run in groupby(range(len(sizes)), sizes.__getitem__)]
     count = -(-len(sizes) // len(runs))
     return [run[start : start + count] for run in runs for start in range(0, len(run), count)]
@@ -118,12 +118,12 @@ def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
     if lines.sizes is None:
         inner = matmul(jumps, _integrals_at_jumps([n], n, others)[0].T)
     else:
-        found = teams(lines.sizes)
-        count = max(map(len, found))
-        seats = [team + team[:1] * (count - len(team)) for team in found]
-        taken = [k * count + seat for k, team in enumerate(found) for seat in range(len(team))]
-        integrals = _integrals_at_jumps([lines.sizes[team[0]] for team in found], n, others)
-        inner = matmul(jumps[upload(seats, torch.int64, device)], integrals.mT).flatten(0, 1)
+        groups = size_groups(lines.sizes)
+        count = max(map(len, groups))  # short groups repeat a member, so one product serves all
+        padded = [group + group[:1] * (count - len(group)) for group in groups]
+        taken = [k * count + place for k, group in enumerate(groups) for place in range(len(group))]
+        integrals = _integrals_at_jumps([lines.sizes[group[0]] for group in groups], n, others)
+        inner = matmul(jumps[upload(padded, torch.int64, device)], integrals.mT).flatten(0, 1)
         inner = inner[upload(taken, torch.int64, device)]
     products = (matmul(means, others.means.T) - inner / others.sizes) / n_lines
     return _from_products(norms[:, None] + others.norms, products, MARGIN)

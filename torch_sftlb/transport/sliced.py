@@ -24,6 +24,9 @@ from . import line
 MAX_COMPILED_DIM = 48  # above this, a matrix product projects faster
 MAX_KEPT_DIM = 256  # our passes keep the lifts' gradients; above this, autograd takes less memory
 MAX_GRAM_SCHMIDT = 24  # dimensions; above this, a QR is as fast
+# For each point and direction: its orders and coupling, and the copies of its projection.
+MATCHING_BYTES = {"one size": 8, "two sizes": 20, "weights": 72, "learned weights": 100}
+PROJECTION_COPIES = 4
 
 
 def _layout(count: int, dim: int) -> tuple[int, int, int]:
@@ -159,10 +162,12 @@ def bytes_per_projection(
     """Roughly what ``cost`` takes for each point and direction, on clouds of these shapes."""
     is_weighted = weights[0] is not None or weights[1] is not None
     if is_weighted and needs_grad(*weights):
-        return 100 + 4 * like.itemsize
-    if _takes_compiled_loop(like, dim, counts, backend):
+        kind = "learned weights"
+    elif _takes_compiled_loop(like, dim, counts, backend):
         return 0
-    return (72 if is_weighted else 8 if sizes[0] == sizes[1] else 20) + 4 * like.itemsize
+    else:
+        kind = "weights" if is_weighted else "one size" if sizes[0] == sizes[1] else "two sizes"
+    return MATCHING_BYTES[kind] + PROJECTION_COPIES * like.itemsize
 
 
 class Options(NamedTuple):
@@ -171,33 +176,28 @@ class Options(NamedTuple):
 
 
 def _cost_in_torch(options: Options, *inputs: Any) -> Tensor:
-    (x, y, x_mass, y_mass, axes), backend = inputs[:5], options.backend
+    (x, y, x_mass, y_mass, axes, *_), backend = inputs, options.backend
     first, second = (sorted_lines(c, axes, backend) for c in (Cloud(x, x_mass), Cloud(y, y_mass)))
     costs = line.cost(first, second, 2, backend).mean(1)
     return root(costs) if options.rooted else costs
 
 
-def _costs_and_gradients(
-    clouds: Sequence[Tensor],
-    masses: Sequence[Tensor | None],
-    axes: Tensor,
-    options: Options,
-    wanted: Wanted,
-) -> Gradients:
+def _costs_and_gradients(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
     """As the compiled loop of that name, in as few of torch's operations as will do."""
-    backend, ends = options.backend, None
-    (u, u_order), (v, v_order) = (kernels.sort(project(c, axes), backend) for c in clouds)
-    if u.shape[2] == v.shape[2] and masses[0] is None and masses[1] is None:
+    (x, y, x_mass, y_mass, axes), backend, ends = inputs, options.backend, None
+    (u, u_order), (v, v_order) = (kernels.sort(project(c, axes), backend) for c in (x, y))
+    if u.shape[2] == v.shape[2] and x_mass is None and y_mass is None:
         moved = u - v
         costs, n_terms = moved.square().mean((1, 2)), moved.shape[1] * moved.shape[2]
     else:
-        x_cdf, y_cdf = line.cdf_in_order(masses[0], u_order), line.cdf_in_order(masses[1], v_order)
+        x_cdf, y_cdf = line.cdf_in_order(x_mass, u_order), line.cdf_in_order(y_mass, v_order)
         *ends, mass = line.coupling(line.Sorted(u, x_cdf), line.Sorted(v, y_cdf), backend)
         gaps = line.at_arcs(u, ends[0]).sub_(line.at_arcs(v, ends[1]))
         moved = gaps * mass
         costs, n_terms = gaps.mul_(moved).sum(2).mean(1), moved.shape[1]
     values = costs.sqrt() if options.rooted else costs
     if options.rooted and True in wanted:
+        # The root's derivative goes into the directions, which are fewer than the points.
         axes = axes / zero_to_infinity(values)[:, None, None]
 
     def gradient(side: int, order: Tensor, factor: float) -> Tensor:
@@ -218,19 +218,16 @@ def _costs_and_gradients(
 
 def _cost_forward(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
     """The gradients are made here, so that no projection is kept."""
-    clouds, masses, axes = inputs[:2], inputs[2:4], inputs[4]
-    counts = clouds[0].shape[0], clouds[1].shape[0]
-    if not _takes_compiled_loop(axes, axes.shape[1], counts, options.backend):
-        return _costs_and_gradients(clouds, masses, axes, options, wanted)
+    x, y, *masses, axes = inputs
+    if not _takes_compiled_loop(axes, axes.shape[1], (x.shape[0], y.shape[0]), options.backend):
+        return _costs_and_gradients(options, wanted, *inputs)
     from ..kernels.cpu.slices import costs_and_gradients
 
-    return costs_and_gradients(
-        clouds, masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted[:2]
-    )
+    return costs_and_gradients((x, y), masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted)
 
 
 def _cost_backward(options: Options, wanted: Wanted, grad: Tensor, *saved: Any) -> Gradients:
-    factor, (x, y) = grad.view(-1, 1, 1), saved[5:]  # autograd sums where a cloud was broadcast
+    factor, (*_, x, y) = grad.view(-1, 1, 1), saved  # autograd sums where a cloud was broadcast
     return x * factor if wanted[0] else None, y * factor if wanted[1] else None, None, None, None
 
 

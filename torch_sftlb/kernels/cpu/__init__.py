@@ -6,6 +6,7 @@ broken. So callers import them on first use, once ``available`` has said yes.
 """
 
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +19,8 @@ from ..rows import Rows
 
 # A matrix product per tile is faster above this dimension, once there is enough work to pay for it.
 MAX_ON_THE_FLY_DIM, MAX_ON_THE_FLY_WORK = 32, 2**21
-MAX_FEW_BINS = 32  # with more, sorting a row is faster than a pass over it for each bin
+# With more bins, or fewer entries in each, sorting a row is faster than a pass for each bin.
+MAX_FEW_BINS, MIN_ENTRIES_PER_BIN = 32, 8
 
 
 @cache
@@ -60,7 +62,7 @@ def _select(data: Tensor, points: bool, mass: Tensor | None, levels: Tensor) -> 
 
 def _has_few_bins(rows: Rows, edges: Tensor) -> bool:
     r = edges.shape[0] - 1
-    return r <= MAX_FEW_BINS and 8 * r <= rows.n_columns()
+    return r <= MAX_FEW_BINS and MIN_ENTRIES_PER_BIN * r <= rows.n_columns()
 
 
 def _empty_means(
@@ -95,17 +97,10 @@ def _empty_gradients(grad: Tensor, data: Tensor, points: bool, *_: object) -> tu
     " -> (Tensor, Tensor)",
     _empty_gradients,
 )
-def _means_backward(
-    grad: Tensor,
-    data: Tensor,
-    points: bool,
-    squared: bool,
-    mass: Tensor | None,
-    edges: Tensor,
-    columns: Tensor,
-) -> tuple[Tensor, Tensor]:
+def _means_backward(grad: Tensor, *kept: Any) -> tuple[Tensor, Tensor]:
     from . import means
 
+    data, points, squared, mass, edges, columns = kept
     rows, gradients = Rows(data, points, squared), _empty_gradients(grad, data, points)
     binning = means.Binning(rows, mass, edges, columns, _has_few_bins(rows, edges))
     means.gradients_into(*gradients, binning, grad)
@@ -151,7 +146,8 @@ def _quantiles_forward(
 
 
 def _quantiles_backward(squared: bool, wanted: Wanted, grad: Tensor, *saved: Tensor) -> Gradients:
-    return *_distances_backward(squared, wanted, grad, saved[0], *saved[-2:]), None
+    points, *_, columns, values = saved
+    return *_distances_backward(squared, wanted, grad, points, columns, values), None
 
 
 quantiles = wrappers.as_quantiles(
@@ -175,8 +171,5 @@ def line_costs(
     from . import lines
 
     out = _empty_costs(x, x_cdf, y)
-    if p == 2 and lines.can_sweep(x_cdf, y_cdf):
-        lines.sweep_into(out, (x, x_cdf), (y, y_cdf), negligible)
-    else:
-        lines.merge_into(out, (x, x_cdf), (y, y_cdf), p, negligible)
+    lines.costs_into(out, x, x_cdf, y, y_cdf, p, negligible)
     return out

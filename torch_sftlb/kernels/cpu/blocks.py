@@ -8,26 +8,17 @@ between their own ends, so its optimal plan can replace them without changing an
 
 import numpy as np
 
+from . import simplex
 from .compiler import Array, Pointer, entry_point, in_chunks, inner
 from .gromov import MAX_PRICED, clear
 from .intrinsics import as_index, at, dot
-from .simplex import (
-    WORD,
-    WORK_PER_ARC,
-    Costs,
-    arc_of,
-    as_basis,
-    basis_length,
-    lay_staircase,
-    n_nodes,
-    optimize,
-    rewind,
-)
+from .simplex import COLUMN, MASS, ROW, WORD, WORK_PER_ARC, Costs
 
 N_SAMPLED = 32  # members of a run that turn a cut's direction towards its principal axis
 HASH_FACTOR, HASH_SHIFT = 2654435761, 12  # Knuth's multiplicative hash
 # A row of the table of cuts: a run's ends, two of its members, and the mass to put in front.
 FIRST, END, ONE, OTHER, GOAL = range(5)
+WORK_PER_MEMBER = 8  # of a cut, in the units of ``in_chunks``
 N_SLOTS = 1024  # of the table that finds a block's repeated points; a block has far fewer arcs
 
 
@@ -111,7 +102,10 @@ def cut(
     first, end, goal = runs
     one = rng.randint(end - first)
     other = (one + 1 + rng.randint(end - first - 1)) % (end - first)
-    table, work = np.stack([first, end, one, other, goal], 1), 8 * int((end - first).sum())
+    table, work = (
+        np.stack([first, end, one, other, goal], 1),
+        WORK_PER_MEMBER * int((end - first).sum()),
+    )
     in_chunks(cut_loop, len(table), work, (points, mass, order), table, n_turns)
     return first + table[:, GOAL]
 
@@ -136,17 +130,10 @@ def _merge_repeats(
 
 @inner
 def _write_costs(
-    p: Array,
-    rows: Pointer,
-    n: int,
-    q: Array,
-    columns: Pointer,
-    m: int,
-    turned: Pointer,
-    out: Pointer,
+    sides: Array, rows: Pointer, n: int, columns: Pointer, m: int, turned: Pointer, out: Pointer
 ) -> None:
     """Minus the products, relative to one point of each side, so that they keep their digits."""
-    dim = p.shape[1]
+    (p, q), dim = sides, sides[0].shape[1]
     for j in range(m):
         for k in range(dim):
             turned[k * m + j] = np.float64(q[columns[0], k]) - q[columns[j], k]
@@ -161,36 +148,33 @@ def _write_costs(
 
 @entry_point
 def block_loop(
-    start: int,
-    stop: int,
-    embeddings: tuple[Array, Array],
-    arcs: Array,
-    size: int,
-    words: int,
-    out: Array,
+    start: int, stop: int, embeddings: Array, arcs: Array, size: int, words: int, out: Array
 ) -> None:
     """A task is ``size`` arcs in a row. It writes up to twice as many to its part of ``out``."""
-    (p, q), total = embeddings, arcs.shape[1]
-    reals = np.empty(size * (size + p.shape[1]))
+    dim, total = embeddings[0].shape[1], arcs.shape[1]
+    reals = np.empty(size * (size + dim))
     integers = np.empty(N_SLOTS + 4 * size + words, np.int64)
+    # After the slots come a block's rows, its columns, the amounts of both, and the basis.
     slots, rows, columns = at(integers, 0), at(integers, N_SLOTS), at(integers, N_SLOTS + size)
     amounts, address = at(columns, size), integers.ctypes.data + WORD * (N_SLOTS + 4 * size)
     for task in range(start, stop):
         first, count = task * size, min(size, total - task * size)
-        mass = at(arcs, 2 * total + first)
-        n = _merge_repeats(at(arcs, first), mass, count, slots, rows, amounts)
-        m = _merge_repeats(at(arcs, total + first), mass, count, slots, columns, at(amounts, n))
-        _write_costs(p, rows, n, q, columns, m, at(reals, size * size), at(reals, 0))
-        basis, costs = as_basis(n, m, as_index(address)), Costs(at(reals, 0), False)
+        mass = at(arcs, MASS * total + first)
+        n = _merge_repeats(at(arcs, ROW * total + first), mass, count, slots, rows, amounts)
+        ends = at(arcs, COLUMN * total + first)
+        m = _merge_repeats(ends, mass, count, slots, columns, at(amounts, n))
+        _write_costs(embeddings, rows, n, columns, m, at(reals, size * size), at(reals, 0))
+        basis, costs = simplex.as_basis(n, m, as_index(address)), Costs(at(reals, 0), False)
         for node in range(n + m):
             basis.flow[node] = amounts[node]
-        lay_staircase(basis, costs)
-        rewind(basis)
-        optimize(basis, costs, as_index(MAX_PRICED))
-        for place in range(1, n_nodes(basis)):
+        simplex.lay_staircase(basis, costs)
+        simplex.rewind(basis)
+        simplex.optimize(basis, costs, as_index(MAX_PRICED))
+        for place in range(1, simplex.n_nodes(basis)):
             node, slot = as_index(basis.preorder[place]), 2 * first + place
-            i, j = arc_of(basis, node)
-            out[0, slot], out[1, slot], out[2, slot] = rows[i], columns[j], basis.flow[node]
+            i, j = simplex.arc_of(basis, node)
+            out[ROW, slot], out[COLUMN, slot] = rows[i], columns[j]
+            out[MASS, slot] = basis.flow[node]
     reals[0] = integers[0] = 0
 
 
@@ -198,6 +182,6 @@ def solve_blocks(p: Array, q: Array, arcs: Array, size: int) -> Array:
     """Better arcs (3, A) of rows, columns and integer mass, for the cost ``|p_i - q_j|^2``."""
     count = -(-arcs.shape[1] // size)
     out = np.zeros((3, 2 * count * size), np.int64)
-    args = (p, q), np.ascontiguousarray(arcs), size, basis_length(2 * size), out
+    args = (p, q), np.ascontiguousarray(arcs), size, simplex.basis_length(2 * size), out
     in_chunks(block_loop, count, count * size * size * WORK_PER_ARC, *args)
-    return out[:, out[2] > 0]
+    return out[:, out[MASS] > 0]

@@ -1,4 +1,10 @@
-"""The distances from each point to a few chosen others, and their gradient."""
+"""The distances from each point to a few chosen others, and their gradient.
+
+Once ``selection`` has found r columns in each row, only those distances need a gradient. Autograd
+would gather n r points and keep their differences. Like KeOps (Charlier et al., 2021), we keep
+none, and form each difference again in the backward pass. It pulls on both of its ends, so one
+thread takes a whole cloud. At distance 0, the gradient is 0.
+"""
 
 from typing import NamedTuple
 
@@ -8,6 +14,8 @@ from torch import Tensor
 
 from .compiler import Array, Pointer, as_array, entry_point, in_chunks, inner_sum
 from .intrinsics import at, like
+
+AXES_PER_ENTRY = 8  # coordinates that take as long as one entry of ``in_chunks``
 
 
 class Chosen(NamedTuple):
@@ -61,7 +69,7 @@ def at_columns(points: Tensor, squared: bool, columns: Tensor) -> Tensor:
     cloud, chosen = as_array(points), as_array(columns)
     values, (count, n, k) = np.empty(chosen.shape, cloud.dtype), cloud.shape
     job = Chosen(cloud, chosen, not squared, values)
-    in_chunks(distances_loop, count * n, values.size * k // 8, job)
+    in_chunks(distances_loop, count * n, values.size * k // AXES_PER_ENTRY, job)
     return torch.from_numpy(values)
 
 
@@ -70,5 +78,7 @@ def gradient(
 ) -> Tensor:
     job = Chosen(as_array(points), as_array(columns), not squared, as_array(values))
     out, (count, _, k) = np.zeros(job.points.shape, job.points.dtype), job.points.shape
-    in_chunks(gradient_loop, count, job.columns.size * k // 8, job, as_array(grad), out)
+    in_chunks(
+        gradient_loop, count, job.columns.size * k // AXES_PER_ENTRY, job, as_array(grad), out
+    )
     return torch.from_numpy(out)

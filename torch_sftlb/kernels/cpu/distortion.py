@@ -1,7 +1,9 @@
 """How far a sparse plan between two clouds distorts their distances, without any matrix.
 
-Each arc is compared with a run of others at a time, whose coordinates stay in the cache. They come
-in threes, padded with zeros, so that a cloud in 3D takes one pass.
+This is the sum of ``transport.gromov.distortion``. As in KeOps (Charlier et al., 2021), distances
+are made where they are used: each arc is compared with a run of others at a time, whose coordinates
+stay in the cache. Those come in threes, padded with zeros, so that a cloud in 3D takes one pass.
+The sum is symmetric, so the value takes only the earlier arcs, and an arc's gradient only its row.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .compiler import Array, Pointer, entry_point, in_chunks, inner, inner_sum
+from .compiler import (
+    SUM_LANES,
+    Array,
+    Pointer,
+    entry_point,
+    in_chunks,
+    inner,
+    inner_sum,
+    transposed,
+)
 from .intrinsics import at, like
 
 RUN = 512  # also the most terms that are summed in the points' own type
@@ -51,9 +62,8 @@ def _add_pulls(
     """The gaps times the gradient of the entries in the arc's end. This overwrites ``own``."""
     (_, dim, n), zero = side.points.shape, like(own, 0)
     for j in range(count):
-        own[j] = (
-            gaps[j] + gaps[j] if side.is_squared else gaps[j] / own[j] if own[j] > zero else zero
-        )
+        gap = gaps[j]
+        own[j] = gap + gap if side.is_squared else gap / own[j] if own[j] > zero else zero
     for axis in range(dim):
         line, total = at(side.points, (b * dim + axis) * n), zero
         point, others = line[k], at(line, first)
@@ -83,21 +93,16 @@ def distortion_loop(start: int, stop: int, x: Ends, y: Ends, mass: Array, out: A
     work[0] = 0  # Numba does not count pointers into an array as uses of it
 
 
+def _ends(points: Tensor, is_squared: bool) -> Ends:
+    padding = (0, 0), (0, -points.shape[2] % 3), (0, 0)
+    return Ends(np.pad(transposed(points), padding).copy(), is_squared)
+
+
 def _sums(squared: tuple[bool, bool], x: Tensor, y: Tensor, mass: Tensor, pulls: bool) -> Tensor:
-    u, v = (
-        Ends(
-            np.pad(
-                ends.numpy(force=True).swapaxes(1, 2), ((0, 0), (0, -ends.shape[2] % 3), (0, 0))
-            ).copy(),
-            kind,
-        )
-        for ends, kind in zip((x, y), squared, strict=True)
-    )
+    u, v = map(_ends, (x, y), squared)
     dim = u.points.shape[1] + v.points.shape[1]
-    out, work = (
-        np.zeros((*mass.shape, dim if pulls else 1)),
-        mass.numel() * mass.shape[1] * dim // 16,
-    )
+    out = np.zeros((*mass.shape, dim if pulls else 1))
+    work = mass.numel() * mass.shape[1] * dim // SUM_LANES
     in_chunks(distortion_loop, mass.numel(), work, u, v, mass.contiguous().numpy(), out)
     return torch.from_numpy(out) * mass[..., None]
 

@@ -1,9 +1,10 @@
 """The search for GW plans between small spaces, whole pairs at a time.
 
 This is ``transport.gromov.frank_wolfe`` and the basic starts of ``transport.gromov.search``, in one
-loop. Those two define it, and a test checks that both take the same steps. On 64 points, a step in
-torch is mostly the cost of its calls. Here a pair's starts, linear steps and line searches all run
-without Python, and a batch is one table of addresses that the threads work through.
+loop. Those two define it and give its sources, and a test checks that both take the same steps. On
+64 points, a step in torch is mostly the cost of its calls. Here a pair's starts, linear steps and
+line searches all run without Python, and a batch is one table of addresses that the threads work
+through.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from . import simplex
 from .compiler import (
     SUM_LANES,
     Array,
@@ -35,18 +37,7 @@ from .intrinsics import (
     multiply_block,
     pointer,
 )
-from .simplex import (
-    TOTAL,
-    WORD,
-    WORK_PER_ARC,
-    Basis,
-    Costs,
-    arc_of,
-    as_basis,
-    n_nodes,
-    optimize,
-    restart,
-)
+from .simplex import TOTAL, WORD, WORK_PER_ARC, Basis, Costs, arc_of, as_basis, n_nodes
 
 MAX_PRICED = 2**30  # arcs in one step: far more than a small problem needs
 NOISE = 8 * 2.0**-52  # the rounding error of a cost, relative to its terms
@@ -55,6 +46,7 @@ NOISE = 8 * 2.0**-52  # the rounding error of a cost, relative to its terms
 LEFT, RIGHT, LINEAR, X_SQUARES, Y_SQUARES = 0, 2, 4, 5, 6
 WEIGHTS, ENTRIES, PRODUCTS, BLOCK, MARGINALS, PADDED = 7, 8, 11, 13, 14, 15
 GRADIENT, VERTEX_GRADIENT, TRIAL_PLAN, SCORES_AND_BASIS, N_BUFFERS = range(16, 21)
+ROW, COLUMN, MASS, ENTRY = range(4)  # a plan's entry, and its length
 N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
@@ -62,6 +54,7 @@ ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
 
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
+SIZE, MATRIX, MASSES, FEATURES, PROFILES, AXES = range(6)
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
 
 
@@ -79,7 +72,7 @@ class Objective(NamedTuple):
 
 
 class Work(NamedTuple):
-    entries: Pointer  # of a plan: row, column and mass, for one after the other
+    entries: Pointer  # of a plan, one after the other
     products: Pointer  # in rows of whole vectors
     block: Pointer
     marginals: Pointer
@@ -97,12 +90,17 @@ def clear(values: Pointer, n: int) -> None:
 
 
 @inner
+def _set_entry(entries: Pointer, k: int, i: int, j: int, mass: float) -> None:
+    entry = at(entries, ENTRY * k)
+    entry[ROW], entry[COLUMN], entry[MASS] = i, j, mass
+
+
+@inner
 def _list_entries(plan: Pointer, n: int, m: int, entries: Pointer) -> int:
     count = 0
     for i in range(n):
         for j in range(m):
-            entries[3 * count], entries[3 * count + 1] = i, j
-            entries[3 * count + 2] = plan[i * m + j]
+            _set_entry(entries, as_index(count), i, j, plan[i * m + j])
             count += plan[i * m + j] != 0
     return count
 
@@ -110,8 +108,8 @@ def _list_entries(plan: Pointer, n: int, m: int, entries: Pointer) -> int:
 @inner
 def _sparse_dot(matrix: Pointer, m: int, entries: Pointer, count: int) -> float:
     total = 0.0
-    for k in range(0, 3 * count, 3):
-        total += matrix[as_index(entries[k] * m + entries[k + 1])] * entries[k + 2]
+    for k in range(0, ENTRY * count, ENTRY):
+        total += matrix[as_index(entries[k + ROW] * m + entries[k + COLUMN])] * entries[k + MASS]
     return total
 
 
@@ -122,8 +120,8 @@ def _compute_gradient(objective: Objective, work: Work, count: int, out: Pointer
     depth, stride = objective.n_parts * n, (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
     clear(marginals, n + m)
     clear(work.products, depth * stride)
-    for k in range(0, 3 * count, 3):
-        i, j, mass = as_index(entries[k]), as_index(entries[k + 1]), entries[k + 2]
+    for k in range(0, ENTRY * count, ENTRY):
+        i, j, mass = as_index(entries[k + ROW]), as_index(entries[k + COLUMN]), entries[k + MASS]
         marginals[i], marginals[n + j] = marginals[i] + mass, marginals[n + j] + mass
         for part in range(objective.n_parts):
             row = at(work.products, (part * n + i) * stride)
@@ -157,24 +155,24 @@ def _find_vertex(objective: Objective, work: Work, basis: Basis, cost: Pointer) 
             move(at(work.padded, i * (m + 1)), at(cost, i * m), m)
             largest = max(largest, dot(at(cost, i * m), at(cost, i * m), m))
         cost, work.padded[n * (m + 1) + m] = work.padded, 2 * np.sqrt(largest) + (largest == 0)
-    restart(basis, Costs(cost, False), work.weights)
-    optimize(basis, Costs(cost, False), as_index(MAX_PRICED))
+    simplex.restart(basis, Costs(cost, False), work.weights)
+    simplex.optimize(basis, Costs(cost, False), as_index(MAX_PRICED))
     count = total = 0
     for place in range(1, n_nodes(basis)):
         node = as_index(basis.preorder[place])
         i, j = arc_of(basis, node)
-        entries[3 * count], entries[3 * count + 1], entries[3 * count + 2] = i, j, basis.flow[node]
+        _set_entry(entries, as_index(count), i, j, np.float64(basis.flow[node]))
         total += basis.flow[node] * (i < n and j < m)
         count += i < n and j < m and basis.flow[node] > work.negligible * basis.state[TOTAL]
     for k in range(count):
-        entries[3 * k + 2] /= total
+        entries[ENTRY * k + MASS] /= total
     return count
 
 
 @inner
 def _is_at(plan: Pointer, m: int, entries: Pointer, count: int) -> bool:
-    for k in range(0, 3 * count, 3):
-        if plan[as_index(entries[k] * m + entries[k + 1])] != entries[k + 2]:
+    for k in range(0, ENTRY * count, ENTRY):
+        if plan[as_index(entries[k + ROW] * m + entries[k + COLUMN])] != entries[k + MASS]:
             return False
     return True
 
@@ -183,8 +181,8 @@ def _is_at(plan: Pointer, m: int, entries: Pointer, count: int) -> bool:
 def _move_plan(plan: Pointer, n: int, m: int, entries: Pointer, count: int, share: float) -> None:
     for k in range(n * m):
         plan[k] = plan[k] * (1 - share) if share < 1 else 0.0
-    for k in range(0, 3 * count, 3):
-        plan[as_index(entries[k] * m + entries[k + 1])] += share * entries[k + 2]
+    for k in range(0, ENTRY * count, ENTRY):
+        plan[as_index(entries[k + ROW] * m + entries[k + COLUMN])] += share * entries[k + MASS]
 
 
 @inner
@@ -255,10 +253,10 @@ class Options(NamedTuple):
 
 @inner
 def _as_network(row: Pointer) -> Network:
-    """From a side's part of a row of the table, which is in the order of the fields."""
-    n, matrix, weights = row[0], pointer(row[1], np.float64), pointer(row[2], np.float64)
-    features, profiles = pointer(row[3], np.float64), pointer(row[4], np.float64)
-    return Network(n, matrix, weights, features, profiles, pointer(row[5], np.float64))
+    """From a side's part of a row of the table."""
+    matrix, weights = pointer(row[MATRIX], np.float64), pointer(row[MASSES], np.float64)
+    features, profiles = pointer(row[FEATURES], np.float64), pointer(row[PROFILES], np.float64)
+    return Network(row[SIZE], matrix, weights, features, profiles, pointer(row[AXES], np.float64))
 
 
 @inner_sum
@@ -277,7 +275,7 @@ def _add_squared_distances(
 @inner
 def _split_matrix(
     side: Network,
-    level: float,
+    offset: float,
     factors: tuple[float, float, float],
     steps: tuple[int, int],
     parts: Pointer,
@@ -287,7 +285,7 @@ def _split_matrix(
     n, (row_step, part_step) = side.n, steps
     for i in range(n):
         for k in range(n):
-            there, back = side.matrix[i * n + k] - level, side.matrix[k * n + i] - level
+            there, back = side.matrix[i * n + k] - offset, side.matrix[k * n + i] - offset
             parts[i * row_step + k] = factors[0] * (there + back)
             squares[i * n + k] = factors[2] * (there * there + back * back)
             if part_step:
@@ -315,20 +313,17 @@ def _make_objective(
     """With the ratio of y's scale to x's, which the cost of a whole plan leaves out."""
     n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_PARTS]
     stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
-    left, right, linear = (
-        at(memory, LEFT * size),
-        at(memory, RIGHT * size),
-        at(memory, LINEAR * size),
-    )
+    left, right = at(memory, LEFT * size), at(memory, RIGHT * size)
+    linear = at(memory, LINEAR * size)
     x_squares, y_squares = at(memory, X_SQUARES * size), at(memory, Y_SQUARES * size)
-    x_level, x_scale = _mean_and_deviation(x)
-    y_level, y_scale = (x_level, x_scale) if is_partial else _mean_and_deviation(y)
+    x_offset, x_scale = _mean_and_deviation(x)
+    y_offset, y_scale = (x_offset, x_scale) if is_partial else _mean_and_deviation(y)
     ratio = y_scale / x_scale if x_scale * y_scale > 0 else 1.0
     factors = 1.0, 1.0, (1 - alpha) * ratio
-    _split_matrix(x, x_level, factors, (n_parts * n, (n_parts - 1) * n), left, x_squares)
+    _split_matrix(x, x_offset, factors, (n_parts * n, (n_parts - 1) * n), left, x_squares)
     clear(right, n_parts * m * stride)
     factors = alpha - 1, 1 - alpha, (1 - alpha) / ratio
-    _split_matrix(y, y_level, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
+    _split_matrix(y, y_offset, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
     clear(linear, n * m)
     _add_squared_distances(x.features, n, y.features, m, row[N_FEATURES], alpha, 1.0, linear)
     return Objective(n, m, n_parts, left, right, x_squares, y_squares, linear), ratio
@@ -413,13 +408,11 @@ def search_loop(
             scores[flip] = _axis_costs(x, y, objective, flip, alpha, ratio, work)
         basis.state[TOTAL] = 0  # no basis yet
         for k in range(options.n_flips + 2 if options.starts == BASIC_STARTS else 0):
-            basis.state[TOTAL] = 0
+            basis.state[TOTAL], linear = 0, work.gradient
             if k == 0:  # the plan of the third lower bound
-                move(work.gradient, objective.linear, n * m)
-                _add_squared_distances(
-                    x.profiles, n, y.profiles, m, r, 1 - alpha, ratio, work.gradient
-                )
-                count = _find_vertex(objective, work, basis, work.gradient)
+                move(linear, objective.linear, n * m)
+                _add_squared_distances(x.profiles, n, y.profiles, m, r, 1 - alpha, ratio, linear)
+                count = _find_vertex(objective, work, basis, linear)
             elif k == 1:  # the product of the weights
                 for i in range(n):
                     for j in range(m):
@@ -430,7 +423,7 @@ def search_loop(
                 if flip < 0:
                     break
                 _axis_costs(x, y, objective, flip, alpha, ratio, work)
-                count = _find_vertex(objective, work, basis, work.gradient)
+                count = _find_vertex(objective, work, basis, linear)
             cost = descend(objective, work, basis, count, options.screening, plan)
             if k == 0 or cost < least:
                 least = cost
@@ -461,7 +454,8 @@ def _table(pairs: PairBatch, kept_alive: list[Array]) -> Array:
                 kept_alive.append(as_array(tensor))
                 assert kept_alive[-1].dtype == np.float64
                 table[..., column] = addresses(kept_alive[-1])[:, None]
-    table[..., N_FEATURES] = 0 if pairs.x[2] is None else pairs.x[2].shape[2]
+    _, _, features, *_ = pairs.x
+    table[..., N_FEATURES] = 0 if features is None else features.shape[2]
     table[..., N_PARTS] = 1 + pairs.asymmetric
     table[..., PLAN] = addresses(pairs.plans.reshape(-1, *sizes)).reshape(count, n_starts)
     return table.reshape(-1, TABLE_WIDTH)

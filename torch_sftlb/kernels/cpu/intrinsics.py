@@ -35,6 +35,7 @@ BLOCK_ROWS, BLOCK_COLUMNS = 6, 8
 GROUP = 10  # buckets that one pass over the keys looks for
 
 _KEY, _WORD = ir.IntType(16), ir.IntType(32)
+_PREFETCH = 0, 2, 1  # for reading, into the level-2 cache, as data
 
 
 @instruction
@@ -123,10 +124,9 @@ def count_smaller(_: Context, counts: Type, block: Type, values: Type, n: Type) 
             other = _spread(builder, builder.load(builder.gep(args[2], [loop.index])), COUNT_LANES)
             before = builder.load(totals)
             after = builder.add(before, vector([1] * COUNT_LANES))
-            builder.store(
-                builder.select(builder.fcmp_ordered("<", other, own), after, before), totals
-            )
-        builder.store(builder.load(totals), builder.bitcast(args[0], vector.as_pointer()), align=1)
+            is_smaller = builder.fcmp_ordered("<", other, own)
+            builder.store(builder.select(is_smaller, after, before), totals)
+        _store(builder, builder.load(totals), args[0])
 
     return types.void(counts, block, values, types.int64), codegen
 
@@ -160,7 +160,7 @@ def store_keys(
         place = builder.select(builder.fcmp_ordered("<", place, last), place, last)
         result = builder.fptosi(place, ir.VectorType(_WORD, VALUE_LANES))
         result = builder.trunc(result, ir.VectorType(_KEY, VALUE_LANES))
-        builder.store(result, builder.bitcast(args[0], result.type.as_pointer()), align=1)
+        _store(builder, result, args[0])
         return _bits(builder, builder.fcmp_unordered("!=", builder.fsub(entries, entries), zero))
 
     return types.int64(keys, values, values.dtype, values.dtype, values.dtype), codegen
@@ -203,9 +203,7 @@ def tally(_: Context, totals: Type, keys: Type, mass: Type) -> Intrinsic:
 def smallest_lanes(_: Context, x: Type, y: Type, n: Type) -> Intrinsic:
     """The least ``x[j] + y[j]`` in float64, and its j, for ``n >= SUM_LANES``. NaN is skipped."""
 
-    def codegen(
-        context: BaseContext, builder: Builder, signature: Signature, args: Values
-    ) -> ir.Value:
+    def codegen(context: BaseContext, builder: Builder, own: Signature, args: Values) -> ir.Value:
         entry, real, index = context.get_value_type(x.dtype), ir.DoubleType(), ir.IntType(64)
         reals, indices = (ir.VectorType(kind, SUM_LANES) for kind in (real, index))
         least = cgutils.alloca_once_value(builder, reals([float("inf")] * SUM_LANES))
@@ -218,10 +216,11 @@ def smallest_lanes(_: Context, x: Type, y: Type, n: Type) -> Intrinsic:
             sums = builder.fadd(u if entry == real else builder.fpext(u, reals), v)
             lower = builder.fcmp_ordered("<", sums, builder.load(least))
             builder.store(builder.select(lower, sums, builder.load(least)), least)
-            own = _spread(builder, start, SUM_LANES)
-            builder.store(builder.select(lower, own, builder.load(blocks)), blocks)
+            block = _spread(builder, start, SUM_LANES)
+            builder.store(builder.select(lower, block, builder.load(blocks)), blocks)
         values = builder.load(least)
         places = builder.add(builder.load(blocks), indices(list(range(SUM_LANES))))
+        # Each lane has its own least. Halve the lanes until one is left.
         while (half := values.type.count // 2) > 0:
             masks = [ir.VectorType(_WORD, half)(list(range(k, k + half))) for k in (0, half)]
             u, v = (builder.shuffle_vector(values, values, mask) for mask in masks)
@@ -229,7 +228,7 @@ def smallest_lanes(_: Context, x: Type, y: Type, n: Type) -> Intrinsic:
             lower = builder.fcmp_ordered("<", v, u)
             values, places = builder.select(lower, v, u), builder.select(lower, j, i)
         found = [builder.extract_element(vector, _WORD(0)) for vector in (values, places)]
-        return context.make_tuple(builder, signature.return_type, found)
+        return context.make_tuple(builder, own.return_type, found)
 
     return types.Tuple([types.float64, types.int64])(x, y, types.int64), codegen
 
@@ -315,6 +314,6 @@ def prefetch(_: Context, pointer: Type) -> Intrinsic:
     def codegen(context: BaseContext, builder: Builder, _: Signature, args: Values) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), *map(_WORD, (0, 2, 1))])
+        builder.call(hint, [builder.bitcast(args[0], cgutils.voidptr_t), *map(_WORD, _PREFETCH)])
 
     return types.void(pointer), codegen

@@ -11,7 +11,7 @@ is one multiply-add over all g. A pair whose digits cancel in this is merged aft
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,129 +35,106 @@ MAX_ROWS, MAX_GROUP = 64, 256  # measures on each side whose sums stay in the ca
 MAX_GROUP_JUMPS = 2**19  # sorted at once; larger groups share more work, but take more memory
 MIN_GROUP = 6  # with fewer, sorting the jumps costs more than merging each pair
 TRUSTED_SHARE = 1e-5  # of the norms; a smaller cost has lost digits, and is computed by merging
+MEAN, VARIANCE, FIRST_ATOM, N_MOMENTS = range(4)
+SLOPES, INTERCEPTS, SUMS = range(3)  # the first rows of a sweep's work space
 
 
 @inner
-def _merged_cost(x: Array, n: int, y: Array, m: int, p: float, negligible: float) -> float:
-    """W_p^p between two measures, each given by pointers to its sorted atoms and its cdf."""
-    (u, u_cdf), (v, v_cdf) = x, y
-    i, j, reached = 0, 0, 0.0
-    total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
-    while i < n and j < m:
-        a, b = u_cdf[i], v_cdf[j]
-        level = a if a < b else b
-        width, gap = level - reached, abs(u[i] - v[j])
-        cost = gap * gap if p == 2 else gap if p == 1 else gap**p
-        total += (0.0 if width < negligible else width) * cost
-        i, j, reached = i + (not a > b), j + (not b > a), level
-    return total
+def merged_cost(x: Array, y: Array, p: float, negligible: float, grads: Array) -> float:
+    """W_p^p between two (atoms, cdf, size).
 
-
-@inner
-def merged_squares(x: Array, y: Array, negligible: float, scale: float, grads: Array) -> float:
-    """W_2^2 between two (atoms, cdf, size). Adds ``scale`` times its gradient to both ``grads``."""
+    For p = 2, ``grads`` may be a factor and two pointers, which get that times the gradient added.
+    """
     (u, u_cdf, n), (v, v_cdf, m) = x, y
     i, j, reached = 0, 0, 0.0
     total = 0 * (u[n - 1] + v[m - 1] + u_cdf[n - 1] + v_cdf[m - 1])  # NaN stays NaN
     while i < n and j < m:
         a, b, gap = u_cdf[i], v_cdf[j], np.float64(u[i]) - v[j]
         level = a if a < b else b
-        moved = (0.0 if level - reached < negligible else level - reached) * gap
-        if scale != 0:
-            grads[0][i] += 2 * scale * moved
-            grads[1][j] -= 2 * scale * moved
-        i, j, reached, total = i + (not a > b), j + (not b > a), level, total + moved * gap
+        width = 0.0 if level - reached < negligible else level - reached
+        if grads is None:
+            total += width * (gap * gap if p == 2 else abs(gap) if p == 1 else abs(gap) ** p)
+        else:
+            factor, u_grad, v_grad = grads
+            u_grad[i] += 2 * factor * (width * gap)
+            v_grad[j] -= 2 * factor * (width * gap)
+            total += width * gap * gap
+        i, j, reached = i + (not a > b), j + (not b > a), level
+    return total
+
+
+@inner
+def _merged_lines(x: Array, one: int, y: Array, other: int, p: float, negligible: float) -> float:
+    """The sum over the lines of two members. A side is its atoms and cdfs (G, N, L, n)."""
+    (u, u_cdf), (v, v_cdf) = x, y
+    (_, _, n_lines, n), m, total = u.shape, v.shape[3], 0.0
+    for line in range(n_lines):
+        i, j = (one * n_lines + line) * n, (other * n_lines + line) * m
+        first, second = (at(u, i), at(u_cdf, i), n), (at(v, j), at(v_cdf, j), m)
+        total += merged_cost(first, second, p, negligible, None)
     return total
 
 
 @entry_point
 def merge_costs(
-    start: int,
-    stop: int,
-    x: Array,
-    x_cdf: Array,
-    y: Array,
-    y_cdf: Array,
-    p: float,
-    negligible: float,
-    out: Array,
+    start: int, stop: int, x: Array, y: Array, p: float, negligible: float, out: Array
 ) -> None:
-    """W_p^p for all pairs of (G, N, L, n) and (G, M, L, m) sorted measures, averaged over L."""
-    _, n_x, n_lines, n = x.shape
-    _, n_y, _, m = y.shape
+    """W_p^p for all pairs (G, N, M) of two sides' members, averaged over their lines."""
+    (_, n_x, n_y), n_lines = out.shape, x[0].shape[2]
     for task in range(start, stop):
         first = task // n_y
         second = first // n_x * n_y + task % n_y
-        total = 0.0
-        for line in range(n_lines):
-            left, right = (first * n_lines + line) * n, (second * n_lines + line) * m
-            u, v = (at(x, left), at(x_cdf, left)), (at(y, right), at(y_cdf, right))
-            total += _merged_cost(u, n, v, m, p, negligible)
-        at(out, 0)[task] = total / n_lines
-
-
-def merge_into(
-    out: Tensor, x: tuple[Tensor, Tensor], y: tuple[Tensor, Tensor], p: float, negligible: float
-) -> None:
-    """A side is its sorted atoms and their cdfs."""
-    entries = out.numel() * x[0].shape[2] * (x[0].shape[3] + y[0].shape[3])
-    arrays = map(as_array, (*x, *y))
-    in_chunks(merge_costs, out.numel(), entries, *arrays, p, negligible, out.numpy())
+        at(out, 0)[task] = _merged_lines(x, first, y, second, p, negligible) / n_lines
 
 
 @entry_point
 def matched_costs(
-    start: int,
-    stop: int,
-    x: Array,
-    y: Array,
-    plan: Array,
-    negligible: float,
-    scales: Array,
-    out: Array,
+    start: int, stop: int, sides: Array, plan: Array, negligible: float, scales: Array, out: Array
 ) -> None:
     """A side is sorted rows (B, n, r), their cdfs, and their gradient. A task is one plan entry.
 
     Equal weights have one cdf (1, 1, r) for all rows. ``scales`` (B, K) is the gradient of each
     entry's cost: where it is 0, the sides' gradients are not touched.
     """
-    (_, n, r), (_, m, s), (rows, columns, mass) = x[0].shape, y[0].shape, plan
-    x_step, y_step = r * (x[1].size > r), s * (y[1].size > s)
+    (x, x_cdf, x_grad), (y, y_cdf, y_grad) = sides
+    (_, n, r), (_, m, s), (rows, columns, mass) = x.shape, y.shape, plan
+    x_step, y_step = r * (x_cdf.size > r), s * (y_cdf.size > s)
     for task in range(start, stop):
         b, scale, cost = task // mass.shape[1], at(scales, 0)[task], 0.0
         i, j = b * n + at(rows, 0)[task], b * m + at(columns, 0)[task]
-        u, v, grads = at(x[0], i * r), at(y[0], j * s), (at(x[2], i * r), at(y[2], j * s))
-        if at(mass, 0)[task] > 0:
-            first, second = (u, at(x[1], i * x_step), r), (v, at(y[1], j * y_step), s)
-            cost = merged_squares(first, second, negligible, scale, grads)
+        u, v = (at(x, i * r), at(x_cdf, i * x_step), r), (at(y, j * s), at(y_cdf, j * y_step), s)
+        if at(mass, 0)[task] > 0 and scale != 0:
+            cost = merged_cost(u, v, 2.0, negligible, (scale, at(x_grad, i * r), at(y_grad, j * s)))
+        elif at(mass, 0)[task] > 0:
+            cost = merged_cost(u, v, 2.0, negligible, None)
         at(out, 0)[task] = cost * at(mass, 0)[task]
 
 
 def plan_costs(
-    rows: Sequence[Tensor],
-    cdfs: Sequence[Tensor | None],
-    plan: Sequence[Tensor],
-    negligible: float,
-    backward: tuple[Tensor, Sequence[Tensor]] | None = None,
+    inputs: Sequence[Any], negligible: float, backward: Sequence[Tensor] | None = None
 ) -> Tensor:
-    """The cost (B,) of a sparse plan between two sides' sorted rows (B, n, r), under W_2^2.
+    """The cost (B,) under W_2^2, from both sides' sorted rows (B, n, r), their cdfs, and a plan.
 
     ``backward`` is the cost's gradient, and for each side a tensor to which the rows' is added.
     """
-    entries, sides = tuple(map(as_array, plan)), []
-    for own, cdf, gradient in zip(rows, cdfs, backward[1] if backward else rows, strict=True):
+    x, y, x_cdf, y_cdf, *plan = inputs
+    rows, columns, mass = map(as_array, plan)
+    sides = []
+    grad, x_grad, y_grad = backward or (None, x, y)
+    for own, cdf, gradient in ((x, x_cdf, x_grad), (y, y_cdf, y_grad)):
         r = own.shape[2]
         levels = np.arange(1, r + 1)[None, None] / r if cdf is None else as_array(cdf)
         sides.append((as_array(own), levels, as_array(gradient)))
-    out = np.empty((plan[2].shape[0], plan[2].shape[1]))
-    scales = as_array(backward[0])[:, None] * entries[2] if backward else np.zeros(out.shape)
+    out = np.empty(mass.shape)
+    scales = np.zeros(out.shape) if grad is None else as_array(grad)[:, None] * mass
     # Entries of one plan can share a row's gradient, so backward a thread takes whole members.
     step = out.shape[1] if backward else 1
 
     def some(start: int, stop: int) -> None:
-        matched_costs(start * step, stop * step, *sides, entries, negligible, scales, out)
+        args = tuple(sides), (rows, columns, mass), negligible, scales, out
+        matched_costs(start * step, stop * step, *args)
 
-    in_chunks(some, out.size // step, rows[0].numel() // 4)
+    in_chunks(some, out.size // step, x.numel() // 4)
     return torch.from_numpy(out.sum(1))
 
 
@@ -168,7 +145,7 @@ class Jumps(NamedTuple):
     cdf: Array
     owners: Array  # (G, groups, L, size * n): which member of the group jumps next
     jumps: Array  # (G, groups, L, size * n, 2): at what level, and by how much
-    moments: Array  # (G, groups, L, 3, size): the means, the variances, the first centred atoms
+    moments: Array  # (G, groups, L, N_MOMENTS, size); the first atoms are centred
 
 
 @inner_sum
@@ -186,25 +163,20 @@ def _moments(values: Pointer, cdf: Pointer, n: int, negligible: float) -> tuple[
 
 @entry_point
 def list_jumps(
-    start: int,
-    stop: int,
-    side: Array,
-    order: Array,
-    atoms: Array,
-    heights: Array,
-    negligible: float,
+    start: int, stop: int, side: Array, order: Array, work: Array, negligible: float
 ) -> None:
     """Fill a side's ``Jumps``. A task is one line of one group, whose cdfs sort in ``order``."""
     (_, count, n_lines, n), (_, n_groups, _, _, size) = side.values.shape, side.moments.shape
-    values, cdf = at(side.values, 0), at(side.cdf, 0)
+    values, cdf, (atoms, heights) = at(side.values, 0), at(side.cdf, 0), work
     for task in range(start, stop):
-        group, moments = task // n_lines, at(side.moments, 3 * size * task)
+        group, moments = task // n_lines, at(side.moments, N_MOMENTS * size * task)
         for k in range(size):
             member = min(group % n_groups * size + k, count - 1)  # the last group repeats a member
             atom = atoms[k] = ((group // n_groups * count + member) * n_lines + task % n_lines) * n
             mean, variance = _moments(at(values, atom), at(cdf, atom), n, negligible)
             heights[k] = mean if cdf[atom] < negligible else values[atom]
-            moments[k], moments[size + k], moments[2 * size + k] = mean, variance, heights[k] - mean
+            moments[MEAN * size + k], moments[VARIANCE * size + k] = mean, variance
+            moments[FIRST_ATOM * size + k] = heights[k] - mean
         for event in range(task * size * n, (task + 1) * size * n):
             k = as_index(np.uint32(at(order, 0)[event]) // np.uint32(n))
             atom, jump = atoms[k], 0.0
@@ -220,12 +192,14 @@ def _sweep_line(x: Array, first: int, y: Array, second: int, work: Array, sums: 
     """Add ``(mean gap)^2 - 2 <f, g>`` to the sums, for one line of a group on each side."""
     height, width = x.moments.shape[4], y.moments.shape[4]
     n_own, n_other = x.owners.shape[3], y.owners.shape[3]
-    x_moments, y_moments = at(x.moments, 3 * height * first), at(y.moments, 3 * width * second)
+    x_moments = at(x.moments, N_MOMENTS * height * first)
+    y_moments = at(y.moments, N_MOMENTS * width * second)
     x_owner, x_jump = at(x.owners, first * n_own), at(x.jumps, 2 * first * n_own)
     y_owner, y_jump = at(y.owners, second * n_other), at(y.jumps, 2 * second * n_other)
-    stride, slope, intercept, passed = work.shape[1], at(work, 0), at(work, work.shape[1]), 0
+    stride, passed = work.shape[1], 0
+    slope, intercept = at(work, SLOPES * stride), at(work, INTERCEPTS * stride)
     for j in range(width):
-        slope[j], intercept[j] = y_moments[2 * width + j], 0.0
+        slope[j], intercept[j] = y_moments[FIRST_ATOM * width + j], 0.0
         for i in range(height):
             sums[i * stride + j] += (x_moments[i] - y_moments[j]) ** 2
     for event in range(n_own):
@@ -247,7 +221,7 @@ def sweep_costs(
     start: int, stop: int, x: Array, y: Array, work: Array, negligible: float, out: Array
 ) -> None:
     """A task is one group against one of the other side. ``work`` has rows of whole vectors."""
-    (_, count, n_lines, n), (_, other_count, _, m) = x.values.shape, y.values.shape
+    (_, count, n_lines, _), other_count = x.values.shape, y.values.shape[1]
     (_, x_groups, _, _, height), (_, y_groups, _, _, width) = x.moments.shape, y.moments.shape
     for task in range(start, stop):
         first = task // y_groups
@@ -255,24 +229,20 @@ def sweep_costs(
         for k in range(work.size):
             at(work, 0)[k] = 0.0
         for line in range(n_lines):
-            sums = at(work, 2 * work.shape[1])
+            sums = at(work, SUMS * work.shape[1])
             _sweep_line(x, first * n_lines + line, y, second * n_lines + line, work, sums)
         g, top, left = first // x_groups, first % x_groups * height, second % y_groups * width
         for i in range(min(height, count - top)):
             for j in range(min(width, other_count - left)):
                 norms = 0.0
                 for line in range(n_lines):
-                    norms += at(x.moments, (3 * (first * n_lines + line) + 1) * height)[i]
-                    norms += at(y.moments, (3 * (second * n_lines + line) + 1) * width)[j]
-                total = norms + work[2 + i, j]
+                    norms += x.moments[g, first % x_groups, line, VARIANCE, i]
+                    norms += y.moments[g, second % y_groups, line, VARIANCE, j]
+                total = norms + work[SUMS + i, j]
                 if not total >= TRUSTED_SHARE * norms:
-                    total = 0.0
-                    for line in range(n_lines):
-                        own = ((g * count + top + i) * n_lines + line) * n
-                        other = ((g * other_count + left + j) * n_lines + line) * m
-                        u = at(x.values, own), at(x.cdf, own)
-                        v = at(y.values, other), at(y.cdf, other)
-                        total += _merged_cost(u, n, v, m, 2.0, negligible)
+                    one, other = g * count + top + i, g * other_count + left + j
+                    u, v = (x.values, x.cdf), (y.values, y.cdf)
+                    total = _merged_lines(u, one, v, other, 2.0, negligible)
                 out[g, top + i, left + j] = total / n_lines
 
 
@@ -289,37 +259,32 @@ def _jumps(values: Tensor, cdf: Tensor, largest: int, negligible: float) -> Jump
         cdf=as_array(cdf),
         owners=np.empty(order.shape, np.uint8),
         jumps=np.empty((*order.shape, 2)),
-        moments=np.empty((*order.shape[:3], 3, size)),
+        moments=np.empty((*order.shape[:3], N_MOMENTS, size)),
     )
 
     def fill(start: int, stop: int) -> None:
-        list_jumps(start, stop, side, order, np.empty(size, np.int64), np.empty(size), negligible)
+        list_jumps(start, stop, side, order, (np.empty(size, np.int64), np.empty(size)), negligible)
 
     in_chunks(fill, order.size // (size * n), order.size)
     return side
 
 
-def _largest_group(x_cdf: Tensor, y_cdf: Tensor) -> int:
-    return min(MAX_GROUP, MAX_GROUP_JUMPS // max(x_cdf.shape[3], y_cdf.shape[3]))
-
-
-def can_sweep(x_cdf: Tensor, y_cdf: Tensor) -> bool:
-    """The sweep needs enough members, and follows each cdf to its last entry, which must be 1."""
-    if min(_largest_group(x_cdf, y_cdf), x_cdf.shape[1], y_cdf.shape[1]) < MIN_GROUP:
-        return False
-    return all(bool((cdf[..., -1] == 1).all()) for cdf in (x_cdf, y_cdf))
-
-
-def sweep_into(
-    out: Tensor, x: tuple[Tensor, Tensor], y: tuple[Tensor, Tensor], negligible: float
+def costs_into(
+    out: Tensor, x: Tensor, x_cdf: Tensor, y: Tensor, y_cdf: Tensor, p: float, negligible: float
 ) -> None:
-    """A side is its sorted atoms and their cdfs."""
-    group = _largest_group(x[1], y[1])
-    first, second = _jumps(*x, min(group, MAX_ROWS), negligible), _jumps(*y, group, negligible)
+    """For all pairs of (G, N, L, n) and (G, M, L, m) sorted measures: by the sweep if it serves."""
+    (_, count, n_lines, n), (_, other_count, _, m) = x.shape, y.shape
+    group, entries = min(MAX_GROUP, MAX_GROUP_JUMPS // max(n, m)), out.numel() * n_lines * (n + m)
+    has_groups = p == 2 and min(group, count, other_count) >= MIN_GROUP
+    # The sweep follows each cdf to its last entry, which must be 1.
+    if not (has_groups and all(bool((cdf[..., -1] == 1).all()) for cdf in (x_cdf, y_cdf))):
+        sides = (as_array(x), as_array(x_cdf)), (as_array(y), as_array(y_cdf))
+        return in_chunks(merge_costs, out.numel(), entries, *sides, p, negligible, out.numpy())
+    first = _jumps(x, x_cdf, min(group, MAX_ROWS), negligible)
+    second = _jumps(y, y_cdf, group, negligible)
 
     def sweep(start: int, stop: int) -> None:
-        work = aligned_rows(first.moments.shape[4] + 2, second.moments.shape[4])
+        work = aligned_rows(first.moments.shape[4] + SUMS, second.moments.shape[4])
         sweep_costs(start, stop, first, second, work, negligible, out.numpy())
 
-    entries = out.numel() * x[0].shape[2] * (x[0].shape[3] + y[0].shape[3])
     in_chunks(sweep, len(out) * first.jumps.shape[1] * second.jumps.shape[1], entries // SUM_LANES)

@@ -45,11 +45,12 @@ class Source(NamedTuple):
     columns: Array  # for few bins, those at the edges; for many, each row's order if it has room
 
 
-class Gradients(NamedTuple):
+class GradientSums(NamedTuple):
     densities: Array  # the incoming gradient, per unit of each bin's mass
     matrix: Array
     points: Array  # (B, shares, k, n)
     mass: Array  # (B, shares, n)
+    turn: tuple[int, int] = 0, 1  # which of how many parts of each share's rows to add
 
 
 @inner
@@ -143,17 +144,11 @@ def _rows_in_turn(n_rows: int, share: int, n_shares: int, turn: tuple[int, int])
 
 @entry_point
 def few_bins_backward(
-    start: int,
-    stop: int,
-    memory: Array,
-    source: Source,
-    mass: Array,
-    gradients: Gradients,
-    turn: tuple[int, int],
+    start: int, stop: int, memory: Array, source: Source, mass: Array, sums: GradientSums
 ) -> None:
     work, edge = as_scratch(memory), at(source.edges, 0)
     remainders = work.values
-    densities, matrix_gradient, point_gradients, mass_gradients = gradients
+    densities, matrix_gradient, point_gradients, mass_gradients, turn = sums
     data, points, n_shares = source.data, source.points, mass_gradients.shape[1]
     (_, n_rows, r), n = densities.shape, data.shape[2]
     for task in range(start, stop):
@@ -225,16 +220,10 @@ def many_bins(
 
 @entry_point
 def many_bins_backward(
-    start: int,
-    stop: int,
-    memory: Array,
-    source: Source,
-    mass: Array,
-    gradients: Gradients,
-    turn: tuple[int, int],
+    start: int, stop: int, memory: Array, source: Source, mass: Array, sums: GradientSums
 ) -> None:
     work, edge = as_scratch(memory), at(source.edges, 0)
-    densities, matrix_gradient, point_gradients, mass_gradients = gradients
+    densities, matrix_gradient, point_gradients, mass_gradients, turn = sums
     data, points, n_shares = source.data, source.points, mass_gradients.shape[1]
     (_, n_rows, r), n = densities.shape, data.shape[2]
     slack, one_each = SLACK * edge[r], mass is None and _one_entry_per_bin(edge, r)
@@ -308,18 +297,17 @@ def means_into(out: Tensor, binning: Binning) -> None:
 def gradients_into(data_grad: Tensor, mass_grad: Tensor, binning: Binning, grad: Tensor) -> None:
     source, (n_members, n_rows, k) = binning.source(), data_grad.shape
     n, n_shares = mass_grad.shape[1], min(n_rows, -(-GRADIENT_SHARES // n_members))
-    gradients = Gradients(
+    gradients = GradientSums(
         densities=as_array(grad / torch.from_numpy(np.diff(source.edges)).to(grad.dtype)),
         matrix=data_grad.numpy(),
         points=np.zeros((n_members, n_shares, k if source.points else 0, n)),
         mass=np.zeros((n_members, n_shares, n)),
     )
     loop = few_bins_backward if binning.has_few_bins else many_bins_backward
-    args = source, optional_array(binning.mass), gradients
-    count = n_turns(n_shares, n_rows * n)
+    mass, count = optional_array(binning.mass), n_turns(n_shares, n_rows * n)
     for k in range(count):
-        size = n_members * n_rows // count
-        over_rows(loop, n_members * n_shares, size, source.data, *args, (k, count))
+        size, sums = n_members * n_rows // count, gradients._replace(turn=(k, count))
+        over_rows(loop, n_members * n_shares, size, source.data, source, mass, sums)
     if source.points:
         data_grad.numpy()[:] = gradients.points.sum(1).swapaxes(1, 2)
     gradients.mass.sum(1, out=mass_grad.numpy())

@@ -18,7 +18,7 @@ RING = 32  # buckets: each has a bit in a vertex's state
 SHORT_SHARE, MEAN_SPAN = 0.2, 8
 
 
-class Graph(NamedTuple):
+class Edges(NamedTuple):
     """The edges by rows, as in a CSR matrix."""
 
     starts: Array
@@ -27,19 +27,23 @@ class Graph(NamedTuple):
     bucket_width: float
 
 
-def _allocate(n: int) -> tuple[Array, ...]:
-    """For each bucket its vertices and their count; for each vertex its buckets, and its state."""
-    return np.empty((RING, n), np.uint32), np.zeros(RING, np.int64), np.zeros(n, np.int64)
+class Queue(NamedTuple):
+    buckets: Array  # (RING, n): the vertices in each
+    counts: Array
+    states: Array  # for each vertex, the buckets that hold it
+
+
+def _allocate(n: int) -> Queue:
+    return Queue(np.empty((RING, n), np.uint32), np.zeros(RING, np.int64), np.zeros(n, np.int64))
 
 
 @inner
 def _spread(
-    graph: Graph, memory: Array, source: int, distance: Pointer, owner: Pointer, label: int
+    graph: Edges, queue: Queue, source: int, distance: Pointer, owner: Pointer, label: int
 ) -> None:
     starts, neighbours = at(graph.starts, 0), at(graph.neighbours, 0)
-    lengths = at(graph.lengths, 0)
-    buckets, counts, queued = at(memory[0], 0), at(memory[1], 0), at(memory[2], 0)
-    n = len(memory[2])
+    lengths, n = at(graph.lengths, 0), len(queue.states)
+    buckets, counts, queued = at(queue.buckets, 0), at(queue.counts, 0), at(queue.states, 0)
     fresh = 1 << RING  # it has improved since its edges were last followed
     distance[source], buckets[0], counts[0], queued[source] = 0.0, source, 1, fresh | 1
     now, n_waiting, scale = 0, 1, 1 / graph.bucket_width
@@ -70,21 +74,21 @@ def _spread(
 
 @entry_point
 def claim_loop(
-    graph: Graph, memory: Array, source: int, gaps: Array, owners: Array, label: int
+    graph: Edges, queue: Queue, source: int, gaps: Array, owners: Array, label: int
 ) -> None:
-    _spread(graph, memory, source, at(gaps, 0), at(owners, 0), label)
+    _spread(graph, queue, source, at(gaps, 0), at(owners, 0), label)
 
 
 @entry_point
 def between_loop(
-    start: int, stop: int, graph: Graph, memory: Array, sources: Array, row: Array, results: Array
+    start: int, stop: int, graph: Edges, queue: Queue, sources: Array, row: Array, results: Array
 ) -> None:
     out, largest = results
     distance, count = at(row, 0), len(sources)
     for k in range(start, stop):
         for j in range(len(row)):
             distance[j] = np.inf
-        _spread(graph, memory, sources[k], distance, None, 0)
+        _spread(graph, queue, sources[k], distance, None, 0)
         for j in range(count):
             out[k, j] = distance[sources[j]]
         most = 0.0
@@ -98,20 +102,20 @@ class Paths:
         lengths = edges.data if edges.data.any() else np.ones(1)
         width = max(float(np.quantile(lengths, SHORT_SHARE)), float(lengths.mean()) / MEAN_SPAN)
         starts, neighbours = edges.indptr.astype(np.int64), edges.indices.astype(np.uint32)
-        self.graph, self.n = Graph(starts, neighbours, edges.data, width), edges.shape[0]
-        self.memory = _allocate(self.n)
+        self.graph, self.n = Edges(starts, neighbours, edges.data, width), edges.shape[0]
+        self.queue = _allocate(self.n)
 
     def claim(self, source: int, gaps: Array, owners: Array, label: int) -> None:
         """Lower ``gaps`` to the distances from ``source``, and label the vertices where it does."""
-        claim_loop(self.graph, self.memory, source, gaps, owners, label)
+        claim_loop(self.graph, self.queue, source, gaps, owners, label)
 
     def between(self, sources: Array) -> tuple[Array, float]:
         """The distances among the sources, and the largest finite one to any vertex."""
         out, largest = np.empty((len(sources), len(sources))), np.empty(len(sources))
 
         def some(start: int, stop: int) -> None:
-            memory, row = _allocate(self.n), np.empty(self.n)
-            between_loop(start, stop, self.graph, memory, sources, row, (out, largest))
+            queue, row = _allocate(self.n), np.empty(self.n)
+            between_loop(start, stop, self.graph, queue, sources, row, (out, largest))
 
-        in_chunks(some, len(sources), len(sources) * len(self.graph[1]))
+        in_chunks(some, len(sources), len(sources) * len(self.graph.neighbours))
         return out, float(largest.max())

@@ -96,10 +96,8 @@ def over_rows(
 def as_scratch(memory: Array) -> Scratch:
     """Cut up one block of floats, since each allocation from Python takes longer than a row."""
     size = memory.shape[1]
-    words, keys = (
-        pointer(at(memory, WORDS * size), uint32),
-        pointer(at(memory, KEYS * size), uint16),
-    )
+    words = pointer(at(memory, WORDS * size), uint32)
+    keys = pointer(at(memory, KEYS * size), uint16)
     for j in range(3 * size):
         keys[j] = NO_BUCKET
     return Scratch(
@@ -169,9 +167,8 @@ def _sort_small_buckets(
     for j in range(n):
         place = np.int32(j)  # 32 bits throughout, for twice the lanes
         for step in range(1, SMALL_BUCKET):
-            place = np.int32(
-                place + (values[j + step] < values[j]) - (values[j - step] > values[j])
-            )
+            after, before = values[j + step], values[j - step]
+            place = np.int32(place + (after < values[j]) - (before > values[j]))
         places[j] = place
     for j in range(n):
         order[places[j]] = columns[j]
@@ -253,7 +250,7 @@ def _load_buckets(row: Pointer, n: int, work: Scratch) -> int:
         n_masks += members != 0
         size += count_bits(members)
     j = 0
-    for k in range(n_masks):
+    for k in range(n_masks):  # each is followed by its block's first column
         members = masks[2 * k]
         while members:
             work.columns[j] = masks[2 * k + 1] + lowest_bit(members)
@@ -411,9 +408,8 @@ def select_loop(
                 count, taken, local = 0, like(level, 0), own_levels
                 while first + count < r and count < GROUP:
                     previous = bucket
-                    bucket, before = _find_bucket(
-                        totals, n_buckets, at(level, first + count), bucket, before
-                    )
+                    goal = at(level, first + count)
+                    bucket, before = _find_bucket(totals, n_buckets, goal, bucket, before)
                     if count and bucket != previous:
                         if totals[previous] + totals[bucket] > heavy:
                             break
@@ -426,9 +422,8 @@ def select_loop(
                 if mass is None:
                     size = np.int64(totals[work.wanted[0]])
                     crowded = taken == 0 and size > heavy and size * CROWDED_SHARE > n
-                    if crowded and _select_ties(
-                        row, n, size, work, local, count, at(result, first)
-                    ):
+                    rest = at(result, first)
+                    if crowded and _select_ties(row, n, size, work, local, count, rest):
                         first += count
                         continue
                 size = _load_buckets(row, n, work)

@@ -32,14 +32,13 @@ from .intrinsics import as_index, at, lanes_equal, lowest_bit, move, pointer, sm
 TOTAL, NEXT_ROW, N_SWEEPS, N_PIVOTS, STATE_LENGTH = range(5)
 # A row of the table of problems. The last four are addresses.
 STATUS, N_ROWS, N_COLUMNS, ITEM_SIZE, COST, WEIGHTS, BASIS, OUTPUT, TABLE_WIDTH = range(9)
+ROW, COLUMN, MASS, POTENTIAL = range(4)  # the rows of an output
 NEW, PAUSED, SOLVED = range(3)
 WORD = 8  # bytes
 ROW_OVERHEAD = 16  # of pricing one row, in arcs
 SWEEPS_PER_TOLERANCE = 64  # after so many, the tolerance grows, so that rounding cannot cycle
 TOTAL_FLOW = 2**61  # for unequal weights; the sum of two flows still fits in 64 bits
-
 MIN_BISECTED = 12  # nodes on each side; halving fewer saves no pivots
-
 TOLERANCE = 2.0**-45  # of the largest potential; a smaller reduced cost is rounding
 
 # Arcs that one call may price, in about 50 ms. Between calls, Python can see Ctrl-C.
@@ -194,14 +193,14 @@ def _order_by_bisection(basis: Basis, cost: Costs, n_rows: int, count: int) -> N
     nodes, stack, depth = basis.spare, basis.preorder, 4
     if count < 4:  # one row or one column, in any order
         return
+    # A part waits on the stack as four numbers: where its rows and its columns begin and end.
     stack[0], stack[1], stack[2], stack[3] = 0, n_rows, n_rows, count
     while depth:
         depth -= 4
         top, bottom = as_index(stack[depth]), as_index(stack[depth + 1])
         left, right = as_index(stack[depth + 2]), as_index(stack[depth + 3])
-        _sort_along_main_axis(
-            basis, cost, at(nodes, top), bottom - top, at(nodes, left), right - left
-        )
+        rows, columns = at(nodes, top), at(nodes, left)
+        _sort_along_main_axis(basis, cost, rows, bottom - top, columns, right - left)
         if bottom - top < MIN_BISECTED or right - left < MIN_BISECTED:
             continue
         row, column, mass = (top + bottom) // 2, left + 1, -basis.flow[nodes[left]]
@@ -394,12 +393,8 @@ def optimize(basis: Basis, cost: Costs, budget: int) -> int:
     Return the budget that is left, or -1. A pause changes no pivot.
     """
     n, m, potential, state = basis.n, basis.m, basis.potential, basis.state
-    row, n_sweeps, n_pivots, scale = (
-        state[NEXT_ROW],
-        state[N_SWEEPS],
-        state[N_PIVOTS],
-        potential[n + m],
-    )
+    row, n_sweeps, n_pivots = state[NEXT_ROW], state[N_SWEEPS], state[N_PIVOTS]
+    scale = potential[n + m]
     while budget >= 0:
         if row == 0:
             scale, n_pivots = _compute_potentials(basis, cost), 0
@@ -446,8 +441,8 @@ def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
         if basis.flow[node] > least:
             i, j = arc_of(basis, node)
             slot, slots[i] = slots[i], slots[i] + 1
-            out[slot], out[count + slot] = i, j
-            out[2 * count + slot] = basis.flow[node] / basis.state[TOTAL]
+            out[ROW * count + slot], out[COLUMN * count + slot] = i, j
+            out[MASS * count + slot] = basis.flow[node] / basis.state[TOTAL]
 
 
 @inner
@@ -488,7 +483,7 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
             budget -= n * m
             has_mass = _has_mass(weights, n) and _has_mass(at(weights, n), m)
             if not (has_mass and _are_finite(cost, n * m)):
-                row[STATUS], out[2 * (n + m)] = SOLVED, np.nan
+                row[STATUS], out[MASS * (n + m)] = SOLVED, np.nan
                 continue
             restart(basis, cost, weights)
         budget = optimize(basis, cost, budget)
@@ -496,9 +491,9 @@ def solve_loop(start: int, stop: int, table: Array, negligible: float, budget: i
             row[STATUS] = PAUSED
             return
         _write_plan(basis, negligible, out)
-        _write_potentials(basis, cost, weights, at(out, 3 * (n + m)))
-        if not _are_finite(Costs(at(out, 3 * (n + m)), False), n + m):  # the sums overflowed
-            out[2 * (n + m)] = np.nan
+        _write_potentials(basis, cost, weights, at(out, POTENTIAL * (n + m)))
+        if not _are_finite(Costs(at(out, POTENTIAL * (n + m)), False), n + m):  # by overflow
+            out[MASS * (n + m)] = np.nan
         row[STATUS] = SOLVED
 
 

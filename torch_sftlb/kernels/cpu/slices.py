@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .compiler import Array, Pointer, as_array, entry_point, inner, inner_sum, n_turns, transposed
 from .intrinsics import at
-from .lines import merged_squares
+from .lines import merged_cost
 from .selection import Scratch, as_scratch, load_row, over_rows, sort
 
 DIRECTION_SHARES = 8  # more keep more threads busy, and each takes a copy of the gradient
@@ -142,7 +142,7 @@ def sliced_costs(
                 for k in range(n + m):
                     u_grad[k] = 0  # and v_grad, which follows
                 first, second = (u, u_cdf, n), (v, v_cdf, m)
-                total += merged_squares(first, second, negligible, 1.0, (u_grad, v_grad))
+                total += merged_cost(first, second, 2.0, negligible, (1.0, u_grad, v_grad))
             if x_grad.size:
                 _add_gradient(u_grad, u_order, n, dim, axis, work.row, at(x_grad, task * dim * n))
             if y_grad.size:
@@ -187,12 +187,11 @@ def costs_and_gradients(
     directions, count, sides = as_array(axes), clouds[0].shape[0], []
     n_lines, dtype = len(directions), directions.dtype
     n_shares = min(n_lines, -(-DIRECTION_SHARES // count))
-    for points, mass, is_wanted in zip(clouds, masses, wanted, strict=True):
+    for points, mass, is_wanted in zip(clouds, masses, wanted, strict=False):
         cloud = transposed(points)
         weights = np.empty((count, 0)) if mass is None else as_array(mass)
-        sides.append(
-            (cloud, weights, np.zeros((count, n_shares * is_wanted, *cloud.shape[1:]), dtype))
-        )
+        gradient = np.zeros((count, n_shares * is_wanted, *cloud.shape[1:]), dtype)
+        sides.append((cloud, weights, gradient))
     (x, _, x_grad), (y, _, y_grad) = sides
     costs, values = np.zeros((count, n_shares)), np.empty(count, dtype)
     larger = x if x.size > y.size else y

@@ -52,7 +52,8 @@ def _quantiles_forward(
 
 
 def _quantiles_backward(squared: bool, _: Wanted, grad: Tensor, *saved: Tensor) -> Gradients:
-    return point_gradients(grad, *saved[-2:]), None, None
+    *_inputs, columns, slopes = saved
+    return point_gradients(grad, columns, slopes), None, None
 
 
 quantiles = wrappers.as_quantiles(
@@ -65,14 +66,8 @@ def _empty_means(
 ) -> tuple[Tensor, ...]:
     shape, r = data.shape[:2], edges.shape[0] - 1
     limits, early = data.new_empty((*shape, r - 1)), (1 if mass is None else shape[0], r - 1)
-    columns = torch.empty_like(limits, dtype=torch.int64)
-    return (
-        data.new_empty((*shape, r)),
-        data.new_empty(2 * r),
-        limits,
-        columns,
-        data.new_empty(early),
-    )
+    means, columns = data.new_empty((*shape, r)), torch.empty_like(limits, dtype=torch.int64)
+    return means, data.new_empty(2 * r), limits, columns, data.new_empty(early)
 
 
 @operator(
@@ -92,18 +87,11 @@ def _means(
     f"triton_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor[] known) -> Tensor",
     lambda grad, data, *_: data.new_empty(data.shape),
 )
-def _means_backward(
-    grad: Tensor,
-    data: Tensor,
-    points: bool,
-    squared: bool,
-    mass: Tensor | None,
-    edges: Tensor,
-    known: list[Tensor],
-) -> Tensor:
-    from .means import Bins, gradient_of
+def _means_backward(grad: Tensor, *kept: Any) -> Tensor:
+    from .means import Limits, gradient_of
 
-    return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Bins(*known))
+    data, points, squared, mass, _, known = kept
+    return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Limits(*known))
 
 
 def _means_gradients(*args: Any) -> Gradients:

@@ -1,7 +1,10 @@
 """Squared distances between long vectors, summed from their differences, so that no digit cancels.
 
 A program keeps one square of the result in registers, and goes through the coordinates. That is two
-operations for each coordinate of a pair, where a matrix product takes one.
+operations for each coordinate of a pair, where a matrix product takes one. In return float32 is
+enough, where the usual ``|x|^2 + |y|^2 - 2 x.y`` would need the float64 that RTX cards run slowly.
+The sum is blocked (Higham, 2002, chapter 4), so it rounds little more in a thousand dimensions than
+in a hundred.
 """
 
 import triton

@@ -1,9 +1,11 @@
 """The mean of each row's quantile function over bins, and its gradient. No row is stored.
 
 ``selection`` finds the entries at the bins' edges, which we call limits. A bin's mean then follows
-from the total of the row, clamped to its two limits. Backward, an entry has the gradient of the bin
-that its value and column put it in. A point's gradient sums over its row and over its column, so
-that no two programs write to one place, and the result repeats exactly.
+from the total of the row, clamped to its two limits. That is the difference of two of the integrals
+of Rockafellar and Uryasev (2000), as on the CPU, but taken entry by entry, so that float32 keeps
+its digits. Backward, an entry has the gradient of the bin that its value and column put it in. A
+point's gradient sums over its row and over its column, so that no two programs write to one place,
+and the result repeats exactly.
 """
 
 from typing import NamedTuple
@@ -68,9 +70,8 @@ def means_kernel(
         if ROOT:
             entries = tl.sqrt(entries)
         faults += tl.where(j < n, entries * 0, 0)  # clamping would hide a NaN
-        totals = tl.where(
-            j < n, totals + (tl.minimum(tl.maximum(entries, lows), highs) - origins), totals
-        )
+        clamped = tl.minimum(tl.maximum(entries, lows), highs)
+        totals = tl.where(j < n, totals + (clamped - origins), totals)
     is_own = tl.arange(0, BINS)[:, None] == slot[None, :]
     inside = (tl.sum(tl.where(is_own, tl.sum(totals, 1)[:, None], 0), 0) + tl.sum(faults)) / n
     mean = origin + (inside - beyond) / tl.load(sizes + own_bin, own_bin < r, 1)
@@ -158,7 +159,7 @@ def _is_rooted(rows: Rows) -> bool:
     return rows.points and not rows.squared
 
 
-class Bins(NamedTuple):
+class Limits(NamedTuple):
     """What the backward pass needs to know of the r bins of each row."""
 
     sizes: Tensor  # the r widths, and then the mass above each bin
@@ -167,7 +168,7 @@ class Bins(NamedTuple):
     early: Tensor  # (B or 1, r - 1): the share of a limit's mass that lies before its edge
 
 
-def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor, Bins]:
+def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor, Limits]:
     rows, (count, per_member, _), r = laid_out(rows), rows.data.shape, edges.shape[0] - 1
     n = rows.n_columns() if lengths is None else lengths[:, None].to(edges.dtype)
     places = edges[None, 1:-1] * n
@@ -177,15 +178,15 @@ def means_of(rows: Rows, lengths: Tensor | None, edges: Tensor) -> tuple[Tensor,
     means = limits.new_empty(count, per_member, r)
     grid = count * per_member, triton.cdiv(r, BINS.value)
     launch(means_kernel, grid, rows, lengths, r, limits, sizes, means, ROOT=_is_rooted(rows))
-    return means, Bins(sizes, limits, columns, (places - ranks).float())
+    return means, Limits(sizes, limits, columns, (places - ranks).float())
 
 
-def gradient_of(rows: Rows, lengths: Tensor | None, grad: Tensor, bins: Bins) -> Tensor:
+def gradient_of(rows: Rows, lengths: Tensor | None, grad: Tensor, known: Limits) -> Tensor:
     count, per_member, r = grad.shape
     # With the rows last, the lanes of a warp read their tables side by side.
-    densities = torch.div(grad.mT, bins.sizes[:r, None], out=grad.new_empty(count, r, per_member))
-    columns = bins.columns.mT.to(torch.int32, memory_format=torch.contiguous_format)
+    densities = torch.div(grad.mT, known.sizes[:r, None], out=grad.new_empty(count, r, per_member))
+    columns = known.columns.mT.to(torch.int32, memory_format=torch.contiguous_format)
     out = rows.data.new_empty(rows.data.shape)
-    args = densities, bins.limits.mT.contiguous(), columns, bins.early, out
+    args = densities, known.limits.mT.contiguous(), columns, known.early, out
     launch(gradient_kernel, (count * per_member,), rows, lengths, r, *args, ROOT=_is_rooted(rows))
     return out

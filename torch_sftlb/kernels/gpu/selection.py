@@ -4,6 +4,9 @@ One pass counts the entries in 256 buckets. A second packs those in the buckets 
 and only they are sorted, a few buckets at a time. A rank whose bucket is too full for that, as with
 ties, is found by bisection among the values. Beside each column the kernel writes the entry, and
 for points its gradient, so that no further launch has to gather them. Nothing waits for the host.
+
+This is bucket selection (Alabi et al., 2012). There, a whole card narrows one list down to one
+rank, in several launches. Here a warp finds 32 ranks of its own row, and one launch takes all rows.
 """
 
 from typing import NamedTuple
@@ -16,7 +19,8 @@ from torch import Tensor
 from ..rows import Rows
 from .launch import BLOCK, ROW_ARGUMENTS, launch, load_entries, locate_row
 
-N_BUCKETS: tl.constexpr = tl.constexpr(256)
+BUCKET_BITS: tl.constexpr = tl.constexpr(8)
+N_BUCKETS: tl.constexpr = tl.constexpr(2**BUCKET_BITS.value)
 N_SAMPLES: tl.constexpr = tl.constexpr(64)
 MARGIN: tl.constexpr = tl.constexpr(0.15)  # of the sample's range: the buckets go so far beyond it
 LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
@@ -74,12 +78,10 @@ def _faulty_column(
     for start in range(0, n, BLOCK):
         j = start + tl.arange(0, BLOCK)
         entries = load_entries(first, own, width, n, j, DIM)
-        kind = tl.where(
-            entries != entries, 3, 2 * (entries == float("inf")) + (entries == -float("inf"))
-        )
-        worst = tl.maximum(
-            worst, _with_columns(tl.where(j < n, kind, 0), tl.where(kind == 1, n - j, j))
-        )
+        infinite = 2 * (entries == float("inf")) + (entries == -float("inf"))
+        kind = tl.where(entries != entries, 3, infinite)  # the larger kind wins
+        ranked = _with_columns(tl.where(j < n, kind, 0), tl.where(kind == 1, n - j, j))
+        worst = tl.maximum(worst, ranked)
     found = tl.max(worst)
     return tl.where(found >> 32 == 1, n - found.to(tl.int32), found.to(tl.int32))
 
@@ -218,7 +220,7 @@ def select_kernel(
         tl.debug_barrier()
         own_ranks = ranks + member.to(tl.int64) * r + tl.minimum(level, r - 1)
         rank, bucket = tl.minimum(tl.load(own_ranks).to(tl.int32), n - 1), lane * 0
-        for bit in tl.static_range(7, -1, -1):
+        for bit in tl.static_range(BUCKET_BITS - 1, -1, -1):
             bucket += (tl.load(table + bucket + ((1 << bit) - 1)) <= rank).to(tl.int32) << bit
         before = tl.load(table + bucket - 1, bucket > 0, 0)
         size = tl.minimum(tl.load(table + bucket), n) - before
@@ -229,6 +231,7 @@ def select_kernel(
         tl.store(table + bucket, -1, level < r)
         tl.debug_barrier()
 
+        # The second pass packs the columns of the marked buckets.
         count = n * 0
         for start in range(0, n, BLOCK):
             tile = start + _tile(BLOCK)
@@ -275,9 +278,8 @@ def select_kernel(
                 while within < n:
                     key, tie = _key_at(first, own, width, n, packed, count, low, high, within, DIM)
                     is_found = is_waiting & (rank - before == within)
-                    column = tl.where(
-                        is_found, _column_of_tie(first, own, width, n, key, tie, DIM, BLOCK), column
-                    )
+                    tied = _column_of_tie(first, own, width, n, key, tie, DIM, BLOCK)
+                    column = tl.where(is_found, tied, column)
                     is_waiting &= ~is_found
                     within = tl.min(tl.where(is_waiting, rank - before, n))
             is_left &= ~is_next

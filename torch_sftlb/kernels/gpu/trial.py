@@ -113,9 +113,8 @@ def _remedy(fault: Exception) -> str:
     is_build = isinstance(fault, (subprocess.CalledProcessError, FileNotFoundError))
     if "C compiler" in text or (is_build and not has_compiler):
         return "Triton needs a C compiler: install gcc or clang, or name one in CC"
-    if "Python.h" in text or (
-        is_build and not Path(sysconfig.get_path("include"), "Python.h").exists()
-    ):
+    has_headers = Path(sysconfig.get_path("include"), "Python.h").exists()
+    if "Python.h" in text or (is_build and not has_headers):
         return "Triton needs Python.h: install Python's headers, as in the package python3-dev"
     if is_build:
         return "Triton could not build its launcher: see that the compiler finds libcuda"

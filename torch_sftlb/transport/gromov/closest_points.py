@@ -13,24 +13,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...support.memory import CPU_TILE
 from ...support.precision import matmul
 from ...support.types import Array
-from .multiscale import N_CUT_AXES, neighbours_together, staircase, swept
+from ..exact import COLUMN, MASS, ROW
+from .multiscale import N_CUT_AXES, N_TURNS, neighbours_together, staircase, swept
 
 N_QUERIES, N_FITS = 512, 30  # points that fit the map, and the most times that they do
 QUERIES_PER_AXIS = 64  # at least; so many also measure y's spacing
 OUTLIER = 4  # times the median gap: such a pair does not count in a fit
 N_GUESSES, BEHIND = 4, 2  # that are fitted, if their gap is within this factor of the least
 BETTER = 0.95  # of a fit's gap, for a second try to replace it
-LEAST_GAIN = 2e-3  # of a fit, for another to minimise
+LEAST_GAIN = 2e-3  # of a fit, for another to be made
 N_SCREENING = 128  # of those points rank the guesses
 N_FLIPPED = 4  # axes whose signs are all tried. The others follow their third moments.
-N_DOUBTED = 2  # axes that a fit in more dimensions tries anew
+N_WEAKEST = 2  # axes that a fit in more dimensions tries anew
 ALIKE = 0.01  # the share by which a copy's principal lengths may differ
 CLOSE = 0.7  # of y's own spacing: the median gap of a copy. Independent samples have 1.
 SURE = 0.4  # up to this gap, the neighbours are better partners than any that factors give
 # In more dimensions, a k-d tree would visit all leaves. So compare all points, or of more, guess.
 MAX_TREE_DIM, MAX_SEARCHED = 10, 50_000
+TREE_SLACK = 2  # a guessed neighbour may be farther than the nearest by this share
+TREE_STEP = 2**11  # queries in one call of SciPy, which cannot see Ctrl-C
+MAX_FITTED_ARCS = 2**14  # of a plan, for the first map
 N_SWEEPS = 6  # of the points without a mutual neighbour
 
 
@@ -52,16 +57,15 @@ class ClosestPoints:
         self.queries = self.rng.permutation(len(a))[: max(N_QUERIES, QUERIES_PER_AXIS * dim)]
         is_searched = dim > MAX_TREE_DIM and len(a) <= MAX_SEARCHED
         self.tree = None if is_searched else KDTree(self.y.numpy(), balanced_tree=False)
-        self.spacing = max(
-            np.median(self._nearest(self.y[self.queries[:QUERIES_PER_AXIS]], 2)[0]), 1e-9
-        )
+        gaps, _ = self._nearest(self.y[self.queries[:QUERIES_PER_AXIS]], 2)
+        self.spacing = max(np.median(gaps), 1e-9)
 
     def _nearest(self, points: Tensor, rank: int = 1) -> tuple[Array, Array]:
         """The distance to each point's neighbour of this rank in y, and its place."""
         rank, places = min(rank, len(self.y)), np.empty(len(points), np.int64)
-        step = 2**11 if self.tree is not None else 1 + 2**21 // len(self.y)
+        step = TREE_STEP if self.tree is not None else 1 + CPU_TILE // len(self.y)
         y = self.y.float() if self.tree is None else self.y[:0]
-        norms, slack = y.square().sum(1), 0 if points.shape[1] <= MAX_TREE_DIM else 2
+        norms, slack = y.square().sum(1), 0 if points.shape[1] <= MAX_TREE_DIM else TREE_SLACK
         for first in range(0, len(points), step):
             some, out = points[first : first + step], places[first : first + step]
             if self.tree is not None:
@@ -92,7 +96,7 @@ class ClosestPoints:
         fit = self._converged(matrix)
         while min(matrix.shape) > N_FLIPPED:
             i, j, _ = fit.arcs
-            j = self._nearest(self.x[i] @ self._solved(i, j, N_DOUBTED))[1]
+            j = self._nearest(self.x[i] @ self._solved(i, j, N_WEAKEST))[1]
             other = self._converged(self._solved(i, j))
             if not other.gap < BETTER * fit.gap:
                 break
@@ -111,18 +115,14 @@ class ClosestPoints:
         some = self.x[self.queries[:N_SCREENING]]
         gaps = np.array([self._nearest(some @ guess)[0].mean() for guess in guesses]) / self.spacing
         # A symmetric shape has several good guesses. Under heavy noise, none stands out.
-        ranking = (
-            gaps.argsort(kind="stable")[:N_GUESSES] if gaps.min() < SURE else {0, gaps.argmin()}
-        )
-        fits = [
-            self._fitted(guesses[k])
-            for k in ranking
-            if gaps[k] < min(BEHIND * gaps.min() + ALIKE, BEHIND)
-        ]
+        best, limit = gaps.argsort(kind="stable"), min(BEHIND * gaps.min() + ALIKE, BEHIND)
+        tried = best[:N_GUESSES] if gaps.min() < SURE else {0, best[0]}
+        fits = [self._fitted(guesses[k]) for k in tried if gaps[k] < limit]
         return [fit for fit in fits if fit.gap < CLOSE] or fits
 
     def from_plan(self, arcs: Array) -> list[Fit]:
-        fit = self._fitted(self._solved(*arcs[:2, :: 1 + arcs.shape[1] // 2**14]))
+        some = arcs[:, :: 1 + arcs.shape[1] // MAX_FITTED_ARCS]
+        fit = self._fitted(self._solved(some[ROW], some[COLUMN]))
         return [fit] if fit.gap < CLOSE else []
 
     def plan(self, fit: Fit) -> Array:
@@ -132,18 +132,16 @@ class ClosestPoints:
         order = gaps.argsort(kind="stable")
         j, first = np.unique(j[order], return_index=True)
         i = order[first]
-        kept, a, b = (
-            np.stack([i, j, np.minimum(self.a[i], self.b[j])]),
-            self.a.copy(),
-            self.b.copy(),
-        )
-        a[i], b[j] = a[i] - kept[2], b[j] - kept[2]
+        kept = np.stack([i, j, np.minimum(self.a[i], self.b[j])])
+        a, b = self.a.copy(), self.b.copy()
+        a[i], b[j] = a[i] - kept[MASS], b[j] - kept[MASS]
         if not a.any():
             return kept
+        # Lay the rest on each other in any compact order, sweep those, and then all together.
         embeddings, orders = (p.float(), self.y.float()), []
         for cloud, mass in zip(embeddings, (a, b), strict=True):
             left = np.flatnonzero(mass)
-            options = int(mass.sum()), 1, np.random.RandomState(0), 3
+            options = int(mass.sum()), 1, np.random.RandomState(0), N_TURNS
             orders.append(left[neighbours_together(cloud[left, :N_CUT_AXES], mass[left], *options)])
         i, j, mass = staircase(a[orders[0]].cumsum(), b[orders[1]].cumsum())
         arcs = np.stack([orders[0][i], orders[1][j], mass])

@@ -6,7 +6,7 @@ out, so a search sees neither side's units. The final value of a sparse plan is 
 differences instead, in which nothing cancels.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ...kernels.rows import product_distances
 from ...support.memory import map_rows, members_at, rows_at, upload
-from ...support.precision import matmul, vector_times
+from ...support.precision import equal_weights, matmul, times_vector, vector_times
 from ...support.types import Array, Backend
 
 MAX_SUPPORT_PER_POINT = 2  # entries of a plan; with more, products beat differences
@@ -42,10 +42,7 @@ class Network(NamedTuple):
     weights: Tensor | None
 
     def full_weights(self) -> Tensor:
-        if self.weights is not None:
-            return self.weights
-        count, n, _ = self.matrix.shape
-        return self.matrix.new_full((count, n), 1 / n, dtype=torch.float64)
+        return equal_weights(self.matrix) if self.weights is None else self.weights
 
 
 class Plans(NamedTuple):
@@ -86,10 +83,6 @@ def _mean_entry(matrix: Tensor, weights: Tensor) -> Tensor:
     return (vector_times(weights, matrix.detach()) * weights).sum(1)[:, None, None]
 
 
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return vector_times(vector, matrix.mT)
-
-
 class Operator(Protocol):
     """A batch of plans, dense or sparse."""
 
@@ -119,14 +112,13 @@ class Objective(NamedTuple):
     b: Tensor
     balance: Tensor  # (B, 1, 1), in float64
 
-    def _with_linear_terms(
-        self, products: list[Tensor], marginals: Callable[[], Sequence[Tensor]]
-    ) -> Tensor:
+    def _with_linear_terms(self, products: list[Tensor], sums: Callable[[], Iterable]) -> Tensor:
+        """``sums`` gives the plans' marginals, which only partial plans need."""
         total = products[0] if len(products) == 1 else products[0].add_(products[1])
         if self.x_squares is not None and self.y_squares is not None:
-            p, q = marginals()
-            total.add_(_times(self.x_squares, p)[..., None])
-            total.add_(_times(self.y_squares, q)[:, None])
+            p, q = sums()
+            total.add_(times_vector(self.x_squares, p)[..., None])
+            total.add_(times_vector(self.y_squares, q)[:, None])
         return total if self.linear is None else total.add_(self.linear)
 
     def gradient(self, plans: Operator) -> Tensor:
@@ -145,15 +137,16 @@ class Objective(NamedTuple):
             matmul(matmul(left, u), matmul(v.mT, right))
             for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True)
         ]
-        return self._with_linear_terms(products, lambda: (_times(u, v.sum(1)), _times(v, u.sum(1))))
+        marginals = (times_vector(own, other.sum(1)) for own, other in ((u, v), (v, u)))
+        return self._with_linear_terms(products, lambda: marginals)
 
 
 def objective_of(
     x: Network, y: Network, alpha: float, asymmetric: bool, free_marginals: bool
 ) -> Objective:
     a, b = x.full_weights(), y.full_weights()
-    level = _mean_entry(x.matrix, a)
-    g, h = x.matrix - level, y.matrix - (level if free_marginals else _mean_entry(y.matrix, b))
+    offset = _mean_entry(x.matrix, a)
+    g, h = x.matrix - offset, y.matrix - (offset if free_marginals else _mean_entry(y.matrix, b))
     # A symmetric part pairs only with a symmetric one, so two products do for four.
     if asymmetric:
         left = torch.stack([g + g.mT, g - g.mT], 1)
@@ -204,7 +197,7 @@ def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tenso
         g, h, i, j, mass = shared
         first = rows_at(g, some_i).gather(2, i[:, None].expand(-1, some_i.shape[1], -1))
         second = rows_at(h, some_j).gather(2, j[:, None].expand(-1, some_j.shape[1], -1))
-        return _times((first - second).square(), mass)
+        return times_vector((first - second).square(), mass)
 
     per_row = map_rows(per_entry, [i, j], [x.matrix, y.matrix, i, j, mass], count)
     structure = (per_row * mass).sum(1)
@@ -217,8 +210,8 @@ def _by_differences(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tenso
 def _by_products(x: Network, y: Network, plans: Plans) -> tuple[Tensor, Tensor | None]:
     plan = plans.dense
     p, q = plan.sum(2), plan.sum(1)
-    level = _mean_entry(x.matrix, p)
-    g, h = x.matrix - level, y.matrix - level
+    offset = _mean_entry(x.matrix, p)
+    g, h = x.matrix - offset, y.matrix - offset
     # Multiply by the weights before squaring: a far-off weightless point could overflow.
     own = sum((w[..., None] * s * w[:, None] * s).sum((1, 2)) for w, s in ((p, g), (q, h)))
     structure = (own - 2 * (matmul(g, plan) * matmul(plan, h)).sum((1, 2))).clamp(min=0)

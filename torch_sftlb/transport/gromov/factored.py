@@ -19,34 +19,27 @@ import torch
 from torch import Tensor
 
 from ...support.checks import warn
-from ...support.memory import map_tensors, on_host, to_device, to_host
+from ...support.memory import map_tensors, on_host, to_device, to_host, upload
 from ...support.precision import matmul
 from ...support.tracing import needs_grad
 from ...support.types import Array
 from .. import exact
+from ..exact import COLUMN, MASS, ROW
 from . import multiscale
 from .closest_points import SURE, ClosestPoints, Fit
 from .costs import Arcs
-from .factors import LazyNetwork, coordinates, estimated_cost, factorise, gram, true_cost, uploaded
+from .distortion import estimated_cost, true_cost
+from .factors import ONES, LazyNetwork, coordinates, factorise, gram
 from .hints import Hints, overrules, warn_if_ignored
-from .multiscale import (
-    FLOOR,
-    MIRRORED,
-    NARROW,
-    NO_TABLE_HINTS,
-    WIDE,
-    FactoredSpace,
-    Multiscale,
-    Pair,
-    TableHints,
-)
+from .multiscale import FLOOR, MIRRORED, NO_TABLE_HINTS, FactoredPair, FactoredSpace, TableHints
 
 RANK, HIGH_RANK = 32, 64
 MAX_ROUGHNESS = 0.12  # of a space on whose cells the search does as well as the dense one
 CLEARLY = 0.99  # a wide search's plan must have this share of the score, to go on beside the first
 AGREEING = 1.5  # the hints' factor on a plan that keeps half of the known pairs
 N_REFINING_SWEEPS = (2, 6)
-MAX_DUAL_CELLS = 1024
+MAX_DUAL_CELLS, DUAL_TILE = 1024, 2**11  # whose duals are solved; points that take theirs at once
+MAX_ARCS_PER_POINT = 3  # of a start that counts as sparse
 
 MIN_SIZE = 768  # below this, the dense search is as fast
 MAX_SIZE = 2_000_000
@@ -75,17 +68,13 @@ class Solver:
         return not any(roughness > MAX_ROUGHNESS for roughness in self.roughness)
 
     def error_with_more_factors(self) -> float:
-        self._factor(
-            [HIGH_RANK if roughness > MAX_ROUGHNESS else RANK for roughness in self.roughness]
-        )
+        self._factor([HIGH_RANK if own > MAX_ROUGHNESS else RANK for own in self.roughness])
         return max(self.errors)
 
     def blur(self) -> float:
         """About the part of any plan's cost that the factors' errors hide."""
-        return sum(
-            e**2 * float(s.core.diagonal().square().sum())
-            for e, s in zip(self.errors, self.pair[:2], strict=True)
-        )
+        sides = zip(self.errors, self.pair.sides(), strict=True)
+        return sum(error**2 * float(side.core.diagonal().square().sum()) for error, side in sides)
 
     def cost_scale(self) -> float:
         """The size of the terms that cancel in a cost."""
@@ -97,11 +86,11 @@ class Solver:
             parts = [factors.basis]
             for values in (side.features, side.rows().data if with_points else None):
                 if values is not None:
-                    parts.append(_centred(values[0], mass).float())
+                    parts.append((values[0] - _mean(values[0], mass)).float())
             tables.append(torch.cat(parts, 1).nan_to_num_(0, 0, 0))
         return tables
 
-    def _send(self, with_points: bool = False) -> Pair:
+    def _send(self, with_points: bool = False) -> FactoredPair:
         """The points with weight, in the order of their cells, which ``self.kept`` gives."""
         tables = zip(self.factors, self._tables(with_points), strict=True)
         self.host_copies = on_host([factors._replace(basis=table) for factors, table in tables])
@@ -113,24 +102,18 @@ class Solver:
             for f, kept, mass in zip(self.host_copies, self.kept, masses, strict=True)
         )
         features = self.sides[0].features
-        pair = Pair(x, y, 0 if features is None else features.shape[2], self.alpha)
-        orders = [
-            multiscale.laid_out(pair, side, multiscale.cell_masses(*masses)) for side in (x, y)
-        ]
-        self.kept = [kept[order] for kept, order in zip(self.kept, orders, strict=True)]
-        x, y = (
-            FactoredSpace(s.table[k], s.core, s.mass[k])
-            for s, k in zip((x, y), orders, strict=True)
-        )
+        pair = FactoredPair(x, y, 0 if features is None else features.shape[2], self.alpha)
+        cell_masses = multiscale.cell_masses(*masses)
+        i, j = (multiscale.laid_out(pair, side, cell_masses) for side in (x, y))
+        self.kept = [self.kept[0][i], self.kept[1][j]]
+        x, y = (FactoredSpace(s.table[k], s.core, s.mass[k]) for s, k in ((x, i), (y, j)))
         self.pair = pair._replace(x=x, y=y)
         return self.pair
 
     def _places(self, rows: Tensor, columns: Tensor) -> Array:
         """Where points with weight stand in the tables."""
-        found = []
-        for points, kept, mass in zip(
-            to_host([rows, columns]), self.kept, self.masses, strict=True
-        ):
+        found, ends = [], to_host([rows, columns])
+        for points, kept, mass in zip(ends, self.kept, self.masses, strict=True):
             places = np.zeros(len(mass), np.int64)
             places[kept] = np.arange(len(kept))
             found.append(places[points.numpy()])
@@ -138,11 +121,12 @@ class Solver:
 
     def _received(self, arcs: Arcs) -> Array:
         mass = (arcs.mass / arcs.mass.sum() * multiscale.TOTAL_MASS).round().long().cpu().numpy()
-        return np.vstack([self._places(*arcs[:2]), mass])[:, mass > 0]
+        return np.vstack([self._places(arcs.rows, arcs.columns), mass])[:, mass > 0]
 
     def _returned(self, arcs: Array) -> Arcs:
-        points = np.stack([self.kept[0][arcs[0]], self.kept[1][arcs[1]], arcs[2]])
-        return uploaded(points, self.masses[0].device)
+        points = np.stack([self.kept[0][arcs[ROW]], self.kept[1][arcs[COLUMN]], arcs[MASS]])
+        rows, columns, mass = upload(points, torch.int64, self.masses[0].device)
+        return Arcs(rows, columns, mass.double() / float(arcs[MASS].sum()))
 
     def _closest_points(self) -> ClosestPoints | None:
         if len(self.kept[0]) != len(self.kept[1]):
@@ -155,16 +139,15 @@ class Solver:
         return known.factor(self.pair, multiscale.moments_of(self.pair.points(), arcs))
 
     def _closest(self, fits: list[Fit], known: TableHints) -> list[Fit]:
-        return sorted(
-            fits, key=lambda fit: (fit.gap**2 + FLOOR) * self._factor_of(fit.arcs, known)
-        )[:1]
+        scores = [(fit.gap**2 + FLOOR) * self._factor_of(fit.arcs, known) for fit in fits]
+        return [fits[np.argmin(scores)]] if fits else []
 
     def _is_feasible(self, arcs: Array) -> bool:
         """And sparse, so that it may be the result."""
-        if arcs.shape[1] > 3 * sum(map(len, self.kept)):
+        if arcs.shape[1] > MAX_ARCS_PER_POINT * sum(map(len, self.kept)):
             return False
-        for ends, side in zip(arcs[:2], self.pair[:2], strict=True):
-            given = np.bincount(ends, arcs[2] / arcs[2].sum(), len(side.mass))
+        for ends, side in zip(arcs[:MASS], self.pair.sides(), strict=True):
+            given = np.bincount(ends, arcs[MASS] / arcs[MASS].sum(), len(side.mass))
             if not np.allclose(given, side.mass / side.mass.sum(), 1e-6, 0):
                 return False
         return True
@@ -190,17 +173,17 @@ class Solver:
             fits = [] if known.start is None else closest.from_plan(known.start)
             by_axes = closest.from_axes()
             fits += [*self._closest(by_axes, known), *self._closest(by_axes, NO_TABLE_HINTS)]
+        # A sure copy that keeps the known pairs leaves nothing to search for.
         is_settled = any(f.gap < SURE and self._factor_of(f.arcs, known) < AGREEING for f in fits)
         # Closest points see no features, so with those the levels are always searched.
         if pair.n_features or not is_settled:
-            search = Multiscale(
-                pair, [float(f.mean.nan_to_num(0, 0, 0)) for f in self.host_copies], advance
-            )
-            score, arcs = search.contest(NARROW)
+            means = [float(f.mean.nan_to_num(0, 0, 0)) for f in self.host_copies]
+            search = multiscale.Multiscale(pair, means, advance)
+            score, arcs = search.beam_search(multiscale.NARROW)
             winners = [arcs]
             if hints is not None:
-                moments = multiscale.moments_of(search.levels[search.contested - 1], arcs)
-                other, arcs = search.contest(WIDE, known)
+                moments = multiscale.moments_of(search.levels[search.n_compared - 1], arcs)
+                other, arcs = search.beam_search(multiscale.WIDE, known)
                 winners += [arcs] if other < CLEARLY * score * known.factor(pair, moments) else []
             for arcs in winners:
                 plans.append(search.finish(arcs))
@@ -225,33 +208,29 @@ class Solver:
         cells = multiscale.coarser(level, -(-int(level.x_ends[-1]) // MAX_DUAL_CELLS))
         weights = multiscale.shares(np.diff(cells.x_ends, prepend=0))[None]
         p, q = (points.double() for points in pair.embeddings(cells.x, cells.y, moments))
-        duals = exact.solve([exact.Problem(-2 * (p @ q.T)[None], weights, weights)])[0][3:]
-        embeddings, found = (
-            pair.embeddings(self.host_copies[0].basis, self.host_copies[1].basis, moments),
-            [],
-        )
-        for k, others in enumerate((q, p)):
-            tiles = embeddings[k].double().split(2**11)
-            least = torch.cat([(-2 * tile @ others.T - duals[1 - k]).amin(1) for tile in tiles])
+        *_, f, g = exact.solve([exact.Problem(-2 * (p @ q.T)[None], weights, weights)])[0]
+        x, y = (factors.basis for factors in self.host_copies)
+        embeddings, found = pair.embeddings(x, y, moments), []
+        # A point's dual is the c-transform of those of the other side's cells.
+        for k, (others, duals) in enumerate(((q, g), (p, f))):
+            tiles = embeddings[k].double().split(DUAL_TILE)
+            least = torch.cat([(-2 * tile @ others.T - duals).amin(1) for tile in tiles])
             found.append(least + self._own_terms(k, moments.T if k else moments))
         f, g = (to_device(own, self.masses[0].device)[None] for own in found)
         return f, g
 
     def _own_terms(self, k: int, moments: Tensor) -> Tensor:
         """The part of the cost's gradient that depends on a point of side k alone."""
-        side, other = self.pair[:2][k], self.pair[:2][1 - k]
+        side, other = self.pair.sides()[k], self.pair.sides()[1 - k]
         rows, size = self.host_copies[k].basis.double(), len(side.core)
         basis, own = rows[:, :size] @ side.core, gram(side.table, multiscale.shares(side.mass))
         gap = self.host_copies[k].mean - self.host_copies[1 - k].mean
-        crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, -1]
+        crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, ONES]
         squares = (basis @ own[:size, :size] * basis).sum(1)
-        structure = squares + 2 * gap * basis[:, -1] - 2 * crossed
+        structure = squares + 2 * gap * basis[:, ONES] - 2 * crossed
         features = self.pair.features_of(rows, side)
-        centres = [
-            _mean(s.features[0], w)
-            for s, w in zip(self.sides, self.masses, strict=True)
-            if s.features is not None
-        ]
+        sides = zip(self.sides, self.masses, strict=True)
+        centres = [_mean(s.features[0], w) for s, w in sides if s.features is not None]
         offset = (centres[k] - centres[1 - k]).cpu().double() if centres else 0
         norms = (features * (features + 2 * offset)).sum(1)
         return 2 * (1 - self.alpha) * structure + self.alpha * norms
@@ -260,10 +239,6 @@ class Solver:
 def _mean(values: Tensor, mass: Tensor) -> Tensor:
     first = values[mass.argmax()[None]]  # or a far origin would take up the digits
     return first + matmul(mass.to(values.dtype)[None], values - first)
-
-
-def _centred(values: Tensor, mass: Tensor) -> Tensor:
-    return values - _mean(values, mass)
 
 
 class Solution(NamedTuple):
@@ -362,9 +337,9 @@ def solve(
             best = _chosen(costs, factors, floor)
     cost = (true_cost if is_exact or hints is None else estimated_cost)(x, y, plans[best], alpha)
     with torch.no_grad():
-        if fits_dense and (
-            _is_blurred(x, y, float(cost), solver) or _is_missed_copy(x, y, float(cost), alpha)
-        ):
+        if fits_dense and _is_blurred(x, y, float(cost), solver):
+            return None
+        if fits_dense and _is_missed_copy(x, y, float(cost), alpha):
             return None
     is_mirrored = factors[best] >= MIRRORED
     warn_if_ignored(0 if is_mirrored else factors[best] - 1, is_mirrored)

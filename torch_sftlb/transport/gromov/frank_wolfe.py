@@ -23,6 +23,7 @@ from ...support.precision import matmul
 from ...support.tracing import has_values
 from ...support.types import Array
 from .. import entropic, exact
+from ..exact import COLUMN, MASS, ROW
 from ..line import NEGLIGIBLE_MASS
 from .costs import Network, Objective, Problem, Settings, objective_of
 from .preparation import N_QUANTILES, CoarseSpace
@@ -86,22 +87,18 @@ class SparsePlans(NamedTuple):
 def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
     """The simplex's flows between real points, scaled to a total of 1."""
     (count, n, m), member = like.shape, np.arange(len(answer))[:, None]
-    rows = np.maximum.accumulate(answer[:, 0], 1).astype(int)  # the padding joins the last row
-    columns, mass = answer[:, 1].astype(int), answer[:, 2]
+    rows = np.maximum.accumulate(answer[:, ROW], 1).astype(int)  # the padding joins the last row
+    columns, mass = answer[:, COLUMN].astype(int), answer[:, MASS]
     if answer.shape[2] > n + m:
         mass = mass * ((rows < n) & (columns < m))
         mass /= mass.sum(1, keepdims=True)
         rows, columns = rows.clip(max=n - 1), columns.clip(max=m - 1)
     starts = (rows + n * member).ravel().searchsorted(np.arange(count * n))
-    index = upload(
-        np.concatenate([rows * m + columns, columns + m * member, starts], None),
-        torch.int64,
-        like.device,
-    )
+    flat = np.concatenate([rows * m + columns, columns + m * member, starts], None)  # one upload
+    index = upload(flat, torch.int64, like.device)
     places, *bags = index.split_with_sizes([mass.size, mass.size, len(starts)])
-    return SparsePlans(
-        (count, n, m), upload(mass, like.dtype, like.device), places.view(count, -1), *bags
-    )
+    masses = upload(mass, like.dtype, like.device)
+    return SparsePlans((count, n, m), masses, places.view(count, -1), *bags)
 
 
 def _with_dummy_nodes(a: Tensor, b: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -145,14 +142,8 @@ def _linear_step(
     # Sinkhorn's stages start from the size of the costs, so subtract offsets that change no plan.
     reduced = costs - costs.amin((1, 2) if settings.is_partial() else 2, keepdim=True)
     reduced = reduced if settings.is_partial() else reduced - reduced.amin(1, keepdim=True)
-    options = settings.epsilon, ENTROPIC_TOLERANCE
-    soft = entropic.solve(
-        _with_dummy_arcs(reduced, settings),
-        a,
-        b,
-        *options,
-        allow_float32=costs.dtype == torch.float32,
-    )
+    problem, is_narrow = (_with_dummy_arcs(reduced, settings), a, b), costs.dtype == torch.float32
+    soft = entropic.solve(*problem, settings.epsilon, ENTROPIC_TOLERANCE, allow_float32=is_narrow)
     plans = entropic.rounded(soft.plan, a, b).to(costs.dtype)[:, :n, :m]
     return DensePlans(plans / plans.sum((1, 2), keepdim=True) if settings.is_partial() else plans)
 
@@ -164,9 +155,9 @@ def potentials(x: Network, y: Network, plans: Tensor, settings: Settings) -> tup
     cost = _with_dummy_arcs(objective.gradient(DensePlans(plans)).clamp(min=0), settings)
     a, b = _with_dummy_nodes(objective.a, objective.b, settings)
     if settings.epsilon is None:
-        f, g = exact.solve([exact.Problem(cost.double(), a, b)], settings.backend)[0][3:]
+        *_, f, g = exact.solve([exact.Problem(cost.double(), a, b)], settings.backend)[0]
     else:
-        f, g = entropic.solve(cost, a, b, settings.epsilon, POTENTIALS_TOLERANCE)[2:]
+        *_, f, g = entropic.solve(cost, a, b, settings.epsilon, POTENTIALS_TOLERANCE)
     (s, t), (_, n, m) = settings.overlap, plans.shape
     return f[:, :n] / s, g[:, :m] / t
 
@@ -211,6 +202,7 @@ def _line_search(slope: Array, gain: Array, noise: Array) -> tuple[Array, Array]
     curvature = -gain - slope
     inside = (slope < 0) & (-slope < 2 * curvature)
     share = -slope / (2 * np.where(inside, curvature, 1))
+    # A vertex is sparse, so stop short of it only where that gains more than rounding.
     inside &= -share * slope / 2 > gain.clip(0) + noise
     share = np.where(inside, share, ~(gain <= -noise))
     return share, -share * (slope + share * curvature)
@@ -367,10 +359,14 @@ def lowest(scores: Tensor, count: int) -> Tensor:
     return order.gather(1, repeats.byte().argsort(dim=1, stable=True)[:, :count])
 
 
+def joined(some: list[Found]) -> Found:
+    if len(some) == 1:
+        return some[0]
+    return Found(*(torch.cat(part, 1) for part in zip(*some, strict=True)))
+
+
 def cheapest(some: list[Found], count: int = 1) -> Found:
     """Each pair's cheapest plans among all of these."""
-    plans, costs = (
-        some[0] if len(some) == 1 else (torch.cat(part, 1) for part in zip(*some, strict=True))
-    )
+    plans, costs = joined(some)
     places = lowest(costs, count)
     return Found(rows_at(plans, places), costs.gather(1, places))

@@ -45,9 +45,13 @@ def is_reflection(covariance: Tensor) -> Tensor:
     return (torch.linalg.slogdet(covariance).sign < 0) & (values[..., -1] > FLAT * values[..., 0])
 
 
+def agrees_more(contradicted: float, by_other: float) -> bool:
+    return contradicted <= by_other - MIN_MORE_AGREED
+
+
 def overrules(contradicted: float, by_cheapest: float) -> bool:
     """Whether a plan agrees so much better with the known pairs that it beats a cheaper one."""
-    return contradicted <= min(by_cheapest - MIN_MORE_AGREED, MOSTLY)
+    return agrees_more(contradicted, by_cheapest) and contradicted <= MOSTLY
 
 
 def warn_if_ignored(contradicted: float, is_mirrored: bool) -> None:
@@ -69,6 +73,7 @@ class KnownPairs:
         rows = rows - rows.median(0).values
         norms = rows.square().sum(1)
         gaps = norms[columns, None] + norms - 2 * matmul(rows[columns], rows.T)
+        # For each known pair and each point of y: the share of y that lies nearer to its partner.
         ordered, order = gaps.sort(1)
         rounding = 1e-12 * norms[columns, None]
         nearer = torch.searchsorted(ordered, gaps - rounding)
@@ -98,7 +103,8 @@ class Handedness:
         return x, y, matmul(x.mT, matmul(plans, y))
 
     def are_mirrored(self, plans: Tensor) -> Tensor:
-        return is_reflection(self._centred(plans)[2].nan_to_num(0, 0, 0)).to(plans.device)
+        *_, covariance = self._centred(plans)
+        return is_reflection(covariance.nan_to_num(0, 0, 0)).to(plans.device)
 
     def rotation_costs(self, plan: Tensor) -> Tensor:
         """Costs (S, n, m) under the rotations near a mirrored plan's motion.

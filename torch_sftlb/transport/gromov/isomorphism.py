@@ -9,8 +9,12 @@ colour, a round of refinement is one product of hashes, and the search gives up 
 from collections.abc import Iterator
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from ...support.memory import download, upload
 from ...support.types import Array
+from .costs import Network
 
 CODE_BITS = 19  # so that sums of products of two codes are exact in float64
 MAX_TRIALS_PER_POINT = 20  # more find copies of more symmetric graphs, but give up later
@@ -61,7 +65,7 @@ def _stable(u: Array, candidates: Array, edges: list[Array]) -> Iterator[tuple[A
     return ((u, v) for v in candidates)
 
 
-class _Search:
+class _Individualisation:
     def __init__(self, edges: list[Array]) -> None:
         self.edges, self.trials_left = edges, MAX_TRIALS_PER_POINT * len(edges[0])
 
@@ -80,7 +84,7 @@ class _Search:
             yield from _stable(np.where(point, _hashed(u), u), marked, self.edges)
 
 
-def find_isomorphism(x: list[Array], y: list[Array], noise: float) -> Array | None:
+def _partners(x: list[Array], y: list[Array], noise: float) -> Array | None:
     """Each point's partner in a copy, or None if none is found.
 
     A side is its matrix (n, n), and then arrays (n,) of values that partners must share. Numbers
@@ -95,7 +99,7 @@ def find_isomorphism(x: list[Array], y: list[Array], noise: float) -> Array | No
     u, v = (side.diagonal() for side in classes[0])
     for own, other in classes[1:]:
         u, v = _hashed(u) + own, _hashed(v) + other
-    search, stack = _Search(edges), [_stable(u, v[None], edges)]
+    search, stack = _Individualisation(edges), [_stable(u, v[None], edges)]
     while stack:
         colours = next(stack[-1], None)
         if colours is None:
@@ -105,9 +109,25 @@ def find_isomorphism(x: list[Array], y: list[Array], noise: float) -> Array | No
         x_order, y_order = (np.argsort(side, kind="stable") for side in colours)
         partners = y_order[np.argsort(x_order)]
         moved = (values[np.ix_(*[partners] * values.ndim)] for values in y)
-        if all(
-            (np.abs(u - v) <= _tolerance(u, noise)).all() for u, v in zip(x, moved, strict=True)
-        ):
+        if all((abs(u - v) <= _tolerance(u, noise)).all() for u, v in zip(x, moved, strict=True)):
             return partners
         stack.append(search.branches(*colours))
     return None
+
+
+def plan_between_copies(
+    x: Network, y: Network, ratio: float, alpha: float, noise: float
+) -> Tensor | None:
+    """The plan (1, n, n) that lays a single x on its copy y, which is ``ratio`` times its size."""
+    sides = []
+    for side in (x, y):
+        features = [] if side.features is None or alpha == 0 else side.features[0].unbind(1)
+        parts = side.matrix[0], side.full_weights()[0], *features
+        sides.append(download([part.double() for part in parts]))
+    sides[0][0] = sides[0][0] * (ratio if abs(ratio - 1) > noise / 4 else 1)
+    partners = _partners(sides[0], sides[1], noise)
+    if partners is None or not np.allclose(sides[0][1], sides[1][1][partners], 1e-14, 0):
+        return None
+    index = upload(partners, torch.int64, x.matrix.device)[None, :, None]
+    mass = x.full_weights()[..., None].to(x.matrix.dtype)
+    return torch.zeros_like(x.matrix).scatter_(2, index, mass)

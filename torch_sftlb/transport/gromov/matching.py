@@ -16,29 +16,12 @@ from torch import Tensor
 
 from ...support.memory import map_tensors, on_host
 from ...support.precision import matmul, vector_times
-from . import starts
+from . import search, starts
 from .costs import Objective, Plans, Problem, Settings, cost_of
-from .frank_wolfe import MAX_COMPILED_SIZE, NOISE, DensePlans, StoppingRule, minimise
-from .hints import (
-    MIN_MORE_AGREED,
-    NO_HINTS,
-    Handedness,
-    Hints,
-    KnownPairs,
-    overrules,
-    warn_if_ignored,
-)
+from .frank_wolfe import MAX_COMPILED_SIZE, NOISE, DensePlans, Found, StoppingRule, minimise
+from .hints import NO_HINTS, Handedness, Hints, KnownPairs, agrees_more, overrules, warn_if_ignored
 from .preparation import Prepared
-from .search import (
-    QUICK,
-    THOROUGH,
-    Pairs,
-    as_plans,
-    best_plans,
-    on_coarse_spaces,
-    solve,
-    solve_with,
-)
+from .search import QUICK, THOROUGH, Pairs, as_plans
 
 N_MIRROR_STEPS, N_SINKHORN_ROUNDS = 40, 5  # more withstand more noise, and take longer
 # The first and the last step, over the gradient's deviation. Long early ones fail on hubs.
@@ -67,10 +50,8 @@ def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
     """Mirror descent from a plan without zeros. Its plans stay dense, and sharpen slowly."""
     scale = objective.left.abs().amax().clamp(min=1e-150)
     linear = None if objective.linear is None else objective.linear / scale / scale
-    scaled = objective._replace(
-        left=objective.left / scale, right=objective.right / scale, linear=linear
-    )
-    objective = map_tensors(Tensor.float, scaled)
+    left, right = objective.left / scale, objective.right / scale  # so that float32 holds them
+    objective = map_tensors(Tensor.float, objective._replace(left=left, right=right, linear=linear))
     a, b = objective.a[..., None], objective.b[:, None]
     plan = plan.float()
     logits = plan.log()
@@ -136,12 +117,14 @@ class _BestPlan:
             return leader
         return _Leader(plans[None, k, None], float(scores[k]), float(missed[k]))
 
-    def from_plans(
-        self, plans: Tensor, rule: StoppingRule = SCREENING, are_plans: bool = True
-    ) -> None:
-        (plans,), (costs,) = minimise(
-            self.problem, plans.to(self.problem.x.matrix), rule, are_plans
-        )
+    def from_plans(self, plans: Tensor, rule: StoppingRule = SCREENING) -> None:
+        self._offer(minimise(self.problem, plans.to(self.problem.x.matrix), rule))
+
+    def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
+        self._offer(minimise(self.problem, costs.to(self.problem.x.matrix), rule, are_plans=False))
+
+    def _offer(self, found: Found) -> None:
+        (plans,), (costs,) = found
         missed = 0 * costs if self.known is None else self.known.contradicted(plans)
         if self.handedness is not None:
             is_mirrored = self.handedness.are_mirrored(plans)
@@ -151,9 +134,6 @@ class _BestPlan:
         self.cheapest = self._better(self.cheapest, plans, costs, missed)
         scores = (costs + EQUAL_TO_ZERO * self.noise) * (1 + missed)
         self.favourite = self._better(self.favourite, plans, scores, missed)
-
-    def from_costs(self, costs: Tensor, rule: StoppingRule = SCREENING) -> None:
-        self.from_plans(costs, rule, are_plans=False)
 
     def from_anchors(self, i: Tensor, j: Tensor, rule: StoppingRule = SCREENING) -> None:
         self.from_costs(starts.anchor_costs(self.problem, i[None, None], j[None, None]), rule)
@@ -170,9 +150,8 @@ class _BestPlan:
             errors = g * balance - h[j][:, j] / balance
             shares = mass / mass.sum()
             errors = errors.sub_(shares @ errors @ shares).square_() @ shares
-            i = errors.argsort(stable=True)[
-                : min(int(BEST_FITTING_SHARE * len(j)) + 1, MAX_BEST_FITTING)
-            ]
+            count = min(int(BEST_FITTING_SHARE * len(j)) + 1, MAX_BEST_FITTING)
+            i = errors.argsort(stable=True)[:count]
             self.from_anchors(i, j[i], BRIEFLY)
             if not self.favourite.score < (1 - LEAST_GAIN) * before:
                 return
@@ -193,7 +172,7 @@ class _BestPlan:
 
 def _between_cells(pairs: Pairs, settings: Settings) -> Tensor:
     """The best plans between the coarse spaces. A partial pair has had its anchors there."""
-    (found,) = on_coarse_spaces([pairs], settings, ON_COARSE_SPACES)
+    (found,) = search.on_coarse_spaces([pairs], settings, ON_COARSE_SPACES)
     if pairs.is_small() or settings.is_partial() or settings.epsilon is not None:
         return found.plans
     leader = _BestPlan(pairs.coarse_problem(settings))
@@ -259,16 +238,16 @@ def plan_for_match(
 
     That is at most ``solve``'s, unless the hints' pairs or points speak against such a plan.
     """
-    (quick,) = solve([(x, y)], settings)
+    (quick,) = search.solve([(x, y)], settings)
     least = cost_of(x.network, y.network, quick, settings.alpha)
     advance()
     if not least.isfinite() or (least == 0 and all(hint is None for hint in hints)):
         return quick, least
 
-    def search(batches: list[Pairs]) -> list[Plans]:
+    def longer(batches: list[Pairs]) -> list[Plans]:
         return [_search(batches[0], settings, quick, hints, advance)]
 
-    (found,) = solve_with(search, [(x, y)], settings, find_copies=False)
+    (found,) = search.solve_with(longer, [(x, y)], settings, find_copies=False)
     cost = cost_of(x.network, y.network, found, settings.alpha)
     both, contradicted, mirrored = (found, quick), [0.0, 0.0], [False, False]
     if hints.pairs is not None:
@@ -276,7 +255,8 @@ def plan_for_match(
         contradicted = [float(known.contradicted(plans.dense)) for plans in both]
     if hints.points is not None:
         mirrored = [bool(Handedness(*hints.points).are_mirrored(plans.dense)) for plans in both]
-    is_preferred = mirrored[1] or contradicted[0] <= contradicted[1] - MIN_MORE_AGREED
+    is_preferred = mirrored[1] or agrees_more(*contradicted)
+    # A match is never above the loss: not by rounding, and otherwise only for the hints' sake.
     if least < cost <= (1 + NOISE * torch.finfo(cost.dtype).eps) * least:
         cost = least
     elif cost > least and not is_preferred:
@@ -289,8 +269,8 @@ def plan_for_match(
 def plan_for_bound(x: Prepared, y: Prepared, settings: Settings) -> Plans:
     """For one pair: more starts than ``solve`` takes, more steps, and a round of anchors."""
 
-    def search(batches: list[Pairs]) -> list[Plans]:
-        (plans,), (pairs,) = best_plans(batches, settings, THOROUGH), batches
+    def longer(batches: list[Pairs]) -> list[Plans]:
+        (plans,), (pairs,) = search.best_plans(batches, settings, THOROUGH), batches
         count = min(ANCHORED_ARCS // plans.dense.numel(), BOUND_ANCHORED)
         if count == 0:
             return [plans]
@@ -300,4 +280,4 @@ def plan_for_bound(x: Prepared, y: Prepared, settings: Settings) -> Plans:
         leader.from_plans(leader.best(), FINISH)
         return [as_plans(leader.best()[:, 0], plans.dense)]
 
-    return solve_with(search, [(x, y)], settings)[0]
+    return search.solve_with(longer, [(x, y)], settings)[0]

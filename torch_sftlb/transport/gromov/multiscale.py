@@ -29,10 +29,11 @@ from torch.nn.functional import embedding_bag, pad
 
 from ...support.precision import matmul
 from ...support.types import Array
+from ..exact import COLUMN, MASS, ROW
 from . import starts
 from .costs import Network, Problem, Settings
-from .factors import gram
-from .frank_wolfe import cheapest, minimise
+from .factors import MEANS, ONES, gram
+from .frank_wolfe import cheapest, joined, minimise
 from .hints import MAX_JUDGED, is_reflection, miss
 from .preparation import prepare
 from .search import QUICK
@@ -41,11 +42,13 @@ BLOCK = 128  # arcs: larger blocks need fewer sweeps, but each arc costs more
 N_CUT_AXES = 8  # along which cells and blocks are cut
 N_TURNS = 3  # power iterations for the cuts between cells. Those between blocks stay random.
 LEAST_GAIN = 6e-3  # of two sweeps, for another to follow. One alone may be unlucky in its cuts.
+MOMENT_TILE = 2**15  # arcs that are summed in float32
+N_SAMPLED = 1024  # points that show along which axes a cloud is widest
 MAX_TOP_CELLS = 64
 TOTAL_MASS = 2**52
 
 N_SWEEPS, N_CELL_SWEEPS = (4, 24), (2, 6)  # the least and the most, between points and cells
-MAX_CONTESTED = 4096  # cells; from there on, one plan goes on alone
+MAX_COMPARED = 4096  # cells; from there on, one plan goes on alone
 SAME = 0.1  # two plans whose slopes differ by less than this share are one
 FLOOR = 1e-6  # of the terms that cancel in a cost: below it, all costs count as equal
 MIRRORED = 1e30  # the factor on the cost of a plan that mirrors what it should not
@@ -69,12 +72,18 @@ class Level(NamedTuple):
     x_ends: Array
     y_ends: Array
 
+    def sides(self) -> list[tuple[Tensor, Array]]:
+        return [(self.x, self.x_ends), (self.y, self.y_ends)]
 
-class Pair(NamedTuple):
+
+class FactoredPair(NamedTuple):
     x: FactoredSpace
     y: FactoredSpace
     n_features: int
     alpha: float
+
+    def sides(self) -> tuple[FactoredSpace, FactoredSpace]:
+        return self.x, self.y
 
     def features_of(self, rows: Tensor, side: FactoredSpace) -> Tensor:
         return rows[:, len(side.core) : len(side.core) + self.n_features]
@@ -89,14 +98,14 @@ class Pair(NamedTuple):
     def embeddings(self, x: Tensor, y: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """For rows of the two tables."""
         # The rows' means are not of unit size, as the other columns are. The ones change no plan.
-        sizes = [(side.core[0, 0] / side.core[-1, -2]).abs().nan_to_num(1) for side in self[:2]]
-        slope = 2 * (1 - self.alpha) * self.slope(moments)[:-1, :-1]
+        sizes = [(s.core[0, 0] / s.core[ONES, MEANS]).abs().nan_to_num(1) for s in self.sides()]
+        slope = 2 * (1 - self.alpha) * self.slope(moments)[:ONES, :ONES]
         slope[-1] *= sizes[0]
         slope[:, -1] *= sizes[1]
         left, values, right = torch.linalg.svd(slope, full_matrices=False)
         maps = [left * values.sqrt(), right.T * values.sqrt()]
         embeddings = []
-        for rows, side, own, size in zip((x, y), self[:2], maps, sizes, strict=True):
+        for rows, side, own, size in zip((x, y), self.sides(), maps, sizes, strict=True):
             own[-1] /= size
             features = self.alpha**0.5 * torch.eye(self.n_features, dtype=own.dtype, device="cpu")
             whole = torch.block_diag(pad(own, (0, 0, 0, 1)), features)
@@ -106,7 +115,7 @@ class Pair(NamedTuple):
     def cost_on(self, level: Level) -> Callable[[Tensor], float]:
         """From moments to their cost, without the part that the sides' means and scales cause."""
         size, squares, k, m = 1.0, 0.0, len(self.x.core), len(self.y.core)
-        for rows, ends, side in zip(level[:2], level[2:], self[:2], strict=True):
+        for (rows, ends), side in zip(level.sides(), self.sides(), strict=True):
             own, n = gram(rows, shares(np.diff(ends, prepend=0))), len(side.core)
             size *= abs(float((side.core @ own[:n, :n] @ side.core * own[:n, :n]).sum())) ** 0.5
             squares += float(own.diagonal()[n : n + self.n_features].sum())
@@ -140,18 +149,16 @@ def integer_masses(a: Array, b: Array) -> tuple[Array, Array]:
 
 def moments_of(level: Level, arcs: Array) -> Tensor:
     """``M``, for all columns of the tables."""
-    (i, j), mass = torch.from_numpy(arcs[:2]), shares(arcs[2]).float()[:, None]
-    tiles = zip(*(part.split(2**15) for part in (i, j, mass)), strict=True)
-    parts = [
-        matmul(level.x.index_select(0, u).mul_(w).T, level.y.index_select(0, v))
-        for u, v, w in tiles
-    ]
+    (i, j), mass = torch.from_numpy(arcs[:MASS]), shares(arcs[MASS]).float()[:, None]
+    tiles = zip(*(part.split(MOMENT_TILE) for part in (i, j, mass)), strict=True)
+    x, y = level.x, level.y
+    parts = [matmul(x.index_select(0, u).mul_(w).T, y.index_select(0, v)) for u, v, w in tiles]
     return torch.stack(parts).double().sum(0)
 
 
 def _widest(*clouds: Tensor) -> list[Tensor]:
     """The few coordinates in which the first varies most."""
-    sample = clouds[0][:: 1 + len(clouds[0]) // 1024]
+    sample = clouds[0][:: 1 + len(clouds[0]) // N_SAMPLED]
     axes = sample.var(0, correction=0).argsort(descending=True, stable=True)[:N_CUT_AXES]
     return [cloud.index_select(1, axes).nan_to_num_(0, 0, 0) for cloud in clouds]
 
@@ -165,10 +172,10 @@ def neighbours_together(
     order, cloud = np.arange(len(mass)), points.contiguous().numpy()
     runs = np.array([[0], [len(mass)], [0], [mass.sum()]])  # ends in the order, and in the mass
     while True:
-        runs = runs[:, (runs[1] - runs[0] > 1) & (runs[3] - runs[2] > least)]
+        first, end, low, high = runs
+        first, end, low, high = runs = runs[:, (end - first > 1) & (high - low > least)]
         if runs.size == 0:
             return order
-        first, end, low, high = runs
         count = -(-(high - low) // unit)
         halves = unit >> np.floor(np.log2(unit / (high - low).clip(max=unit))).astype(int) + 1
         # Cut between whole units while there are several, and then at powers of two.
@@ -185,15 +192,12 @@ def cell_masses(x: Array, y: Array) -> list[int]:
     return [int(x.sum()) // n << k for k in [halvings, *range((halvings - 1) // 2 * 2, 0, -2)]]
 
 
-def laid_out(pair: Pair, side: FactoredSpace, masses: list[int]) -> Array:
+def laid_out(pair: FactoredPair, side: FactoredSpace, masses: list[int]) -> Array:
     """The order of a side's points along its interval."""
-    lengths = side.core.diagonal()[:-2].abs().float() * (2 - 2 * pair.alpha) ** 0.5
+    lengths = side.core.diagonal()[:MEANS].abs().float() * (2 - 2 * pair.alpha) ** 0.5
     features = pair.alpha**0.5 * pair.features_of(side.table, side)
-    (points,) = _widest(
-        torch.cat(
-            [side.table[:, : len(lengths)][:, :N_CUT_AXES] * lengths[:N_CUT_AXES], features], 1
-        )
-    )
+    axes = side.table[:, : len(lengths)][:, :N_CUT_AXES] * lengths[:N_CUT_AXES]
+    (points,) = _widest(torch.cat([axes, features], 1))
     rng = np.random.RandomState(0)
     return neighbours_together(points, side.mass, masses[0], masses[-1], rng, N_TURNS)
 
@@ -202,13 +206,12 @@ def coarser(level: Level, cell: int) -> Level:
     """Cells of this mass, and a last one for the rest."""
     total, tables = int(level.x_ends[-1]), []
     ends = np.append(np.arange(cell, total, cell), total)
-    for rows, own in zip(level[:2], level[2:], strict=True):
+    for rows, own in level.sides():
         i, j, mass = staircase(own, ends)
         weights = torch.from_numpy(mass / np.diff(ends, prepend=0)[j]).float()
         starts = torch.from_numpy(j.searchsorted(np.arange(len(ends))))
-        tables.append(
-            embedding_bag(torch.from_numpy(i), rows, starts, mode="sum", per_sample_weights=weights)
-        )
+        index = torch.from_numpy(i)
+        tables.append(embedding_bag(index, rows, starts, mode="sum", per_sample_weights=weights))
     return Level(tables[0], tables[1], ends, ends)
 
 
@@ -222,9 +225,9 @@ def staircase(x_ends: Array, y_ends: Array) -> Array:
 
 def spread(arcs: Array, finer: Level) -> Array:
     """Each arc lays a part of x's interval on one of y's. Cut those where the finer cells end."""
-    arcs = arcs[:, arcs[0].argsort(kind="stable")]
-    by_y = arcs[1].argsort(kind="stable")
-    own_ends, other_ends = arcs[2].cumsum(), arcs[2, by_y].cumsum()
+    arcs = arcs[:, arcs[ROW].argsort(kind="stable")]
+    by_y = arcs[COLUMN].argsort(kind="stable")
+    own_ends, other_ends = arcs[MASS].cumsum(), arcs[MASS, by_y].cumsum()
     k, j, mass = staircase(other_ends, finer.y_ends)
     # Move the pieces of y's interval to where their arcs lie on x's.
     order = (mass.cumsum() + (own_ends[by_y] - other_ends)[k]).argsort(kind="stable")
@@ -232,7 +235,7 @@ def spread(arcs: Array, finer: Level) -> Array:
     return np.stack([i, j[order][piece], mass])
 
 
-def solve_blocks(p: Tensor, q: Tensor, arcs: Array, size: int) -> Array:
+def _solved_in_blocks(p: Tensor, q: Tensor, arcs: Array, size: int) -> Array:
     from ...kernels.cpu import blocks
 
     return blocks.solve_blocks(p.contiguous().numpy(), q.contiguous().numpy(), arcs, size)
@@ -246,18 +249,18 @@ def swept(p: Tensor, q: Tensor, arcs: Array, rng: np.random.RandomState, count: 
     """
     n_arcs = arcs.shape[1]
     size = -(-n_arcs // -(-n_arcs // BLOCK))
-    (u, v), (i, j) = _widest(p, q), torch.from_numpy(arcs[:2])
+    (u, v), (i, j) = _widest(p, q), torch.from_numpy(arcs[:MASS])
     u, v, order = u.index_select(0, i), v.index_select(0, j), np.arange(n_arcs)
     n_longest = size if count % 2 and n_arcs > size else 0
     if n_longest:
         order = np.argpartition(-(u - v).square_().sum(1).numpy(), size)
     rest = order[n_longest:]
     rest[:] = rest[neighbours_together((u + v)[rest], np.ones_like(rest), size, size, rng, 0)]
-    return solve_blocks(p, q, arcs[:, order], size)
+    return _solved_in_blocks(p, q, arcs[:, order], size)
 
 
 def improved(
-    pair: Pair,
+    pair: FactoredPair,
     level: Level,
     arcs: Array,
     n_sweeps: tuple[int, int],
@@ -295,12 +298,12 @@ class TableHints(NamedTuple):
     pairs: Array | None = None  # (2, k)
     n_handed: int = 0
 
-    def missed(self, pair: Pair, moments: Tensor) -> float:
+    def missed(self, pair: FactoredPair, moments: Tensor) -> float:
         """As ``KnownPairs`` has it, with each point's embedding in place of its partner."""
         if self.pairs is None:
             return 0.0
         i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])
-        x, y = (side.table[:: 1 + len(side.table) // N_JUDGES] for side in pair[:2])
+        x, y = (side.table[:: 1 + len(side.table) // N_JUDGES] for side in pair.sides())
         images, q = pair.embeddings(x, y, moments)
         p, own = pair.embeddings(pair.x.table[i], pair.y.table[j], moments)
         p = p * (q.square().mean() / images.square().mean()).sqrt().nan_to_num(1, 1)
@@ -311,7 +314,7 @@ class TableHints(NamedTuple):
         k = self.n_handed
         return k > 0 and bool(is_reflection(moments[-k:, -k:]))
 
-    def factor(self, pair: Pair, moments: Tensor) -> float:
+    def factor(self, pair: FactoredPair, moments: Tensor) -> float:
         """By which a plan's cost counts. A mirrored one wins only if there is no other."""
         return (1 + self.missed(pair, moments)) * (MIRRORED if self.is_mirrored(moments) else 1)
 
@@ -319,31 +322,33 @@ class TableHints(NamedTuple):
 NO_TABLE_HINTS = TableHints()
 
 
-def _network(pair: Pair, level: Level, which: int, mean: float) -> Network:
-    side, rows = pair[:2][which], level[:2][which].double()
-    mass = np.diff(level.x_ends, prepend=0)
+def _network(pair: FactoredPair, level: Level, which: int, mean: float) -> Network:
+    side, (rows, ends) = pair.sides()[which], level.sides()[which]
+    rows, mass = rows.double(), np.diff(ends, prepend=0)
     basis = rows[:, : len(side.core)]
     features = pair.features_of(rows, side)[None] if pair.n_features else None
     weights = None if np.ptp(mass) == 0 else shares(mass)[None]
     return Network((basis @ side.core @ basis.T + mean)[None], features, weights)
 
 
-def _as_arcs(pair: Pair, top: Level, moments: Tensor) -> Array:
+def _as_arcs(pair: FactoredPair, top: Level, moments: Tensor) -> Array:
     """The best plan between the top cells, under the gradient of these moments."""
     p, q = pair.embeddings(top.x, top.y, moments)
     diagonal = staircase(top.x_ends, top.y_ends)
-    return solve_blocks(p, q, diagonal, diagonal.shape[1])
+    return _solved_in_blocks(p, q, diagonal, diagonal.shape[1])
 
 
 class Multiscale:
     """``means`` are those of the two matrices. ``advance`` steps a progress bar."""
 
-    def __init__(self, pair: Pair, means: list[float], advance: Callable[[], object]) -> None:
+    def __init__(
+        self, pair: FactoredPair, means: list[float], advance: Callable[[], object]
+    ) -> None:
         self.pair, self.advance, self.levels = pair, advance, [pair.points()]
         for mass in cell_masses(pair.x.mass, pair.y.mass)[::-1]:
             self.levels.insert(0, coarser(self.levels[0], mass))
         self.top = [_network(pair, self.levels[0], k, mean) for k, mean in enumerate(means)]
-        self.contested = max(1, sum(len(level.x) <= MAX_CONTESTED for level in self.levels[:-1]))
+        self.n_compared = max(1, sum(len(level.x) <= MAX_COMPARED for level in self.levels[:-1]))
 
     def _top_moments(self, beam: Beam, known: TableHints) -> list[tuple[float, Tensor]]:
         """The dense search's plans between the top cells: each one's score and moments."""
@@ -358,7 +363,7 @@ class Multiscale:
         costs = [starts.axis_costs(problem, u.axes, v.axes)]
         costs.append(starts.profile_costs(problem, u.profiles, v.profiles))
         if known.pairs is not None:
-            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair[:2], known.pairs, strict=True)]
+            ends = [s.mass.cumsum()[k] for s, k in zip(self.pair.sides(), known.pairs, strict=True)]
             i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
             costs.append(starts.anchor_costs(problem, i, j))
         kinds = (torch.cat(costs, 1), False), (starts.product_plan(problem.objective), True)
@@ -367,7 +372,7 @@ class Multiscale:
             count = beam.n_anchored // N_ANCHOR_ROUNDS
             drawn = starts.drawn_costs(problem, cheapest(found).plans, count, rng)
             found += [minimise(problem, drawn, rule, are_plans=False) for rule in rules]
-        (plans,), (values,) = (torch.cat(part, 1) for part in zip(*found, strict=True))
+        (plans,), (values,) = joined(found)
         moments, floor = top.x.double().T @ plans @ top.y.double(), FLOOR * problem.objective.size
         scored = zip(values.clamp(min=floor).tolist(), moments, strict=True)
         return [(value * known.factor(self.pair, M), M) for value, M in scored]
@@ -379,14 +384,14 @@ class Multiscale:
         for k in ranking:
             if len(kept) == width or scored[k][0] > slack * scored[ranking[0]][0]:
                 break
-            slope = self.pair.slope(scored[k][1])[:-2, :-2]
+            slope = self.pair.slope(scored[k][1])[:MEANS, :MEANS]
             # The root keeps the first axis from hiding a mirror across a weak one.
             slope = slope.sign() * slope.abs().sqrt()
             if not any((slope - other).norm() < SAME * slope.norm() for other in kept.values()):
                 kept[k] = slope
         return list(kept)
 
-    def contest(self, beam: Beam, known: TableHints = NO_TABLE_HINTS) -> tuple[float, Array]:
+    def beam_search(self, beam: Beam, known: TableHints = NO_TABLE_HINTS) -> tuple[float, Array]:
         """The winner on the last level at which plans are compared, and its score."""
         pair, top = self.pair, self.levels[0]
         scored = self._top_moments(beam, known)
@@ -394,7 +399,7 @@ class Multiscale:
         if known.start is not None:
             scored.insert(0, (np.inf, moments_of(self.levels[-1], known.start)))
         plans = [_as_arcs(pair, top, moments) for _, moments in scored]
-        for depth, level in enumerate(self.levels[1 : self.contested], 1):
+        for depth, level in enumerate(self.levels[1 : self.n_compared], 1):
             finer = [spread(arcs, level) for arcs in plans]
             found = [improved(pair, level, arcs, N_CELL_SWEEPS) for arcs in finer]
             plans, cost = [arcs for arcs, _ in found], pair.cost_on(level)
@@ -405,8 +410,8 @@ class Multiscale:
         return scored[0][0], plans[0]
 
     def finish(self, arcs: Array) -> Array:
-        """From the contest's winner to a plan between the points."""
-        *cells, points = self.levels[self.contested :]
+        """From the beam search's winner to a plan between the points."""
+        *cells, points = self.levels[self.n_compared :]
         for level in cells:
             arcs = improved(self.pair, level, spread(arcs, level), N_CELL_SWEEPS)[0]
         self.advance()

@@ -36,6 +36,7 @@ N_QUANTILES = 64  # of a profile: more tell more points apart, but slow its prod
 TIE_BREAK = 0.05  # of the spread of the rows' means
 N_AXES = 3
 MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
+CACHE_LINE = 8  # float64 entries
 GRID_BITS = 22  # so that sums of 100 products are exact in float64
 
 
@@ -171,14 +172,13 @@ def _profiles(side: Network, backend: Backend) -> Tensor:
 def _principal_coordinates(side: Network) -> Tensor:
     """Classical scaling with weights. For a cloud these are its principal axes."""
     weights = side.full_weights()[:, None]
-    gram = -(side.matrix + side.matrix.mT).square() / 8
+    gram = -((side.matrix + side.matrix.mT) / 2).square() / 2
     means = (gram * weights).sum(2)[:, None]
     gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * weights.sqrt()
     # Pad to whole cache lines, or LAPACK's rounding would depend on the place in the batch.
-    n, extra = gram.shape[1], -gram.shape[1] % 8
-    values, vectors = torch.linalg.eigh(
-        pad((weights.sqrt().mT * gram).nan_to_num(), (0, extra) * 2)
-    )
+    n, extra = gram.shape[1], -gram.shape[1] % CACHE_LINE
+    gram = pad((weights.sqrt().mT * gram).nan_to_num(), (0, extra, 0, extra))
+    values, vectors = torch.linalg.eigh(gram)
     values, vectors = values[:, None, -N_AXES:].flip(2), vectors[:, :n, -N_AXES:].flip(2)
     is_axis = values > MIN_AXIS_SHARE * values[..., :1].abs()
     coordinates = vectors / weights.sqrt().mT.clamp(min=1e-150) * (values * is_axis).sqrt()

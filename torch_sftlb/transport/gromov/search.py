@@ -7,6 +7,8 @@
    For a small pair, that is all.
 3. ``_on_points`` spreads the best coarse plan over the points, and runs it beside the profiles'
    plan.
+
+POT (Flamary et al., 2021) runs one start, the product of the weights, for one pair at a time.
 """
 
 from collections import defaultdict
@@ -17,31 +19,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.memory import (
-    download,
-    expanded,
-    map_tensors,
-    members_at,
-    on_host,
-    rows_at,
-    to_device,
-    upload,
-)
+from ...support.memory import expanded, map_tensors, members_at, on_host, rows_at, to_device
 from ...support.tracing import has_values
 from ...support.types import Array
-from . import isomorphism, preparation, starts
+from . import frank_wolfe, preparation, starts
 from .costs import Network, Plans, Problem, Settings, cost_of
-from .frank_wolfe import (
-    TO_CONVERGENCE,
-    Found,
-    StoppingRule,
-    cheapest,
-    compiled_basic_starts,
-    descend,
-    lowest,
-    minimise,
-    uses_numba,
-)
+from .frank_wolfe import TO_CONVERGENCE, Found, StoppingRule, cheapest, lowest, minimise
+from .isomorphism import plan_between_copies
 from .preparation import CoarseSpace, Prepared, Statistics, prepare
 
 MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
@@ -132,9 +116,11 @@ def _from_anchors(problem: Problem, effort: Effort, is_small: bool) -> list[Foun
 def on_coarse_spaces(batches: Sequence[Pairs], settings: Settings, effort: Effort) -> list[Found]:
     """The best plans between the coarse spaces: one for each pair, or several if partial."""
     problems = [pairs.coarse_problem(settings) for pairs in batches]
-    if uses_numba(problems[0]):
+    if frank_wolfe.uses_numba(problems[0]):
         coarse = [(*pairs.coarse, pairs.asymmetric) for pairs in batches]
-        found = compiled_basic_starts(coarse, settings, effort.n_flips, effort.screening)
+        found = frank_wolfe.compiled_basic_starts(
+            coarse, settings, effort.n_flips, effort.screening
+        )
     else:
         found = [_from_basic_starts(pairs, settings, effort) for pairs in batches]
     for k, (pairs, problem) in enumerate(zip(batches, problems, strict=True)):
@@ -150,7 +136,7 @@ def on_coarse_spaces(batches: Sequence[Pairs], settings: Settings, effort: Effor
 
 def _on_points(pairs: Pairs, coarse: Tensor, settings: Settings, effort: Effort) -> Found:
     """Steps at full size. The cells' plan is a poor start in many dimensions, so we add others."""
-    (x, y), problem = pairs[:2], pairs.problem(settings)
+    x, y, problem = pairs.x, pairs.y, pairs.problem(settings)
     objective = problem.objective
     costs = [
         starts.gradients_from_cells(coarse, x, y, objective),
@@ -161,7 +147,7 @@ def _on_points(pairs: Pairs, coarse: Tensor, settings: Settings, effort: Effort)
         costs.append(objective.gradient_of_factors(*product)[:, None])
     if settings.is_partial():
         costs.append(starts.local_costs(problem, effort.n_local, costs[0]))
-    return descend(problem, torch.cat(costs, 1), effort.on_points, are_plans=False)
+    return frank_wolfe.descend(problem, torch.cat(costs, 1), effort.on_points, are_plans=False)
 
 
 def as_plans(plans: Tensor, like: Tensor) -> Plans:
@@ -186,10 +172,6 @@ Part: TypeAlias = tuple[Array, Plans | Pairs]
 Search: TypeAlias = Callable[[list[Pairs]], list[Plans]]
 
 
-def _rounding_error(side: Prepared) -> float:
-    return ROUNDING * torch.finfo(side.network.matrix.dtype).eps
-
-
 def _without_weightless(side: Prepared, count: int, settings: Settings) -> tuple[Prepared, Tensor]:
     """The ``count`` points with weight of each member, and where they stood (B, count)."""
     matrix, features, _ = side.network
@@ -200,22 +182,6 @@ def _without_weightless(side: Prepared, count: int, settings: Settings) -> tuple
     features = None if features is None else rows_at(features, kept)
     weights = side.network.full_weights().gather(1, kept)
     return prepare(Network(matrix, features, weights), settings), kept
-
-
-def _as_copies(x: Network, y: Network, ratio: float, alpha: float, noise: float) -> Tensor | None:
-    """The plan (1, n, n) that relabels a single x as y, which is ``ratio`` times its size."""
-    sides = []
-    for side in (x, y):
-        features = [] if side.features is None or alpha == 0 else side.features[0].unbind(1)
-        parts = side.matrix[0], side.full_weights()[0], *features
-        sides.append(download([part.double() for part in parts]))
-    sides[0][0] = sides[0][0] * (ratio if abs(ratio - 1) > noise / 4 else 1)
-    partners = isomorphism.find_isomorphism(sides[0], sides[1], noise)
-    if partners is None or not np.allclose(sides[0][1], sides[1][1][partners], 1e-14, 0):
-        return None
-    index = upload(partners, torch.int64, x.matrix.device)[None, :, None]
-    mass = x.full_weights()[..., None].to(x.matrix.dtype)
-    return torch.zeros_like(x.matrix).scatter_(2, index, mass)
 
 
 def _in_order(parts: list[tuple[Array, Plans]]) -> Plans:
@@ -236,9 +202,8 @@ def _solve_present(
     x: Prepared, y: Prepared, sizes: list[int], settings: Settings, search: Search
 ) -> Plans:
     """Search among the points with weight, and give the others empty rows and columns."""
-    (first, rows), (second, columns) = (
-        _without_weightless(side, size, settings) for side, size in zip((x, y), sizes, strict=True)
-    )
+    first, rows = _without_weightless(x, sizes[0], settings)
+    second, columns = _without_weightless(y, sizes[1], settings)
     (plans,), n, m = solve_with(search, [(first, second)], settings), x.n_points(), y.n_points()
     places = (rows[..., None] * m + columns[:, None]).flatten(1)
     dense = plans.dense.new_zeros(len(rows), n * m).scatter_(1, places, plans.dense.flatten(1))
@@ -278,19 +243,19 @@ def _grouped(
 ) -> list[Part]:
     """A batch's members in groups: with their plans, or as pairs that are still to be searched."""
     count, shape = max(len(x.network.matrix), len(y.network.matrix)), [x.n_points(), y.n_points()]
-    x, y, *coarse = (expanded(side, count) for side in (x, y, host_copies[0][1], host_copies[1][1]))
+    statistics, on_cells = zip(*host_copies, strict=True)
+    x, y, x_coarse, y_coarse = (expanded(side, count) for side in (x, y, *on_cells))
     if not has_values(x.coarse.axes):
-        return [(np.arange(count), Pairs(x, y, (coarse[0], coarse[1]), True))]
-    table = np.stack(np.broadcast_arrays(*(torch.stack(own).numpy() for own, _ in host_copies)), 2)
+        return [(np.arange(count), Pairs(x, y, (x_coarse, y_coarse), True))]
+    table = np.stack(np.broadcast_arrays(*(torch.stack(own).numpy() for own in statistics)), 2)
     is_unsolved, parts = np.isfinite(table).all((0, 2)), list[Part]()
     if not is_unsolved.all():
         faulty = np.flatnonzero(~is_unsolved)
         nan = x.network.matrix.new_full((len(faulty), *shape), torch.nan)
         parts.append((faulty, Plans(nan, np.full(len(faulty), shape[0] * shape[1]))))
-    n_present, weight_range, asymmetry, size, fourth_moment, near_limit = np.nan_to_num(
-        table, posinf=0
-    )
-    noise = _rounding_error(x)
+    table = np.nan_to_num(table, posinf=0)
+    n_present, weight_range, asymmetry, size, fourth_moment, near_limit = table
+    noise = ROUNDING * torch.finfo(x.network.matrix.dtype).eps
 
     if find_copies and shape[0] == shape[1] and settings.epsilon is None:
         # Copies have equal moments, up to their units. Only such pairs are worth the search.
@@ -299,7 +264,9 @@ def _grouped(
         alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
         for k in np.flatnonzero(alike & is_unsolved & (n_present == shape).all(1)).tolist():
             pair = members_at(x.network, [k]), members_at(y.network, [k])
-            if (plan := _as_copies(*pair, ratios[k] ** 0.5, settings.alpha, noise)) is not None:
+            if (
+                plan := plan_between_copies(*pair, ratios[k] ** 0.5, settings.alpha, noise)
+            ) is not None:
                 parts.append((np.array([k]), Plans(plan, np.array(shape[:1]))))
                 is_unsolved[k] = False
 
@@ -310,20 +277,16 @@ def _grouped(
     for k in np.flatnonzero(is_unsolved).tolist():
         groups[tuple(keys[k])].append(k)
     for (*sizes, x_equal, y_equal, is_asymmetric, is_far), members in groups.items():
-        u, v, *own = (
-            s if len(members) == count else members_at(s, members) for s in (x, y, *coarse)
-        )
-        plain = (
-            _without_equal_weights(u, own[0], x_equal),
-            _without_equal_weights(v, own[1], y_equal),
-        )
-        part: Plans | Pairs = Pairs(u, v, plain, bool(is_asymmetric))
+        sides = x, y, x_coarse, y_coarse
+        u, v, p, q = sides if len(members) == count else (members_at(s, members) for s in sides)
+        coarse = _without_equal_weights(u, p, x_equal), _without_equal_weights(v, q, y_equal)
+        part: Plans | Pairs = Pairs(u, v, coarse, bool(is_asymmetric))
         if sizes != shape:
             part = _solve_present(u, v, sizes, settings, search)
         elif is_far:
             part = _solve_far(u, v, settings, search)
         elif settings.is_partial():
-            preparation.warn_of_units(own[0].network, own[1].network, settings.overlap)
+            preparation.warn_of_units(p.network, q.network, settings.overlap)
         parts.append((np.array(members), part))
     return parts
 
@@ -361,10 +324,3 @@ def solve_with(
 def solve(pairs: Sequence[tuple[Prepared, Prepared]], settings: Settings) -> list[Plans]:
     """The best plans found for each pair of batches."""
     return solve_with(lambda some: best_plans(some, settings, QUICK), pairs, settings)
-
-
-@torch.no_grad()
-def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Plans:
-    """The plans after one more step, between networks without weightless points."""
-    found = minimise(Problem(x, y, settings), plans[:, None], TO_CONVERGENCE._replace(n_steps=1))
-    return as_plans(found.plans[:, 0], plans)

@@ -134,6 +134,7 @@ def _local_anchors(x: Network, y: Network, count: int) -> list[Tensor]:
     g, h = (rows_at(s.matrix, k).take_along_dim(k[:, None], 2) for s, k in ((x, i), (y, j)))
     errors = (g - h).abs().masked_fill(j[..., None] == j[:, None], torch.inf)
     worst, members = errors, [torch.arange(i.shape[1], device=i.device).expand_as(i)]
+    # Every candidate starts a set. Its next member has the least worst error to those so far.
     error = torch.zeros_like(errors[..., 0])
     for _ in range(min(ANCHORS_PER_SET, n, m) - 1):
         error, member = worst.min(2)  # it never falls, so the last is the set's largest

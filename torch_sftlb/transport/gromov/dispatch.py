@@ -1,0 +1,150 @@
+"""Which of the two searches a pair gets, and the value of the plan that it finds.
+
+A small space is encoded as prepared for the dense search, and a large one as its bare data. Small
+pairs are searched together. A pair with a large side goes to ``factored``, which may hand it back.
+
+The gradient holds the plan fixed, as the envelope theorem allows at an optimum. That in the weights
+is the dual potentials of the cost, linearised at the plan.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ...support.checks import progress_bar, stepper
+from ...support.memory import HOST, expanded, has_memory, map_tensors, members_at, tensors_of
+from ...support.tracing import needs_grad
+from .. import entropic, exact
+from ..exact import with_weight_gradients
+from . import factored, search
+from .costs import Arcs, Network, Plans, Problem, Settings, arcs_of, cost_of
+from .factors import LazyNetwork, as_lazy
+from .frank_wolfe import TO_CONVERGENCE, minimise, potentials
+from .hints import Hints
+from .matching import N_STAGES, plan_for_match
+from .preparation import Prepared, prepare
+
+Encoded: TypeAlias = Prepared | LazyNetwork
+
+MAX_EXACT_DUALS = 2048  # points; above this, the gradient in the weights comes from cells
+# The dense search's peak, in copies of both matrices and of a plan. Features add some.
+N_COPIES, N_FEATURE_COPIES = 9, 4
+PARTIAL_FACTOR = 1.6  # for its further starts
+SINGLE_FACTOR = 0.8  # the starts of one pair share its terms, while in a batch each has a copy
+
+
+def may_factor(size: int, settings: Settings) -> bool:
+    is_whole_and_exact = settings.epsilon is None and not settings.is_partial()
+    return size >= factored.MIN_SIZE and is_whole_and_exact and exact.uses_numba(settings.backend)
+
+
+def dense_bytes(
+    n: int, m: int, itemsize: int, fused: bool, settings: Settings, count: int
+) -> float:
+    """What the dense search takes for ``count`` pairs."""
+    copies = (N_COPIES + N_FEATURE_COPIES * fused) * (
+        PARTIAL_FACTOR if settings.is_partial() else 1
+    )
+    copies *= SINGLE_FACTOR if count == 1 else 1
+    solver = 0 if settings.epsilon is None else entropic.BYTES_PER_ARC // 2 * n * m
+    return count * (copies * itemsize * (n * n + m * m + n * m) + solver)
+
+
+def _prepared(side: Encoded, settings: Settings) -> Prepared:
+    return side if isinstance(side, Prepared) else prepare(side.formed(settings.backend), settings)
+
+
+def _by_factors(
+    x: Encoded, y: Encoded, settings: Settings, hints: Hints | None, advance: Callable[[], object]
+) -> factored.Solution | None:
+    """For single spaces. None if they suit the dense search."""
+    if isinstance(x, Prepared) and isinstance(y, Prepared):
+        return None
+    u, v = as_lazy(x), as_lazy(y)
+    like, n, m = u.data(), u.n_points(), v.n_points()
+    needed = dense_bytes(n, m, like.itemsize, u.features is not None, settings, 1)
+    fits = has_memory(needed, like.device) and has_memory(exact.DOWNLOADED_BYTES * n * m, HOST)
+    return factored.solve(u, v, settings.alpha, fits, hints, advance)
+
+
+def _value(x: Network, y: Network, plans: Plans, settings: Settings) -> Tensor:
+    x, y = (expanded(side, len(plans.dense)) for side in (x, y))
+    cost = cost_of(x, y, plans, settings.alpha)
+    if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
+        return cost
+    duals = potentials(x, y, plans.dense, settings)
+    return with_weight_gradients(cost, (x.weights, y.weights), duals)
+
+
+def _solved_alone(x: Encoded, y: Encoded, settings: Settings, as_plan: bool) -> Tensor:
+    with progress_bar(None, N_STAGES, "GW", "stage") as bar:
+        found = _by_factors(x, y, settings, None, stepper(bar))
+    if found is None:
+        return solve([(_prepared(x, settings), _prepared(y, settings))], settings, as_plan)[0]
+    u, v = as_lazy(x), as_lazy(y)
+    n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
+    if as_plan:
+        return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost  # which passes on a NaN
+    if not needs_grad(u.weights, v.weights) or not found.cost.isfinite():
+        return found.cost
+    if max(n, m) <= MAX_EXACT_DUALS:
+        networks = u.formed(settings.backend), v.formed(settings.backend)
+        duals = potentials(*networks, found.arcs.dense(n, m, dtype)[None], settings)
+    else:
+        duals = found.potentials()
+    return with_weight_gradients(found.cost, (u.weights, v.weights), duals)
+
+
+def _members(x: Encoded, y: Encoded) -> list[tuple[Encoded, Encoded]]:
+    """The single pairs of two batches, of which one may broadcast."""
+    counts = [len(tensors_of(side)[0]) for side in (x, y)]
+
+    def member(side: Encoded, k: int) -> Encoded:
+        return map_tensors(lambda tensor: tensor[k : k + 1], side)
+
+    return [(member(x, k % counts[0]), member(y, k % counts[1])) for k in range(max(counts))]
+
+
+def solve(
+    pairs: Sequence[tuple[Encoded, Encoded]], settings: Settings, as_plans: bool
+) -> list[Tensor]:
+    """For each pair of batches, the squared distances (B,) or the dense plans (B, n, m)."""
+    small = [(x, y) for x, y in pairs if isinstance(x, Prepared) and isinstance(y, Prepared)]
+    found = zip(small, search.solve(small, settings) if small else [], strict=True)
+    results = (
+        p.dense if as_plans else _value(x.network, y.network, p, settings) for (x, y), p in found
+    )
+    return [
+        next(results)
+        if isinstance(x, Prepared) and isinstance(y, Prepared)
+        else torch.cat([_solved_alone(*pair, settings, as_plans) for pair in _members(x, y)])
+        for x, y in pairs
+    ]
+
+
+def match(
+    x: Encoded, y: Encoded, settings: Settings, hints: Hints, advance: Callable[[], object]
+) -> tuple[Arcs, Tensor]:
+    """For single spaces without weightless points: the plan of a long search, and its cost."""
+    if (large := _by_factors(x, y, settings, hints, advance)) is not None:
+        return large.arcs, large.cost
+    sides = _prepared(x, settings), _prepared(y, settings)
+    found, cost = plan_for_match(*sides, settings, hints, advance)
+    return arcs_of(found.dense[0]), cost
+
+
+@torch.no_grad()
+def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Plans:
+    """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
+    (_, n, m), swept = plans.shape, []
+    for k, plan in enumerate(plans if may_factor(max(n, m), settings) else []):
+        u, v = (as_lazy(members_at(side, [k])) for side in (x, y))
+        if (solver := factored.solver_for(u, v, settings.alpha, True)) is None:
+            break
+        swept.append(solver.refined(arcs_of(plan)).dense(n, m, plan.dtype))
+    if len(swept) == len(plans):
+        return search.as_plans(torch.stack(swept), plans)
+    found = minimise(Problem(x, y, settings), plans[:, None], TO_CONVERGENCE._replace(n_steps=1))
+    return search.as_plans(found.plans[:, 0], plans)
