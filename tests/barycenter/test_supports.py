@@ -9,6 +9,7 @@ import torch
 import reference
 from helpers import close, every_loss, example, space
 from torch_sftlb import FGW, GW, TLB, Space, barycenter
+from torch_sftlb.barycenter import alternation
 
 
 def test_the_plans_are_couplings_and_give_the_value(device):
@@ -83,3 +84,14 @@ def test_own_start_and_optimizer_under_gw(support):
     close(barycenter([x], steps=0, **options).space.distances, 1.3 * x.distances)
     result = barycenter([x], optimizer=lambda p: torch.optim.SGD(p, 3.0), steps=50, **options)
     assert result.value < 1e-3 and result.plans[0].shape == (8, 8)
+
+
+def test_inputs_give_the_same_mean_one_at_a_time(monkeypatch):
+    xs = [example(n, seed)[0] for seed, n in enumerate((9, 9, 7, 9, 7))]
+    options = {"loss": FGW(0.3), "lambdas": [1, 2, 3, 4, 5], "seed": 0, "steps": 3}
+    together = barycenter(xs, init=example(8, 9)[0], **options)
+    monkeypatch.setattr(alternation, "MAX_BATCH_ENTRIES", 1)
+    alone = barycenter(xs, init=example(8, 9)[0], **options)
+    close(alone.points, together.points)
+    close(alone.features, together.features)
+    close(torch.cat(alone.plans, 1), torch.cat(together.plans, 1))

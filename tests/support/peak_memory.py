@@ -71,6 +71,7 @@ OTHERS = {
     "matrix barycenter": lambda count, n: barycenter(
         torch.randn(3, n, 2), support="matrix", loss=STLB(4, 4, seed=0), steps=2
     ),
+    "GW barycenter": lambda count, n: barycenter(clouds(count, n), loss=GW(), seed=0, steps=1),
 }
 
 

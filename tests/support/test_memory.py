@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_sftlb import GW, SLB, STLB, TLB, AnchorEnergy, Space
+from torch_sftlb import GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
 from torch_sftlb.support import memory
 
 PAIR, BATCH = [1, 500, 500, "float32", "equal"], [4, 260, 250, "float64", "equal"]
@@ -22,6 +22,7 @@ CASES = [
     *([name, "auto", *WEIGHTED] for name in ("TLB", "FGW", "SLB", "STLB")),
     *([name, "auto", *LEARNED] for name in ("TLB", "FGW")),
     ["GW", "torch", *PAIR],
+    *(["GW barycenter", "auto", count, 300, 300] for count in (2, 24)),
     *([name, "auto", 1, 1200, 1200] for name in ("graph", "mesh", "matrix barycenter")),
     *([name, "auto", count, 900, 900] for name in ("distances", "coarsened") for count in (1, 3)),
 ]
@@ -47,3 +48,10 @@ def test_a_batch_is_refused_where_one_pair_fits(loss, monkeypatch):
     for call, side in ((loss, x), (loss, ragged), (loss.pairwise, x)):
         with pytest.raises(ValueError, match="GB of memory"):
             call(side, side)
+
+
+@pytest.mark.parametrize(("count", "size", "n_points"), [(3, 100_000, 50), (2000, 500, 500)])
+def test_a_gw_barycenter_counts_its_inputs(count, size, n_points, monkeypatch):
+    monkeypatch.setattr(memory, "_capacity", lambda device: 16e9)
+    with pytest.raises(ValueError, match=r"GW barycenter.*GB of memory.*coarsened"):
+        barycenter(torch.randn(count, size, 3), n_points, loss=GW())

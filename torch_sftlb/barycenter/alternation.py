@@ -7,6 +7,7 @@ eighth round, and the last, also searches afresh. A pair keeps the better plan, 
 the value. Several starts run at first, and the best goes on.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,20 +16,42 @@ import torch
 from torch import Tensor
 
 from ..losses.gromov import GromovLoss
-from ..space import Space, as_batch, record_of
-from ..support.memory import members_at
+from ..space import as_batch, record_of
+from ..support.memory import COARSEN, members_at, require_memory
 from ..support.precision import matmul
 from ..transport.gromov.costs import cost_of
-from ..transport.gromov.dispatch import refine
+from ..transport.gromov.dispatch import dense_bytes, refine
 from ..transport.gromov.factors import LazyNetwork
 from ..transport.gromov.search import as_plans
-from .descent import require_finite
-from .starts import Start, Support, stacked
+from .descent import Task, require_finite
+from .starts import Start, stacked
 
 LEAST_GAIN = 2e-3  # a step that gains less is followed by plans solved afresh
 STEPS_PER_REFRESH = 8  # solving afresh escapes local optima, but costs many steps
 MAX_SMALL_ARCS = 2**16  # entries of all plans; above this, fewer trial steps save time
 TRIAL_STEPS, LARGE_TRIAL_STEPS = 10, 2  # after these, only the best start goes on
+MAX_BATCH_ENTRIES = 2**23  # of the pairs in one search: more take fewer calls, but more memory
+PLAN_COPIES = 2  # those before a step, and those after it
+
+
+def _batch_length(n: int, m: int, n_starts: int) -> int:
+    """How many inputs of m points are searched at once, each against all starts."""
+    return max(1, MAX_BATCH_ENTRIES // (n_starts * (n + m) ** 2))
+
+
+def require_memory_for(loss: GromovLoss, task: Task, n_starts: int) -> None:
+    """Unlike the loss itself, this holds each input's matrix, and dense plans to it."""
+    n, like, sizes = task.sampler.n_points, task.sampler.like, Counter(s.size for s in task.spaces)
+    held = sum(count * (m * m + PLAN_COPIES * n_starts * n * m) for m, count in sizes.items())
+    options = like.itemsize, loss.fused, loss.settings()
+    in_search = max(
+        dense_bytes(n, m, *options, n_starts * min(count, _batch_length(n, m, n_starts)))
+        for m, count in sizes.items()
+    )
+    job = "A GW barycenter of {} points, for {} space(s) of up to {},"
+    remedy = "Pass a smaller n_points, or take the default loss. " + COARSEN
+    counts = n, sizes.total(), max(sizes)
+    require_memory(held * like.itemsize + in_search, like.device, job, counts, remedy)
 
 
 class _Candidate(NamedTuple):
@@ -40,23 +63,20 @@ class _Candidate(NamedTuple):
 class Alternation:
     """Improves several starts at once. No step raises a value."""
 
-    def __init__(
-        self,
-        loss: GromovLoss,
-        support: Support,
-        spaces: list[Space],
-        shares: list[float],
-        starts: list[Start],
-    ) -> None:
-        self.loss, self.support, self.like = loss, support, starts[0].structure
-        self.encode = loss.encoder([support.space(*starts[0])], spaces, self.like.dtype)
-        self.inputs = loss.encode_all(spaces, self.encode, self.like.dtype)  # in chunks of one size
+    def __init__(self, loss: GromovLoss, task: Task, starts: list[Start]) -> None:
+        self.loss, self.support, self.like = loss, task.sampler.support, starts[0].structure
+        self.encode = loss.encoder([self.support.space(*starts[0])], task.spaces, self.like.dtype)
+        self.inputs = [
+            part
+            for chunk in loss.encode_all(task.spaces, self.encode, self.like.dtype)
+            for part in chunk.parts(_batch_length(len(self.like), chunk.size, len(starts)))
+        ]
         self.sources = [
             side.formed(loss.backend) if isinstance(side, LazyNetwork) else side.network
             for side in (chunk.encoding for chunk in self.inputs)
         ]
         self.positions = torch.cat([chunk.positions for chunk in self.inputs])
-        self.shares = self.like.new_tensor(shares)[self.positions]
+        self.shares = self.like.new_tensor(task.shares)[self.positions]
         self.candidates = self._with_plans(starts, None, afresh=True)
         require_finite(torch.stack([candidate.value for candidate in self.candidates]))
 
@@ -90,16 +110,16 @@ class Alternation:
     def _fitted(self, candidate: _Candidate) -> Start:
         """For fixed plans, the best support is the mean of the barycentric projections."""
         structure, features = candidate.start
-        matrices, means = [], []
-        for plans, source in zip(candidate.plans, self.sources, strict=True):
-            rows = plans / plans.sum(2, keepdim=True)
-            matrices.append(matmul(matmul(rows, source.matrix), rows.mT))
-            if source.features is not None:
-                means.append(matmul(rows, source.features))
-        shares = self.shares[:, None, None]
-        features = features if features is None else (shares * torch.cat(means)).sum(0)
-        wanted = (shares * torch.cat(matrices)).sum(0)
-        return Start(self.support.fitted(structure, wanted), features)
+        wanted = structure.new_zeros(len(structure), len(structure))
+        means = None if features is None else torch.zeros_like(features)
+        counts = [len(plans) for plans in candidate.plans]
+        parts = zip(candidate.plans, self.sources, self.shares.split(counts), strict=True)
+        for plans, source, shares in parts:
+            rows, shares = plans / plans.sum(2, keepdim=True), shares[:, None, None]
+            wanted += (shares * matmul(matmul(rows, source.matrix), rows.mT)).sum(0)
+            if means is not None and source.features is not None:
+                means += (shares * matmul(rows, source.features)).sum(0)
+        return Start(self.support.fitted(structure, wanted), means)
 
     def _best(self) -> _Candidate:
         return min(self.candidates, key=lambda candidate: float(candidate.value))

@@ -20,7 +20,7 @@ from ..support.checks import progress_bar
 from ..support.memory import COARSEN, HOST, require_memory
 from ..support.precision import no_autocast, require_float64
 from ..support.types import Numbers, PerItem
-from .alternation import Alternation
+from .alternation import Alternation, require_memory_for
 from .descent import Descent, MakeOptimizer, Objective, Task
 from .result import Barycenter
 from .smooth import SmoothDescent
@@ -142,10 +142,13 @@ def _method(
             return SmoothDescent(task, objective, own, with_random([], 0))
         starts = own or task.central_starts(objective, N_INPUT_STARTS)
         return task.descent(objective, stacked(with_random(starts, N_RANDOM_STARTS)), optimizer)
+    if optimizer is None:
+        n_starts = len(own) or min(len(task.spaces), N_INPUT_STARTS) + 1
+        require_memory_for(loss, task, n_starts + (restarts or 0))
     starts = with_random(own or _gromov_starts(task, steps, loss.settings().overlap[1]), 0)
     if optimizer is not None:
         return task.descent(Objective(task, loss), stacked(starts), optimizer)
-    return Alternation(loss, task.sampler.support, task.spaces, task.shares, starts)
+    return Alternation(loss, task, starts)
 
 
 def _all_plans(
