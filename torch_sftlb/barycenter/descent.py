@@ -149,6 +149,7 @@ class Descent:
                 yield self.winner()
             if self.best.values.min() <= resolution:
                 return
+            # Our optimizer slows down at each stale window. A user's stops after some in a row.
             if (earlier - self.best.values <= stale_gain * self.best.values).all():
                 stale += 1
                 for group in self.optimizer.param_groups if self.is_ours else ():

@@ -113,7 +113,7 @@ class LineLoss(Loss):
         for whole in pairwise.chunk_pairs(xs, others or None):
             x, y, _ = whole
             if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
-                continue
+                continue  # a strip has these
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]
             side = pairwise.BLOCK_ENTRIES // width
             if x.sizes:  # each of its groups looks up each member of y

@@ -306,6 +306,7 @@ def assemble(
         return writer.fill(empty, mine, progress if rank == 0 else False)
 
     matrix, estimated = own_share(xs, ys)
+    # Near-copies cancel in float32 products. If there are many, repeat those in float64.
     can_widen = dtype != wide_type(zero.device) == torch.float64
     if estimated and can_widen and _is_clustered(matrix, xs):
         widened = partial(_mapped, lambda t: t.double() if t.is_floating_point() else t)

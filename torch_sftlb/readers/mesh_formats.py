@@ -235,6 +235,7 @@ def _with_faces_as_rows(block: Array) -> Array:
         return block
     if n_columns < 3:
         return block.T
+    # In the wrong reading, faces repeat a vertex, have very many corners, or share no edges.
     as_given, transposed = _repeating_share(block), _repeating_share(block.T)
     if as_given != transposed:
         return block.T if transposed < min(as_given, 0.5) else block

@@ -124,6 +124,7 @@ def _ears(flat: Array, slack: Array) -> Array:
     lengths = np.where(_turn(before, flat, after) > slack, abs(after - before), np.inf)
     ranking = lengths.argsort(1, kind="stable")
     ears, waiting = ranking[:, 0].copy(), np.arange(len(flat))  # one that crosses itself has none
+    # Try each polygon's shortest diagonal, and for those where that fails the next.
     for corners in ranking.T:
         tried, others = corners[waiting], flat[waiting]
         a, b, c = (ends[waiting, tried, None] for ends in (before, flat, after))
@@ -329,6 +330,7 @@ def _on_one_part(vertices: Array, triangles: Array, sources: Array, span: float)
     scale = vertices.std(0).max()
     unit = np.pad((vertices - vertices.mean(0)) / scale, ((0, 0), (0, 3 - vertices.shape[1])))
     edge = np.linalg.norm(unit[triangles] - unit[np.roll(triangles, 1, 1)], axis=2).mean()
+    # A long part gets a longer time of heat, and our own Poisson step without the shift.
     excess = max(1.0, span / scale / edge / MAX_PLAIN_SPAN)
     try:
         # Its robust Laplacian takes borders, slivers and non-manifold edges.

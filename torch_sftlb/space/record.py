@@ -299,6 +299,7 @@ def _pad(blocks: Sequence[Tensor], fill: int = 0) -> Tensor:
     heights, widths, starts = upload(layout, torch.int64, flat.device)[:, None, None].unbind(3)
     i = torch.arange(max(size[0] for size in sizes), device=flat.device)[:, None]
     j = torch.arange(max(size[1] for size in sizes), device=flat.device)
+    # One gather from the joined blocks fills every place. What is padding is then overwritten.
     index = (starts + i * widths + j).clamp(max=flat.shape[0] - 1)
     padded = flat.gather(0, index.flatten()).view(index.shape)
     padded = padded.masked_fill((i >= heights) | (j >= widths), fill)

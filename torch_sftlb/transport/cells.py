@@ -67,6 +67,7 @@ def _farthest_point_samples(matrix: Tensor, mass: Tensor, count: int) -> Tensor:
         apart = (rows + columns - diagonal[:, None] - diagonal.gather(1, new)[..., None]).abs()
         apart = apart.masked_fill(mass[:, None] == 0, 0)
         closest, which = apart.min(1)
+        # Keep for each point its nearest sample so far, and its gap to that.
         nearest = torch.where(closest < gap, which + (n_chosen - new.shape[1]), nearest)
         gap, taken = torch.minimum(gap, closest), taken.scatter(1, new, True)
         unit = apart.amax((1, 2))[:, None].clamp(min=1e-30)
@@ -94,6 +95,7 @@ def nearest_landmarks(matrix: Tensor, mass: Tensor, chosen: Tensor) -> Tensor:
     real = ranks < (mass > 0).sum(1, keepdim=True)
     views = torch.cat(_towards(matrix, chosen, mass.dtype), 1)
     views = views.masked_fill(~real.repeat(1, 2)[..., None], 0)
+    # Relative to one landmark, so that the product below keeps its digits.
     views = views - at_cells(views, chosen[:, :1])
     own = at_cells(views, chosen).masked_fill(~real[:, None], 0)
     norms = own.square().sum(1)

@@ -202,6 +202,7 @@ def _costs_and_gradients(options: Options, wanted: Wanted, *inputs: Any) -> Grad
 
     def gradient(side: int, order: Tensor, factor: float) -> Tensor:
         shape = moved.shape[0], *order.shape[1:]
+        # Undo the sort: each point gets the mass that it moves, times how far.
         if ends is None:
             slopes = moved.new_empty(shape).scatter_(2, order.expand(shape), moved)
         else:

@@ -246,6 +246,7 @@ def many_bins_backward(
                 for place in range(n):
                     row_grad[order[place]] = density[place]
             else:
+                # ``crossings`` is what the edges passed so far add to a weight's gradient.
                 current, reached, crossings = 0, 0.0, 0.0
                 for place in range(n):
                     j = order[place]

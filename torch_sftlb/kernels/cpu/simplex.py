@@ -453,6 +453,7 @@ def _write_potentials(basis: Basis, cost: Costs, weights: Pointer, out: Pointer)
         heaviest = i if weights[i] > weights[heaviest] else heaviest
     for node in range(n + m):
         own = potential[node]
+        # A column without weight has an infinite potential, so it drops out of the minimum.
         if basis.size[node] == 0 and node < n:
             for j in range(m):
                 own = min(own, _cost_at(cost, node * m + j) + potential[n + j])

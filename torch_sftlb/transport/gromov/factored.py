@@ -224,6 +224,7 @@ class Solver:
         side, other = self.pair.sides()[k], self.pair.sides()[1 - k]
         rows, size = self.host_copies[k].basis.double(), len(side.core)
         basis, own = rows[:, :size] @ side.core, gram(side.table, multiscale.shares(side.mass))
+        # The factors leave out each matrix's mean, which only a change of weights can feel.
         gap = self.host_copies[k].mean - self.host_copies[1 - k].mean
         crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, ONES]
         squares = (basis @ own[:size, :size] * basis).sum(1)
@@ -288,6 +289,7 @@ def _is_missed_copy(x: LazyNetwork, y: LazyNetwork, cost: float, alpha: float) -
         return False
     u, v = _mean_squares(x), _mean_squares(y)
     own, other = float(u.mean()), float(v.mean())
+    # Between copies, only their scales cost anything, and their rows agree but for that factor.
     least = (1 - alpha) * (own**0.5 - other**0.5) ** 2
     is_reached = not cost > (1 + 1e-4) * least + 1e-10 * min(own, other)
     return not is_reached and torch.allclose(u * other, v * own, 2e-5, 0)
@@ -331,6 +333,7 @@ def solve(
             costs = [float(estimated_cost(x, y, arcs, alpha)) for arcs in plans]
             floor = FLOOR * solver.cost_scale()
             limit = CLOSE_CALL * costs[_chosen(costs, factors, floor)]
+            # The true cost takes quadratic time, so only a close call gets it.
             if is_exact and sum(cost < limit for cost in costs) > 1:
                 pairs = zip(plans, costs, strict=True)
                 costs = [float(true_cost(x, y, p, alpha)) if c < limit else c for p, c in pairs]

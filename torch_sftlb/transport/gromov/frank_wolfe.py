@@ -89,6 +89,7 @@ def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
     (count, n, m), member = like.shape, np.arange(len(answer))[:, None]
     rows = np.maximum.accumulate(answer[:, ROW], 1).astype(int)  # the padding joins the last row
     columns, mass = answer[:, COLUMN].astype(int), answer[:, MASS]
+    # A partial plan's flows to the dummy nodes are dropped.
     if answer.shape[2] > n + m:
         mass = mass * ((rows < n) & (columns < m))
         mass /= mass.sum(1, keepdims=True)
@@ -355,6 +356,7 @@ def lowest(scores: Tensor, count: int) -> Tensor:
     if count == 1:
         return scores.argmin(1, keepdim=True)
     scores, order = scores.sort(dim=1, stable=True)
+    # Equal scores mostly mean one plan twice, or its image under a symmetry.
     repeats = pad(scores.diff(dim=1) <= 1e-9 * scores[:, 1:].abs(), (1, 0))
     return order.gather(1, repeats.byte().argsort(dim=1, stable=True)[:, :count])
 

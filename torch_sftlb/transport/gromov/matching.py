@@ -63,6 +63,7 @@ def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
         logits.addcdiv_(gradient, gradient.std().nan_to_num().clamp(min=1e-30), value=-step)
         logits -= logits.amax(2, keepdim=True)
         plan, columns = logits.clamp(min=LEAST_LOGIT).exp_(), torch.ones_like(b)
+        # A few rounds are enough, since the columns' scaling carries over to the next step.
         for _ in range(N_SINKHORN_ROUNDS):
             rows = a / vector_times(columns[0], plan.mT)[..., None]
             columns = b / vector_times(rows[..., 0], plan)

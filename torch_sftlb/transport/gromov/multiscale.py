@@ -102,6 +102,7 @@ class FactoredPair(NamedTuple):
         slope = 2 * (1 - self.alpha) * self.slope(moments)[:ONES, :ONES]
         slope[-1] *= sizes[0]
         slope[:, -1] *= sizes[1]
+        # Giving each side the root of the slope makes the gradient a product of two embeddings.
         left, values, right = torch.linalg.svd(slope, full_matrices=False)
         maps = [left * values.sqrt(), right.T * values.sqrt()]
         embeddings = []
@@ -399,6 +400,7 @@ class Multiscale:
         if known.start is not None:
             scored.insert(0, (np.inf, moments_of(self.levels[-1], known.start)))
         plans = [_as_arcs(pair, top, moments) for _, moments in scored]
+        # Each finer level tells the plans further apart, so fewer of them go on.
         for depth, level in enumerate(self.levels[1 : self.n_compared], 1):
             finer = [spread(arcs, level) for arcs in plans]
             found = [improved(pair, level, arcs, N_CELL_SWEEPS) for arcs in finer]
