@@ -1,4 +1,9 @@
-"""What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ."""
+"""What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ.
+
+FTLB lies below FGW, and any plan's cost above it. So a positive FTLB proves that two spaces are not
+isomorphic (Piening and Beinert, 2025). In floating point, "positive" must mean more than rounding
+could cause, so ``maybe_isomorphic`` first measures both spaces in units of their own noise.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,6 +26,8 @@ from .transport.gromov.preparation import Prepared, prepare
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
+LEAST_RTOL = 1e-14  # float64's own rounding
+WHOLE_SPACING = 1e-2  # where floats lie closer than this, whole numbers are no accident of rounding
 
 
 class FGWBounds(NamedTuple):
@@ -120,14 +127,15 @@ def _epsilon(*tensors: Tensor | None) -> float:
         t
         for t in tensors
         if t is not None and t.is_floating_point()
-        if not ((t == t.round()) & (t.abs() * torch.finfo(t.dtype).eps < 1e-2)).all()
+        if not ((t == t.round()) & (t.abs() * torch.finfo(t.dtype).eps < WHOLE_SPACING)).all()
     ]
     return max((torch.finfo(t.dtype).eps for t in rounded), default=0.0)
 
 
 def _relative_noise(*tensors: Tensor | None) -> float:
     epsilon = _epsilon(*tensors)
-    return max(FLOAT32_RTOL, 2 * epsilon) if epsilon > 1e-10 else SOLVER_RTOL
+    is_narrow = epsilon > torch.finfo(torch.float64).eps
+    return max(FLOAT32_RTOL, 2 * epsilon) if is_narrow else SOLVER_RTOL
 
 
 def _has_features(space: SpaceLike) -> bool:
@@ -181,7 +189,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
         given_features = [member.features for member in pair]
         feature_noise = largest_feature * (_relative_noise(*given_features) + from_weights)
     else:
-        noise, feature_noise = (size * max(rtol, 1e-14) for size in (diameter, largest_feature))
+        noise, feature_noise = (own * max(rtol, LEAST_RTOL) for own in (diameter, largest_feature))
 
     # Divided by their own noise, structure and features count equally.
     scaled = [

@@ -21,6 +21,7 @@ from .support.types import Array, Foreign, Numbers
 # What a label becomes at a point that is left out, by NumPy's kind of type. Others become 0.
 NO_LABEL = {"i": -1, "U": "", "S": b"", "O": None, "M": "NaT", "m": "NaT"}
 MIN_MIRROR_COST = 0.5  # of a motion's squared error: if a rotation adds less, the plan is flat
+EXACT_FIT = 1e-10  # of y's variance: a smaller squared error is rounding
 
 
 class MatchedSpace(NamedTuple):
@@ -115,7 +116,7 @@ def _best_turn(x: Tensor, y: Tensor, mass: Tensor, mirror: bool, scale: bool) ->
     turn = left @ right
     # With another dimension, a mirror is a rotation.
     if not mirror and x.shape == y.shape and torch.linalg.det(turn) < 0:
-        error, rounding = fitted(turn)[1], 1e-10 * mass @ y.square().sum(1)
+        error, rounding = fitted(turn)[1], EXACT_FIT * mass @ y.square().sum(1)
         turn = turn - 2 * left[:, -1:] * right[-1]
         if fitted(turn)[1] > (1 + MIN_MIRROR_COST) * error + rounding:
             checks.warn(

@@ -1,8 +1,8 @@
 """The mean squared loss to the inputs, and free descent on it from a batch of starts at once.
 
-This is the paper's barycenter: Adam on each coordinate. Unlike there, the inputs are encoded once,
-the directions stay fixed, rates are relative to the inputs' scale, and each start keeps the best
-point that it has seen. ``smooth`` descends on the same objective.
+This is Piening and Beinert's (2025) barycenter: Adam on each coordinate. Unlike there, the inputs
+are encoded once, the directions stay fixed, rates are relative to the inputs' scale, and each start
+keeps the best point that it has seen. ``smooth`` descends on the same objective.
 """
 
 import copy
@@ -37,6 +37,7 @@ MAX_DEFAULT_QUANTILES = 128  # more see finer detail, and slow every step
 BINS_PER_POINT = 3  # between spaces of different sizes or weights
 MIN_DIRECTIONS = 512  # the descent keeps its directions, and would overfit a few
 N_CANDIDATES, EMBEDDED_LENGTH = 16, 16  # inputs that are tried as starts; bins that pick them
+NOISE = 10  # of a distance, in units of the last place: a descent that comes so near is done
 
 
 def require_finite(values: Tensor) -> None:
@@ -138,7 +139,7 @@ class Descent:
 
     def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """Yield the winner after each step, until convergence."""
-        resolution = (10 * torch.finfo(self.parameters[0].dtype).eps) ** 2 * self.typical
+        resolution = (NOISE * torch.finfo(self.parameters[0].dtype).eps) ** 2 * self.typical
         stale_gain = OUR_STALE_GAIN if self.is_ours else USER_STALE_GAIN
         stale = 0
         while stale < PATIENCE:

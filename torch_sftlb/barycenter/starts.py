@@ -27,6 +27,8 @@ MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
 N_NEIGHBOURS = 2  # of a repeated point; on a wire, a third would lie across a gap
 NEIGHBOURHOOD = 25  # a point's density is judged by one in so many of all points
 RANDOM_DIM = 3  # of the cloud behind a random matrix
+SPREAD = 0.25, 0.5  # the least and the most of the way to a neighbour that a repeated point moves
+ZERO_EIGENVALUE = 1e-12  # of the largest. Rounding leaves such, and their roots are not tiny.
 
 
 class Points(NamedTuple):
@@ -160,8 +162,7 @@ def classical_scaling(distances: Tensor, dim: int) -> Tensor:
     gram = -((distances + distances.T).double() / 2).square() / 2
     gram = gram - gram.mean(0) - gram.mean(1, keepdim=True) + gram.mean()
     values, vectors = torch.linalg.eigh(gram)
-    # Rounding leaves tiny eigenvalues, whose roots are not tiny.
-    values = values.masked_fill(values < 1e-12 * values[-1], 0).clamp(min=0)
+    values = values.masked_fill(values < ZERO_EIGENVALUE * values[-1], 0).clamp(min=0)
     return (vectors * values.sqrt()).flip(1)[:, :dim].to(distances.dtype)
 
 
@@ -236,7 +237,7 @@ class Sampler(NamedTuple):
             return points
         near = KDTree(distinct).query(cloud[repeats], 1 + N_NEIGHBOURS)[1][:, 1:]
         goals = distinct[near[np.arange(len(near)), self.rng.randint(N_NEIGHBOURS, size=len(near))]]
-        cloud[repeats] += self.rng.uniform(0.25, 0.5, (len(near), 1)) * (goals - cloud[repeats])
+        cloud[repeats] += self.rng.uniform(*SPREAD, (len(near), 1)) * (goals - cloud[repeats])
         return upload(cloud, points.dtype, points.device)
 
     def _noise_on_repeats(self, structure: Tensor) -> Tensor:

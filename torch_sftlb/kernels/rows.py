@@ -1,10 +1,10 @@
 """The rows of a structure matrix, whether stored or computed from points.
 
 ``Rows`` gives both the same interface, so a cloud's matrix exists only a tile at a time. Up to 8
-dimensions, distances are summed axis by axis. Beyond that, a matrix product gives ``|x|^2 + |y|^2 -
-2 x.y``, in which the digits of a close pair cancel. In float64, enough remain. An RTX card runs
-that type slowly, so there the values come from float32 differences, which lose nothing, and only
-the derivatives from a product.
+dimensions, distances are summed axis by axis. Beyond that, a matrix product gives
+``|x|^2 + |y|^2 - 2 x.y``, in which the digits of a close pair cancel. In float64, enough remain. An
+RTX card runs that type slowly, so there the values come from float32 differences, which lose
+nothing, and only the derivatives from a product.
 """
 
 from __future__ import annotations

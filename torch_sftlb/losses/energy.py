@@ -1,4 +1,8 @@
-"""The anchor energy distance."""
+"""The anchor energy distance (Sato et al., 2020).
+
+It averages the distances between all points' profiles, where TLB transports them. Sato et al. sum
+those by a sweep along the line. Here they are W_2, which for equal weights is one matrix product.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""Losses that compare all points' profiles: the distributions of their distances."""
+"""Losses that compare all points' profiles: the distributions of their distances.
+
+These are Mémoli's (2011) local distributions of distances. For equal weights and p = 2, sorted rows
+are vectors, and one matrix product gives all their distances. Other rows are merged pair by pair.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -27,6 +27,7 @@ from .validation import warn_if_tracked
 
 MAX_SCANNED = 2**22  # nodes and edges in one call of SciPy, which cannot see Ctrl-C
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
+BYTES_PER_ENTRY = 16  # SciPy's float64, and the copies on the way to the result's type
 
 
 class EdgeList(NamedTuple):
@@ -318,7 +319,7 @@ def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | st
         raise ValueError("graph is empty. A space needs at least one node.")
     job = "The distance matrix of {} nodes"
     remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
-    require_memory(16 * n * n, HOST, job, (n,), remedy)
+    require_memory(BYTES_PER_ENTRY * n * n, HOST, job, (n,), remedy)
     distances = _shortest_paths(matrix, unreachable)
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))

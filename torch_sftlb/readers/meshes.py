@@ -45,6 +45,7 @@ STRAIGHT = 1e-9  # a turn within this share of a polygon's area is rounding
 MAX_PLAIN_SPAN = 200
 SLIVER = 1e-6  # the least height of a triangle, over its longest side
 MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
+BYTES_PER_ENTRY = 24  # the paths one way and both ways, and the result
 
 
 def _identical_rows(rows: Array) -> Array:
@@ -447,7 +448,8 @@ def read(
     n, used = len(surface.vertices), np.flatnonzero(surface.welded >= 0)
     count = n if n_points is None else checks.integer(n_points, "n_points", 1, n)
     remedy = "Pass n_points=1000, or for straight distances use Space.from_points(...).coarsened."
-    require_memory(24 * count**2, HOST, "The distance matrix of {} vertices", (count,), remedy)
+    job = "The distance matrix of {} vertices"
+    require_memory(BYTES_PER_ENTRY * count**2, HOST, job, (count,), remedy)
     if weights is None:
         mass = surface.vertex_areas()
     else:

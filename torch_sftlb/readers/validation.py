@@ -23,6 +23,7 @@ MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
 # Above this size torch.cdist uses a product, whose diagonal is further from 0, over the mean entry.
 MAX_DIRECT_CDIST, DIRECT_NOISE, PRODUCT_NOISE = 25, 2e-3, 0.1
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
+UNIT_TOLERANCE = 1e-4  # of a given direction's length
 
 
 def structure_shape(data: Tensor, name: str, square: bool) -> None:
@@ -99,7 +100,7 @@ def unit_rows(projections: Numbers) -> Tensor:
             f"got shape {tuple(directions.shape)}."
         )
     lengths = torch.linalg.vector_norm(directions.detach().to(wide_type(directions.device)), dim=1)
-    tolerance = max(1e-4, torch.finfo(floating_type(directions)).eps)
+    tolerance = max(UNIT_TOLERANCE, torch.finfo(floating_type(directions)).eps)
     if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
         raise ValueError(
             "projections must have rows of unit length. "

@@ -30,6 +30,7 @@ MAX_PINNED_BYTES = 2**24  # beyond this, pinning takes longer than the wait that
 MAX_CONSTANTS = 4096  # bounds the cache's memory; further ones are made at each call
 # Entries per tile. A CPU wants to stay near its cache; a GPU wants few, large launches.
 CPU_TILE, GPU_TILE = 2**21, 2**24
+UNKNOWN_CAPACITY = 2**38  # bytes, where the system does not say, as on Windows
 
 _constants: dict[Hashable, Tensor] = {}
 _captured: dict[int, Tensor] = {}
@@ -104,7 +105,7 @@ def _capacity(device: torch.device) -> float:
     for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
-    return min(limits, default=2**38)  # Windows does not say
+    return min(limits, default=UNKNOWN_CAPACITY)
 
 
 def has_memory(n_bytes: float, device: torch.device) -> bool:

@@ -10,6 +10,7 @@ from torch.nn.functional import threshold
 from .tracing import Gradients, Wanted, constant_when_compiled, hand_written, needs_grad
 
 WHOLE = 2**61  # the total of weights in fixed point
+TF32_STEP = 2**13  # in units of float32's last place
 
 
 def floating_type(*tensors: Tensor | None) -> torch.dtype:
@@ -78,7 +79,7 @@ def _product_format(on_cpu: bool) -> str:
 
 def _leading_bits(x: Tensor) -> Tensor:
     """The 11 bits that TF32 keeps. In integers, which a compiler cannot fuse into a no-op."""
-    return ((x.detach().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+    return ((x.detach().view(torch.int32) + TF32_STEP // 2) & -TF32_STEP).view(torch.float32)
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:

@@ -34,6 +34,8 @@ FINE_BUCKETS, ROUGH_BUCKETS = 255, 31  # odd, so that points at the mean are not
 GENERIC = 1.3  # any offset that gives the anchors weights in no simple ratio
 JUST_UNDER_HALF = 0.4999  # an even split of an odd quota rounds the same way, whatever the noise
 EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which make splits uneven
+FLAT = 1e-12  # of the squared extent: with less left, a cloud has no further dimension
+JUST_UNDER_ONE = 1 - 1e-9  # of two cuts that are equally good, the lower is taken
 
 
 def cell_sums(values: Tensor, cells: Tensor, count: int) -> Tensor:
@@ -154,7 +156,7 @@ def _reference_direction(points: Tensor, mass: Tensor) -> Tensor:
         anchor = at_cells(points, farthest)
         for earlier in frame:
             anchor = anchor - earlier * (earlier * anchor).sum(1, keepdim=True)
-        frame.append(_unit(anchor) * (extent > 1e-12)[..., None])  # a flat cloud has no more
+        frame.append(_unit(anchor) * (extent > FLAT)[..., None])
         along = matmul(frame[-1].mT, points)[:, 0]
         # Remove this direction from the lengths. The small term breaks ties between mirror images.
         lengths.addcmul_(along, TIE_BREAK * extent.clamp(min=0) - along)
@@ -255,7 +257,7 @@ def _by_principal_splits(points: Tensor, mass: Tensor, count: int) -> Tensor:
         quota = _reassigned(quota, totals, can_split, count)
         # Cut where the mass divides as the quota does, and then share the quota as the mass fell.
         halved = quota > 1
-        goal = totals * (quota // 2) / quota.clamp(min=1) * (1 - 1e-9)  # the factor breaks ties
+        goal = totals * (quota // 2) / quota.clamp(min=1) * JUST_UNDER_ONE
         cut = (below - goal[..., None]).abs().masked_fill(~divides, torch.inf).argmin(2, True)
         share = below.gather(2, cut)[..., 0] / totals.masked_fill(totals == 0, 1)
         kept = torch.minimum((quota * share + JUST_UNDER_HALF).long(), quota - 1).clamp(min=1)

@@ -32,6 +32,7 @@ CG_TOLERANCE = 1e-3  # of the first squared residual
 NOISE = 4  # of a logit or a potential, in units of the last place
 # Logits are clamped here, since exp and products are very slow on subnormal numbers.
 LEAST_LOGIT = {torch.float32: -40, torch.float64: -100}
+FLOAT32_MARGIN = 10  # times its noise: the least tolerance that float32 can meet
 
 
 class Solution(NamedTuple):
@@ -151,8 +152,8 @@ def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) ->
 def _float32_meets(tolerance: float, typical: Tensor, epsilon: float) -> bool:
     """The plan's entries are as exact as their logits, which grow as epsilon shrinks."""
     noise = NOISE * torch.finfo(torch.float32).eps
-    if tolerance < 10 * noise or not has_values(typical):
-        return tolerance >= 10 * noise
+    if tolerance < FLOAT32_MARGIN * noise or not has_values(typical):
+        return tolerance >= FLOAT32_MARGIN * noise
     return noise * float(typical.max()) / epsilon <= tolerance
 
 

@@ -1,10 +1,10 @@
 """W_2^2 between all pairs of equally weighted measures on the line, by matrix products.
 
 For one size, it is the squared distance between the sorted atoms. For different sizes, the usual
-way (Peyré and Cuturi, 2019, section 2.6) puts each pair on its common grid. We need none: for
-centred quantile functions f and g, with G the integral of g, the inner product is ``-sum_i (f[i +
-1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All terms have one
-sign, so nothing cancels in that sum.
+way puts each pair on its common grid (Peyré and Cuturi, 2019, section 2.6). We need none: for
+centred quantile functions f and g, with G the integral of g, the inner product is
+``-sum_i (f[i + 1] - f[i]) G(i / n)``. So g is needed only at f's jumps, whatever its own size. All
+terms have one sign, so nothing cancels in that sum.
 
 The digits of a close pair do cancel against the norms. Such entries are marked as inaccurate.
 """
@@ -93,7 +93,7 @@ def table(groups: Sequence[Lines], centre: Tensor) -> Table:
 
 
 def size_groups(sizes: Sequence[int]) -> list[list[int]]:
-    """Members of one size, who share their look-ups. A common size has several such groups."""
+    """Members of one size, which share their look-ups. A common size has several such groups."""
     runs = [[*run] for _, run in groupby(range(len(sizes)), sizes.__getitem__)]
     count = -(-len(sizes) // len(runs))
     return [run[start : start + count] for run in runs for start in range(0, len(run), count)]

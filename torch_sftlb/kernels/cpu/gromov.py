@@ -56,6 +56,7 @@ BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
 SIZE, MATRIX, MASSES, FEATURES, PROFILES, AXES = range(6)
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
+SAME_SCORE = 1e-9  # the share within which two flips count as one
 
 
 class Objective(NamedTuple):
@@ -384,7 +385,7 @@ def _take_best(scores: Pointer) -> int:
         best = flip if scores[flip] < scores[best] else best
     least = scores[best]
     for flip in range(N_FLIPS):
-        scores[flip] = np.inf if scores[flip] <= least * (1 + 1e-9) else scores[flip]
+        scores[flip] = np.inf if scores[flip] <= least * (1 + SAME_SCORE) else scores[flip]
     return best if least < np.inf else -1
 
 

@@ -48,6 +48,10 @@ MAX_RETRIED, BLURRED = 2500, (0.1, 5)  # points, and costs over what the factors
 MAX_ERROR = 0.12  # of factors that serve
 MAX_EXACT_SIZE = 20_000  # above this, a match's distance is estimated
 CLOSE_CALL = 1.05  # estimates within this factor of the least are computed exactly
+MARGINAL_RTOL = 1e-6  # of a start that may be the result: float32's rounding
+# Copies agree in their rows' mean squares within the first share. Their cost counts as reached
+# within the second share of it, plus the third of their size.
+COPY_RTOL, COST_RTOL, COST_ATOL = 2e-5, 1e-4, 1e-10
 
 
 class Solver:
@@ -148,7 +152,7 @@ class Solver:
             return False
         for ends, side in zip(arcs[:MASS], self.pair.sides(), strict=True):
             given = np.bincount(ends, arcs[MASS] / arcs[MASS].sum(), len(side.mass))
-            if not np.allclose(given, side.mass / side.mass.sum(), 1e-6, 0):
+            if not np.allclose(given, side.mass / side.mass.sum(), MARGINAL_RTOL, 0):
                 return False
         return True
 
@@ -291,8 +295,8 @@ def _is_missed_copy(x: LazyNetwork, y: LazyNetwork, cost: float, alpha: float) -
     own, other = float(u.mean()), float(v.mean())
     # Between copies, only their scales cost anything, and their rows agree but for that factor.
     least = (1 - alpha) * (own**0.5 - other**0.5) ** 2
-    is_reached = not cost > (1 + 1e-4) * least + 1e-10 * min(own, other)
-    return not is_reached and torch.allclose(u * other, v * own, 2e-5, 0)
+    is_reached = not cost > (1 + COST_RTOL) * least + COST_ATOL * min(own, other)
+    return not is_reached and torch.allclose(u * other, v * own, COPY_RTOL, 0)
 
 
 def _is_blurred(x: LazyNetwork, y: LazyNetwork, cost: float, solver: Solver) -> bool:

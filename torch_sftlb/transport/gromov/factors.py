@@ -26,6 +26,7 @@ FAR = 1e3  # times the range among the landmarks: entries are cut here, lest the
 N_PROBES = 16  # other rows, on which the factors' error is measured
 SMOOTH_RANK = 8  # what so many factors miss, cells miss too
 N_COORDINATES, MAX_COORDINATES = 8, 64  # of a matrix, and of points
+ZERO_EIGENVALUE = 1e-6  # of the largest: float32's rounding
 
 
 class LazyNetwork(NamedTuple):
@@ -119,7 +120,7 @@ def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """By magnitude. Those that are only rounding get a vector of zeros."""
     values, vectors = torch.linalg.eigh(((matrix + matrix.T) / 2).nan_to_num(0, 0, 0))
     order = values.abs().argsort(descending=True, stable=True)[:count]
-    is_real = values[order].abs() > 1e-6 * values.abs().max()
+    is_real = values[order].abs() > ZERO_EIGENVALUE * values.abs().max()
     return values[order].masked_fill(~is_real, 1), vectors[:, order] * is_real
 
 

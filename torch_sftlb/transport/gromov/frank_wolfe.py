@@ -34,6 +34,7 @@ POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # such steps are costly, and never quite converge
 NOISE = 8  # of a cost, in units of the last place of its terms
+SAME_SCORE = 1e-9  # the share within which two starts count as one
 
 
 class DensePlans(NamedTuple):
@@ -357,7 +358,7 @@ def lowest(scores: Tensor, count: int) -> Tensor:
         return scores.argmin(1, keepdim=True)
     scores, order = scores.sort(dim=1, stable=True)
     # Equal scores mostly mean one plan twice, or its image under a symmetry.
-    repeats = pad(scores.diff(dim=1) <= 1e-9 * scores[:, 1:].abs(), (1, 0))
+    repeats = pad(scores.diff(dim=1) <= SAME_SCORE * scores[:, 1:].abs(), (1, 0))
     return order.gather(1, repeats.byte().argsort(dim=1, stable=True)[:, :count])
 
 

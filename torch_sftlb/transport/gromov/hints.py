@@ -21,6 +21,7 @@ N_TURNS = 6  # rotations that become starts
 # A cheaper plan is overruled only by one that agrees with most pairs, and with this many more.
 MIN_MORE_AGREED = 0.02
 MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
+TIE = 1e-12  # of a row's squared norm: points whose gaps differ by less are equally near
 
 
 class Hints(NamedTuple):
@@ -75,7 +76,7 @@ class KnownPairs:
         gaps = norms[columns, None] + norms - 2 * matmul(rows[columns], rows.T)
         # For each known pair and each point of y: the share of y that lies nearer to its partner.
         ordered, order = gaps.sort(1)
-        rounding = 1e-12 * norms[columns, None]
+        rounding = TIE * norms[columns, None]
         nearer = torch.searchsorted(ordered, gaps - rounding)
         weights = y.full_weights()[0][order]
         shares = (weights.cumsum(1) - weights).gather(1, nearer)

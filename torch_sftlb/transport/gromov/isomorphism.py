@@ -19,6 +19,7 @@ from .costs import Network
 CODE_BITS = 19  # so that sums of products of two codes are exact in float64
 MAX_TRIALS_PER_POINT = 20  # more find copies of more symmetric graphs, but give up later
 MAX_TRIALS_AT_ONCE = 64  # more take fewer NumPy calls, but waste work after a success
+WEIGHT_RTOL = 1e-14  # partners must weigh the same, or the plan would miss its marginals
 
 
 def _hashed(values: Array) -> Array:
@@ -119,14 +120,16 @@ def plan_between_copies(
     x: Network, y: Network, ratio: float, alpha: float, noise: float
 ) -> Tensor | None:
     """The plan (1, n, n) that lays a single x on its copy y, which is ``ratio`` times its size."""
-    sides = []
-    for side in (x, y):
+
+    def arrays(side: Network) -> list[Array]:
         features = [] if side.features is None or alpha == 0 else side.features[0].unbind(1)
         parts = side.matrix[0], side.full_weights()[0], *features
-        sides.append(download([part.double() for part in parts]))
-    sides[0][0] = sides[0][0] * (ratio if abs(ratio - 1) > noise / 4 else 1)
-    partners = _partners(sides[0], sides[1], noise)
-    if partners is None or not np.allclose(sides[0][1], sides[1][1][partners], 1e-14, 0):
+        return download([part.double() for part in parts])
+
+    (g, a, *z), (h, b, *w) = arrays(x), arrays(y)
+    g = g * (ratio if abs(ratio - 1) > noise / 4 else 1)  # a ratio within rounding would add more
+    partners = _partners([g, a, *z], [h, b, *w], noise)
+    if partners is None or not np.allclose(a, b[partners], WEIGHT_RTOL, 0):
         return None
     index = upload(partners, torch.int64, x.matrix.device)[None, :, None]
     mass = x.full_weights()[..., None].to(x.matrix.dtype)

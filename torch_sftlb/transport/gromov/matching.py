@@ -44,6 +44,8 @@ ON_COARSE_SPACES = THOROUGH._replace(screening=QUICK.screening)
 
 STEPS_PER_STAGE = 10  # of mirror descent, in a progress bar
 N_STAGES = N_MIRROR_STEPS // STEPS_PER_STAGE + N_ROUNDS + 3
+LEAST_MASS = 1e-25  # of an entry in mirror descent, for the same reason as ``LEAST_LOGIT``
+MASS_ROUNDING = 1e-14  # of a plan's total
 
 
 def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
@@ -68,7 +70,7 @@ def _mirror_descent(objective: Objective, plan: Tensor) -> Iterator[Tensor]:
             rows = a / vector_times(columns[0], plan.mT)[..., None]
             columns = b / vector_times(rows[..., 0], plan)
         logits += columns.log()
-        yield plan.mul_(rows).mul_(columns).clamp_(min=1e-25)
+        yield plan.mul_(rows).mul_(columns).clamp_(min=LEAST_MASS)
 
 
 def _seeded_product(objective: Objective, pairs: Tensor) -> Tensor:
@@ -85,7 +87,7 @@ def _feasible(plan: Tensor, objective: Objective, settings: Settings) -> Tensor:
     plan = plan / plan.sum()
     plan = plan * (a / plan.sum(1, keepdim=True)).clamp(max=1)
     plan = plan * (b / plan.sum(0)).clamp(max=1)
-    if (missing := 1 - plan.sum()) > 1e-14:
+    if (missing := 1 - plan.sum()) > MASS_ROUNDING:
         rows, columns = (a - plan.sum(1, keepdim=True)).clamp(min=0), (b - plan.sum(0)).clamp(min=0)
         plan = plan + missing * (rows / rows.sum()) * (columns / columns.sum())
     return plan[None]

@@ -33,6 +33,8 @@ MAX_START_ARCS = 2**22  # held at once: more take fewer calls, but more memory
 
 ROUNDING = 30  # of an entry, in units of the last place
 SPECK = 1e-13  # of mass
+SAME_COST = 1e-12  # the share within which the earlier of two plans is kept
+MOMENT_SLACK = 0.1  # of the root of the entries' rounding: how far the moments of copies may differ
 
 
 class Effort(NamedTuple):
@@ -227,7 +229,7 @@ def _solve_far(x: Prepared, y: Prepared, settings: Settings, search: Search) -> 
     if settings.is_partial():  # rounding leaves specks of mass, which far entries would magnify
         options = [plans * (plans > SPECK) for plans in options]
     costs = torch.stack([cost_of(own, other, as_plans(p, p), settings.alpha) for p in options], 1)
-    first_best = (costs <= (1 + 1e-12) * costs.amin(1, keepdim=True)).byte().argmax(1, keepdim=True)
+    first_best = (costs <= (1 + SAME_COST) * costs.amin(1, True)).byte().argmax(1, keepdim=True)
     chosen = rows_at(torch.stack(options, 1), first_best)
     return as_plans(chosen[:, 0], x.network.matrix)
 
@@ -261,7 +263,7 @@ def _grouped(
         # Copies have equal moments, up to their units. Only such pairs are worth the search.
         units = np.ones_like(size) if settings.is_partial() else np.where(size > 0, size, 1)
         moments, ratios = np.stack([size, fourth_moment]) / units, units[:, 1] / units[:, 0]
-        alike = (np.ptp(moments, axis=2) <= noise**0.5 / 10 * np.max(moments, 2)).all(0)
+        alike = (np.ptp(moments, axis=2) <= MOMENT_SLACK * noise**0.5 * np.max(moments, 2)).all(0)
         for k in np.flatnonzero(alike & is_unsolved & (n_present == shape).all(1)).tolist():
             pair = members_at(x.network, [k]), members_at(y.network, [k])
             if (

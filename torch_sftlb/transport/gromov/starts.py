@@ -25,6 +25,7 @@ ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
 # how many of them make a start.
 N_NEIGHBOURS, N_CANDIDATES, ANCHORS_PER_SET = 9, 64, 5
 RIGID = 0.3  # of the mean distance to those neighbours: the most that a set of true pairs distorts
+LEAST_SWAP_GAIN = 1e-12  # of the matrices' norms; less is rounding, and could swap for ever
 
 
 def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
@@ -180,7 +181,7 @@ def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
         return matrix + matrix.mT - diagonal[..., None] - diagonal[..., None, :]
 
     sizes = x.matrix.norm(dim=(1, 2)) * y.matrix.norm(dim=(1, 2))
-    g, least = x.matrix[:, None], 1e-12 * sizes[:, None]
+    g, least = x.matrix[:, None], LEAST_SWAP_GAIN * sizes[:, None]
     g_change, linear = swap_change(g), feature_costs(x, y, alpha)
     for _ in range(2 * n):
         h = y.matrix[member, order[..., None], order[..., None, :]]
