@@ -1,4 +1,5 @@
 import itertools
+import weakref
 
 import networkx as nx
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 import reference
 from helpers import close, example, space
 from torch_sftlb import FTLB, GW, SFTLB, STLB, TLB, Space, fgw_bounds, maybe_isomorphic, nearest
+from torch_sftlb.bounds import Bounder
 
 examples = st.builds(
     example,
@@ -108,3 +110,22 @@ def test_the_upper_bound_is_tighter_than_the_loss_on_small_graphs():
     xs = [Space.from_graph(graph).to(torch.float64) for graph in graphs]
     upper, quick = fgw_bounds(xs[:-1], xs[1:]).upper, GW(reduction="none")(xs[:-1], xs[1:])
     assert (upper < 1.01 * quick).all() and upper.mean() < 0.999 * quick.mean()
+
+
+def test_few_matrices_are_held_at_once(monkeypatch):
+    clouds, encode = [space(10, seed).points for seed in range(12)], Bounder.encode
+    expected = nearest(clouds[:2], clouds, 12, distance="fgw")
+    alive, counts = weakref.WeakSet(), []
+
+    def counted(self, member):
+        alive.add(encoded := encode(self, member))
+        counts.append(len(alive))
+        return encoded
+
+    monkeypatch.setattr(Bounder, "encode", counted)
+    monkeypatch.setattr("torch_sftlb.search.MAX_KEPT_ENTRIES", 200)
+    found = nearest(clouds[:2], clouds, 12, distance="fgw")
+    assert torch.equal(found.indices, expected.indices) and max(counts) <= 4
+    counts.clear()
+    fgw_bounds(clouds[0], clouds)
+    assert len(counts) == 13 and max(counts) <= 4

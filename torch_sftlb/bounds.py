@@ -6,7 +6,7 @@ could cause, so ``maybe_isomorphic`` first measures both spaces in units of thei
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -19,7 +19,9 @@ from .readers.arrays import is_geometric
 from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from .space.record import on_host, singles
 from .support import checks
+from .support.memory import COARSEN, HOST, require_memory
 from .transport.gromov.costs import Network, Settings, cost_of
+from .transport.gromov.dispatch import dense_bytes
 from .transport.gromov.frank_wolfe import MAX_COMPILED_SIZE
 from .transport.gromov.matching import plan_for_bound
 from .transport.gromov.preparation import Prepared, prepare
@@ -63,11 +65,18 @@ class HostSpace:
 class Bounder:
     """Bounds for single pairs, from spaces that are encoded once."""
 
-    def __init__(self, xs: Sequence[Record], ys: Sequence[Record], alpha: float) -> None:
+    def __init__(
+        self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, upper: bool
+    ) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
         # Members are encoded when they are needed, so only the largest pair must fit.
         x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
+        if upper:
+            itemsize, fused = torch.float64.itemsize, self.loss.fused
+            n_bytes = dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), 1)
+            job = "An upper bound between {} and {} points"
+            require_memory(n_bytes, HOST, job, (x.size, y.size), "Take GW or FGW. " + COARSEN)
 
     def encode(self, member: Record) -> HostSpace:
         space = as_batch(on_host([member])[0], torch.float64)
@@ -103,13 +112,10 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
     first, second = reading.read_pair(x, y, None)
-    bounder, count = Bounder([first], [second], alpha), max(first.count, second.count)
-    xs, ys = (
-        [bounder.encode(member) for member in singles([side])] * (count // side.count)
-        for side in (first, second)
-    )
-    results = []
-    for u, v in zip(xs, ys, strict=True):
+    bounder, count = Bounder([first], [second], alpha, True), max(first.count, second.count)
+    xs, ys = (singles([side]) * (count // side.count) for side in (first, second))
+    encode, results = lru_cache(2)(bounder.encode), []  # a side that broadcasts is encoded once
+    for u, v in zip(map(encode, xs), map(encode, ys), strict=True):
         lower = bounder.lower(u, v)
         upper, plan = bounder.upper(u, v, lower)
         padding = 0, second.size - plan.shape[1], 0, first.size - plan.shape[0]

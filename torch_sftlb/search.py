@@ -8,7 +8,7 @@ distance itself, until it exceeds the k-th best distance.
 import heapq
 from bisect import insort
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -25,6 +25,7 @@ from .support.precision import require_float64
 N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound slower
 MIN_DIRECTIONS = 64  # likewise
 MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the database more often
+MAX_KEPT_ENTRIES = 2**25  # of the candidates' matrices, which later queries may need again
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
 
@@ -131,8 +132,9 @@ def nearest(
     require_float64(device, "nearest")
     refiner = None
     if distance != "sftlb":
-        bounder = Bounder(xs, ys, alpha)
-        candidate = cache(lambda j: bounder.encode(ys[j]))
+        bounder = Bounder(xs, ys, alpha, distance == "fgw")
+        n_kept = max(1, MAX_KEPT_ENTRIES // max(y.size for y in ys) ** 2)
+        candidate = lru_cache(n_kept)(lambda j: bounder.encode(ys[j]))
         refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
     sliced, members = _certified(alpha, xs[0].n_features), [Space(y) for y in ys]
     rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))

@@ -11,7 +11,7 @@ from pathlib import Path
 import networkx as nx
 import torch
 
-from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
+from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter, fgw_bounds
 from torch_sftlb.support import memory
 from torch_sftlb.transport.gromov import search
 
@@ -72,6 +72,7 @@ OTHERS = {
         torch.randn(3, n, 2), support="matrix", loss=STLB(4, 4, seed=0), steps=2
     ),
     "GW barycenter": lambda count, n: barycenter(clouds(count, n), loss=GW(), seed=0, steps=1),
+    "bounds": lambda count, n: fgw_bounds(clouds(count, n), clouds(count, n)),
 }
 
 

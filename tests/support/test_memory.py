@@ -22,6 +22,7 @@ CASES = [
     *([name, "auto", *WEIGHTED] for name in ("TLB", "FGW", "SLB", "STLB")),
     *([name, "auto", *LEARNED] for name in ("TLB", "FGW")),
     ["GW", "torch", *PAIR],
+    ["bounds", "auto", 1, 500, 500],
     *(["GW barycenter", "auto", count, 300, 300] for count in (2, 24)),
     *([name, "auto", 1, 1200, 1200] for name in ("graph", "mesh", "matrix barycenter")),
     *([name, "auto", count, 900, 900] for name in ("distances", "coarsened") for count in (1, 3)),
