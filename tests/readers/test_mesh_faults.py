@@ -13,7 +13,6 @@ from scipy import sparse
 from helpers import close
 from torch_sftlb import GW, TLB, Space
 from torch_sftlb.readers import mesh_formats, meshes
-from torch_sftlb.readers import mesh_formats as face_lists
 
 CUBE = pv.ImageData(dimensions=(4, 4, 4))
 BOX = trimesh.creation.box()
@@ -59,7 +58,9 @@ def test_a_volume_gives_its_boundary(volume):
 def test_each_cell_has_its_own_area(name):
     cell = getattr(pv.examples.cells, name)()
     vertices, blocks = mesh_formats.unpacked(cell)
-    area = meshes.weld(vertices, face_lists.read_faces(blocks, len(vertices))).vertex_areas().sum()
+    area = (
+        meshes.weld(vertices, mesh_formats.read_faces(blocks, len(vertices))).vertex_areas().sum()
+    )
     close(area, cell.extract_surface(algorithm=None).area, 1e-6)
 
 
@@ -162,7 +163,7 @@ def test_a_polygon_that_is_not_convex_keeps_its_area(corners, area):
     points = np.pad(corners, ((0, 0), (0, 1))) @ np.linalg.qr(np.eye(3) + np.arange(3))[0]
     ring = np.arange(len(points))
     for face in (np.roll(order, k) for order in (ring, ring[::-1]) for k in ring):
-        surface = meshes.weld(points, face_lists.read_faces([("polygon", [face])], len(points)))
+        surface = meshes.weld(points, mesh_formats.read_faces([("polygon", [face])], len(points)))
         close(surface.vertex_areas().sum(), area)
 
 

@@ -102,11 +102,11 @@ class Descent:
 
     def _adam(self, parameters: list[Tensor]) -> torch.optim.Optimizer:
         """Gradients are scaled to the units, so that Adam's epsilon has none."""
+        groups = []
         for parameter, unit in zip(parameters, self.units, strict=True):
             factor = parameter.shape[1] * unit / (self.typical or 1)
             parameter.register_hook(lambda grad, factor=factor: grad * factor)
-        rates = zip(parameters, self.units, strict=True)
-        groups = [{"params": [p], "lr": LEARNING_RATE * unit} for p, unit in rates]
+            groups.append({"params": [parameter], "lr": LEARNING_RATE * unit})
         return torch.optim.Adam(groups, betas=BETAS)
 
     def _record(self, values: Tensor) -> None:

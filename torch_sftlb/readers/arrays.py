@@ -67,12 +67,9 @@ def is_collection(value: object) -> bool:
     """Lists, dicts, generators, data sets and arrays of objects hold spaces."""
     if isinstance(value, (list, tuple)):
         return True
-    # These can be indexed too, a graph by its nodes and a PyVista mesh by the names of its arrays.
-    if (
-        isinstance(value, (Tensor, str))
-        or is_graph(value)
-        or is_instance(value, "pyvista", "DataSet")
-    ):
+    if isinstance(value, (Tensor, str)) or is_graph(value):
+        return False
+    if is_instance(value, "pyvista", "DataSet"):  # it can be indexed, by the names of its arrays
         return False
     if hasattr(value, "shape"):
         return _holds_spaces(np.asarray(value) if is_labelled(value) else value)
@@ -195,8 +192,11 @@ def as_tensor(value: Foreign, name: str) -> Tensor:
 
 def _widened(integers: Array, name: str, may_shift: bool) -> Tensor:
     """Integers that float32 cannot hold, in float64."""
-    is_rounded = np.abs(integers.astype(float)).max() >= EXACT_IN_FLOAT64
-    if may_shift and is_rounded and integers.ndim >= 2:
+    if (
+        may_shift
+        and integers.ndim >= 2
+        and np.abs(integers.astype(float)).max() >= EXACT_IN_FLOAT64
+    ):
         integers = (integers - integers.min(-2, keepdims=True)).astype(np.uint64)
     wide = integers.astype(np.float64, "C")
     if np.abs(wide).max() >= EXACT_IN_FLOAT64 and len(np.unique(wide)) < len(np.unique(integers)):

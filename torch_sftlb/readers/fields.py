@@ -51,8 +51,11 @@ def read(
     may_shift = metric in ("euclidean", "sqeuclidean")
     data, features, weights = arrays.as_tensors(given, may_shift=may_shift, may_wait=False)
     validation.structure_shape(data, name, square=metric is None)
-    features = validation.per_point(features, "features", tuple(data.shape[:-1]))
-    weights = validation.per_point(weights, "weights", tuple(data.shape[:-1]))
+    shape = tuple(data.shape[:-1])
+    if features is not None:
+        features = validation.per_point(features, "features", shape, vectors=True)
+    if weights is not None:
+        weights = validation.per_point(weights, "weights", shape, vectors=False)
     uniform = weights is None
     if validate and has_values(data):
         tensors = [data] if features is None else [data, features]

@@ -248,6 +248,17 @@ def _from_adjacency(
     return EdgeList(n, i, j, lengths, features, weights, device=device, nodes=known)
 
 
+def _read_edges(
+    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+) -> EdgeList:
+    edge_length = None if edge_length is False else edge_length
+    if arrays.is_networkx(graph):
+        return _from_networkx(graph, features, weights, edge_length)
+    if arrays.is_geometric(graph):
+        return _from_geometric(graph, features, weights, edge_length)
+    return _from_adjacency(graph, features, weights, edge_length)
+
+
 def _edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
     """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
     keep = np.flatnonzero(sources != targets)
@@ -342,16 +353,14 @@ def read(
     elif unreachable is not None:
         unreachable = checks.number(unreachable, "unreachable", 0)
     directed = None if directed is None else checks.flag(directed, "directed")
-    is_networkx, is_geometric = arrays.is_networkx(source), arrays.is_geometric(source)
-    reader = _from_networkx if is_networkx else _from_geometric if is_geometric else _from_adjacency
-    graph = reader(source, features, weights, None if edge_length is False else edge_length)
+    graph = _read_edges(source, features, weights, edge_length)
     matrix = _adjacency(graph, directed)
 
     def part(values: Foreign, name: str, span: slice) -> Foreign:
         if values is None or graph.boundaries is None:
             return values
         values = arrays.as_tensor(arrays.densified(values), name)
-        return validation.per_point(values, name, (graph.n_nodes,))[span]
+        return validation.per_point(values, name, (graph.n_nodes,), name == "features")[span]
 
     def member(span: slice) -> fields.Fields:
         own = matrix if graph.boundaries is None else matrix[span, span]

@@ -413,9 +413,10 @@ def _read_arrays(vertices: Foreign, features: Foreign, weights: Foreign) -> list
     if vertices.ndim != 2 or 0 in vertices.shape:
         raise ValueError(f"vertices must have shape (V, k), got {tuple(vertices.shape)}.")
     validation.finite(vertices, "vertices")
-    features = validation.per_point(features, "features", (len(vertices),))
-    weights = validation.per_point(weights, "weights", (len(vertices),))
+    if features is not None:
+        features = validation.per_point(features, "features", (len(vertices),), vectors=True)
     if weights is not None:
+        weights = validation.per_point(weights, "weights", (len(vertices),), vectors=False)
         validation.weights_are_equal(weights)
     return [vertices, features, weights]
 

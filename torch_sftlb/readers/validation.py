@@ -16,7 +16,7 @@ from ..support.checks import warn
 from ..support.memory import GPU_TILE, to_host
 from ..support.precision import floating_type, wide_type
 from ..support.tracing import has_values, is_compiling
-from ..support.types import Foreign, Numbers
+from ..support.types import Numbers
 from .arrays import EXACT_IN_FLOAT32, as_tensor
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
@@ -45,11 +45,9 @@ def structure_shape(data: Tensor, name: str, square: bool) -> None:
         raise ValueError(f"{name} is empty, with shape {shape}. A space needs at least one point.")
 
 
-def per_point(values: Foreign, name: str, points: tuple[int, ...]) -> Foreign:
-    """Bring ``"weights"`` to the shape ``points``, or ``"features"`` to ``(*points, d)``."""
-    if values is None:
-        return None
-    shape, vectors = tuple(values.shape), name == "features"
+def per_point(values: Tensor, name: str, points: tuple[int, ...], vectors: bool) -> Tensor:
+    """Bring weights to the shape ``points``, or features to ``(*points, d)``."""
+    shape = tuple(values.shape)
     if shape == points or shape == points[-1:]:
         values = values if shape == points else values.expand(points)
         return values[..., None] if vectors else values

@@ -94,7 +94,6 @@ class Record:
 
 
 FIELD_NAMES = tuple(field.name for field in fields(Record))
-TENSOR_NAMES = "data", "features", "weights", "indices", "cells"
 
 if TYPE_CHECKING:
     from dataclasses import replace as replace
@@ -106,9 +105,17 @@ else:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], space: Record) -> Record:
-    held: dict[str, Any] = {name: getattr(space, name) for name in TENSOR_NAMES}
-    held = {name: None if tensor is None else function(tensor) for name, tensor in held.items()}
-    return replace(space, **held)
+    def mapped(tensor: Tensor | None) -> Tensor | None:
+        return None if tensor is None else function(tensor)
+
+    return replace(
+        space,
+        data=function(space.data),
+        features=mapped(space.features),
+        weights=mapped(space.weights),
+        indices=mapped(space.indices),
+        cells=mapped(space.cells),
+    )
 
 
 def indexed(space: Record, index: Tensor | int | slice | None) -> Record:
@@ -275,7 +282,9 @@ def positions_at(index: Index, count: int) -> int | Sequence[int]:
     plain = index.tolist() if hasattr(index, "tolist") else index
     if not isinstance(plain, (slice, list)):
         return positions[operator.index(plain)]
-    chosen = positions[plain] if type(plain) is slice else torch.tensor(positions)[plain].tolist()
+    chosen = (
+        positions[plain] if isinstance(plain, slice) else torch.tensor(positions)[plain].tolist()
+    )
     if not chosen:
         raise IndexError("The index selects no space. A batch needs at least one.")
     return chosen

@@ -224,7 +224,9 @@ def _cost_forward(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
         return _costs_and_gradients(options, wanted, *inputs)
     from ..kernels.cpu.slices import costs_and_gradients
 
-    return costs_and_gradients((x, y), masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted)
+    return costs_and_gradients(
+        (x, y), masses, axes, line.NEGLIGIBLE_MASS, options.rooted, wanted[:2]
+    )
 
 
 def _cost_backward(options: Options, wanted: Wanted, grad: Tensor, *saved: Any) -> Gradients:

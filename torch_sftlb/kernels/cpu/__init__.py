@@ -6,7 +6,6 @@ broken. So callers import them on first use, once ``available`` has said yes.
 """
 
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -97,10 +96,17 @@ def _empty_gradients(grad: Tensor, data: Tensor, points: bool, *_: object) -> tu
     " -> (Tensor, Tensor)",
     _empty_gradients,
 )
-def _means_backward(grad: Tensor, *kept: Any) -> tuple[Tensor, Tensor]:
+def _means_backward(
+    grad: Tensor,
+    data: Tensor,
+    points: bool,
+    squared: bool,
+    mass: Tensor | None,
+    edges: Tensor,
+    columns: Tensor,
+) -> tuple[Tensor, Tensor]:
     from . import means
 
-    data, points, squared, mass, edges, columns = kept
     rows, gradients = Rows(data, points, squared), _empty_gradients(grad, data, points)
     binning = means.Binning(rows, mass, edges, columns, _has_few_bins(rows, edges))
     means.gradients_into(*gradients, binning, grad)

@@ -95,7 +95,7 @@ def distortion_loop(start: int, stop: int, x: Ends, y: Ends, mass: Array, out: A
 
 def _ends(points: Tensor, is_squared: bool) -> Ends:
     padding = (0, 0), (0, -points.shape[2] % 3), (0, 0)
-    return Ends(np.pad(transposed(points), padding).copy(), is_squared)
+    return Ends(np.pad(transposed(points), padding), is_squared)
 
 
 def _sums(squared: tuple[bool, bool], x: Tensor, y: Tensor, mass: Tensor, pulls: bool) -> Tensor:

@@ -187,7 +187,7 @@ def costs_and_gradients(
     directions, count, sides = as_array(axes), clouds[0].shape[0], []
     n_lines, dtype = len(directions), directions.dtype
     n_shares = min(n_lines, -(-DIRECTION_SHARES // count))
-    for points, mass, is_wanted in zip(clouds, masses, wanted, strict=False):
+    for points, mass, is_wanted in zip(clouds, masses, wanted, strict=True):
         cloud = transposed(points)
         weights = np.empty((count, 0)) if mass is None else as_array(mass)
         gradient = np.zeros((count, n_shares * is_wanted, *cloud.shape[1:]), dtype)

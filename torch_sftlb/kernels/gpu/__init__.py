@@ -87,10 +87,17 @@ def _means(
     f"triton_means_backward(Tensor grad, {wrappers.MEANS_ARGUMENTS}, Tensor[] known) -> Tensor",
     lambda grad, data, *_: data.new_empty(data.shape),
 )
-def _means_backward(grad: Tensor, *kept: Any) -> Tensor:
+def _means_backward(
+    grad: Tensor,
+    data: Tensor,
+    points: bool,
+    squared: bool,
+    mass: Tensor | None,
+    edges: Tensor,
+    known: list[Tensor],
+) -> Tensor:
     from .means import Limits, gradient_of
 
-    data, points, squared, mass, _, known = kept
     return gradient_of(Rows(data, points, squared), _lengths(mass), grad, Limits(*known))
 
 

@@ -6,7 +6,7 @@ out, so a search sees neither side's units. The final value of a sparse plan is 
 differences instead, in which nothing cancels.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -112,7 +112,9 @@ class Objective(NamedTuple):
     b: Tensor
     balance: Tensor  # (B, 1, 1), in float64
 
-    def _with_linear_terms(self, products: list[Tensor], sums: Callable[[], Iterable]) -> Tensor:
+    def _with_linear_terms(
+        self, products: list[Tensor], sums: Callable[[], Sequence[Tensor]]
+    ) -> Tensor:
         """``sums`` gives the plans' marginals, which only partial plans need."""
         total = products[0] if len(products) == 1 else products[0].add_(products[1])
         if self.x_squares is not None and self.y_squares is not None:
@@ -137,8 +139,9 @@ class Objective(NamedTuple):
             matmul(matmul(left, u), matmul(v.mT, right))
             for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True)
         ]
-        marginals = (times_vector(own, other.sum(1)) for own, other in ((u, v), (v, u)))
-        return self._with_linear_terms(products, lambda: marginals)
+        return self._with_linear_terms(
+            products, lambda: (times_vector(u, v.sum(1)), times_vector(v, u.sum(1)))
+        )
 
 
 def objective_of(

@@ -172,7 +172,7 @@ def _profiles(side: Network, backend: Backend) -> Tensor:
 def _principal_coordinates(side: Network) -> Tensor:
     """Classical scaling with weights. For a cloud these are its principal axes."""
     weights = side.full_weights()[:, None]
-    gram = -((side.matrix + side.matrix.mT) / 2).square() / 2
+    gram = -(side.matrix + side.matrix.mT).square() / 8  # half the symmetric part's square
     means = (gram * weights).sum(2)[:, None]
     gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * weights.sqrt()
     # Pad to whole cache lines, or LAPACK's rounding would depend on the place in the batch.
