@@ -18,6 +18,9 @@ from .rows import Rows
 # Sums of float64 weights that differ by less than this fraction count as equal.
 SLACK = 1e-12
 
+# The rows of a transport solver's answer. The first three also hold any sparse plan on the host.
+ROW, COLUMN, MASS, POTENTIAL, ANSWER_ROWS = range(5)
+
 MAX_MULTIPLIED_BINS = 256  # with more, running sums in the wide type take less than a product
 
 

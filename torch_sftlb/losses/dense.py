@@ -31,7 +31,7 @@ MAX_HOST_ENTRIES = 2**15
 
 # Up to here, the simplex on the host is nearly all of an exact job, and a card only adds transfers.
 MAX_SOLVER_BOUND_SIZE = 64
-CDF_BYTES = 8  # beside each entry of a weighted encoding
+HELD_CDF_BYTES = 8  # beside each entry of a weighted encoding
 
 
 class Workload(NamedTuple):
@@ -109,7 +109,7 @@ class DenseLoss(Loss):
             Workload(count, *size, dtype.itemsize, is_weighted, is_portable)
             for size, count in sizes.items()
         ]
-        needs = Counter({device: held * (dtype.itemsize + CDF_BYTES * is_weighted)})
+        needs = Counter({device: held * (dtype.itemsize + HELD_CDF_BYTES * is_weighted)})
         needs[device] += int(sum(map(self._device_bytes, jobs)))
         needs[device] += int(max(self._tile_bytes(job, device) for job in jobs))
         needs[HOST] += int(sum(self._host_bytes(job, device == HOST) for job in jobs))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import cpu
+from ..kernels.portable import ANSWER_ROWS, MASS, POTENTIAL
 from ..support.memory import download, to_device
 from ..support.threads import run_tasks
 from ..support.tracing import needs_grad
@@ -22,8 +23,6 @@ POT_BYTES_PER_ARC = 48  # the scaled cost, the dense plan and the solver's own a
 MIN_PARALLEL_ARCS = 900  # for POT: smaller problems spend their time in Python, holding the GIL
 OPTIMAL = 1  # POT's result code
 DOWNLOADED_BYTES = 12  # for each arc: its cost from the card, and a float64 copy
-# The rows of the solvers' answer. The first three are also how the host holds any sparse plan.
-ROW, COLUMN, MASS, POTENTIAL, ANSWER_ROWS = range(5)
 
 
 class Problem(NamedTuple):

@@ -8,11 +8,12 @@ between their own ends, so its optimal plan can replace them without changing an
 
 import numpy as np
 
+from ..portable import COLUMN, MASS, ROW
 from . import simplex
 from .compiler import Array, Pointer, entry_point, in_chunks, inner
 from .gromov import MAX_PRICED, clear
 from .intrinsics import as_index, at, dot
-from .simplex import COLUMN, MASS, ROW, WORD, WORK_PER_ARC, Costs
+from .simplex import WORD, WORK_PER_ARC, Costs
 
 N_SAMPLED = 32  # members of a run that turn a cut's direction towards its principal axis
 HASH_FACTOR, HASH_SHIFT = 2654435761, 12  # Knuth's multiplicative hash

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..portable import COLUMN, MASS, ROW
 from . import simplex
 from .compiler import (
     SUM_LANES,
@@ -46,7 +47,7 @@ NOISE = 8 * 2.0**-52  # the rounding error of a cost, relative to its terms
 LEFT, RIGHT, LINEAR, X_SQUARES, Y_SQUARES = 0, 2, 4, 5, 6
 WEIGHTS, ENTRIES, PRODUCTS, BLOCK, MARGINALS, PADDED = 7, 8, 11, 13, 14, 15
 GRADIENT, VERTEX_GRADIENT, TRIAL_PLAN, SCORES_AND_BASIS, N_BUFFERS = range(16, 21)
-ROW, COLUMN, MASS, ENTRY = range(4)  # a plan's entry, and its length
+ENTRY = 3  # numbers in a plan's entry: its row, column and mass
 N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
@@ -56,7 +57,6 @@ BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
 # A row of the table has both sides, as their sizes and five addresses each, and then these.
 SIZE, MATRIX, MASSES, FEATURES, PROFILES, AXES = range(6)
 X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
-SAME_SCORE = 1e-9  # the share within which two flips count as one
 
 
 class Objective(NamedTuple):
@@ -248,6 +248,7 @@ class Options(NamedTuple):
     n_quantiles: int
     starts: int  # BASIC_STARTS, GIVEN_PLANS or GIVEN_COSTS
     n_flips: int  # basic starts from the principal axes
+    same_score: float  # the share within which two flips count as one
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
 
@@ -378,14 +379,14 @@ def _axis_costs(
 
 
 @inner
-def _take_best(scores: Pointer) -> int:
+def _take_best(scores: Pointer, same_score: float) -> int:
     """The flip with the least score, or -1. It, and those of equal score, are struck off."""
     best = 0
     for flip in range(N_FLIPS):
         best = flip if scores[flip] < scores[best] else best
     least = scores[best]
     for flip in range(N_FLIPS):
-        scores[flip] = np.inf if scores[flip] <= least * (1 + SAME_SCORE) else scores[flip]
+        scores[flip] = np.inf if scores[flip] <= least * (1 + same_score) else scores[flip]
     return best if least < np.inf else -1
 
 
@@ -420,7 +421,7 @@ def search_loop(
                         plan[i * m + j] = x.weights[i] * y.weights[j]
                 count = _list_entries(plan, n, m, work.entries)
             else:  # the principal axes, under the most promising signs that are left
-                flip = _take_best(scores)
+                flip = _take_best(scores, options.same_score)
                 if flip < 0:
                     break
                 _axis_costs(x, y, objective, flip, alpha, ratio, work)

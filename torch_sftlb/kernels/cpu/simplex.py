@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..portable import COLUMN, MASS, POTENTIAL, ROW
 from .compiler import SUM_LANES, Array, Pointer, addresses, entry_point, in_chunks, inner
 from .intrinsics import as_index, at, lanes_equal, lowest_bit, move, pointer, smallest_lanes
 
@@ -32,7 +33,6 @@ from .intrinsics import as_index, at, lanes_equal, lowest_bit, move, pointer, sm
 TOTAL, NEXT_ROW, N_SWEEPS, N_PIVOTS, STATE_LENGTH = range(5)
 # A row of the table of problems. The last four are addresses.
 STATUS, N_ROWS, N_COLUMNS, ITEM_SIZE, COST, WEIGHTS, BASIS, OUTPUT, TABLE_WIDTH = range(9)
-ROW, COLUMN, MASS, POTENTIAL = range(4)  # the rows of an output
 NEW, PAUSED, SOLVED = range(3)
 WORD = 8  # bytes
 ROW_OVERHEAD = 16  # of pricing one row, in arcs

@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.memory import CPU_TILE
 from ...support.precision import matmul
 from ...support.types import Array
-from ..exact import COLUMN, MASS, ROW
 from .multiscale import N_CUT_AXES, N_TURNS, neighbours_together, staircase, swept
 
 N_QUERIES, N_FITS = 512, 30  # points that fit the map, and the most times that they do

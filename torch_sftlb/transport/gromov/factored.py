@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.checks import warn
 from ...support.memory import map_tensors, on_host, to_device, to_host, upload
 from ...support.precision import matmul
 from ...support.tracing import needs_grad
 from ...support.types import Array
 from .. import exact
-from ..exact import COLUMN, MASS, ROW
 from . import multiscale
 from .closest_points import SURE, ClosestPoints, Fit
 from .costs import Arcs

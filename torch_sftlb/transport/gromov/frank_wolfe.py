@@ -18,12 +18,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.memory import download, members_at, rows_at, upload
 from ...support.precision import matmul
 from ...support.tracing import has_values
 from ...support.types import Array
 from .. import entropic, exact
-from ..exact import COLUMN, MASS, ROW
 from ..line import NEGLIGIBLE_MASS
 from .costs import Network, Objective, Problem, Settings, objective_of
 from .preparation import N_QUANTILES, CoarseSpace
@@ -333,6 +333,7 @@ def _run_compiled(
         n_quantiles=N_QUANTILES + 1,
         starts=starts,
         n_flips=n_flips,
+        same_score=SAME_SCORE,
         screening=(screening.n_steps, screening.tolerance),
         finish=(finish.n_steps, finish.tolerance),
     )

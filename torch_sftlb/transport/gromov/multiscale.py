@@ -27,9 +27,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.precision import matmul
 from ...support.types import Array
-from ..exact import COLUMN, MASS, ROW
 from . import starts
 from .costs import Network, Problem, Settings
 from .factors import MEANS, ONES, gram
