@@ -168,6 +168,8 @@ def _check(operator, name, args, kwargs):
         _refuse("Expected a 'cuda' device type for generator but found 'cpu'")
     if name in NO_INTEGERS and not args[0].is_floating_point():
         _refuse(f"{name} is not implemented on CUDA for {args[0].dtype}")
+    if name in ("median", "kthvalue") and torch.are_deterministic_algorithms_enabled() and args[1:]:
+        _refuse(f"{name} with indices does not have a deterministic implementation on CUDA")
     indices = [i for i in args[1] if i is not None] if name in INDEXING else []
     takes_scalars = name in TAKE_HOST_SCALARS or torch.Tag.pointwise in operator.tags
     for t in tree_leaves((args, kwargs)):

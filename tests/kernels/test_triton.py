@@ -62,6 +62,19 @@ def test_selection_takes_few_instructions_and_spills_nothing(kind, n):
     assert 50 < count <= 250 and code.spilled_bytes == 0
 
 
+@pytest.mark.slow
+def test_each_square_is_rounded_by_itself():
+    """A plain product may be fused into the next sum. One that adds zero cannot be."""
+    ptx = instructions.compiled("select", {"DIM": 3}, 120).asm["ptx"]
+    assert re.search(r"fma\.rn\.f32(x2)?\s+\S+ (\S+) \2 ", ptx)
+    assert not re.search(r"mul(\.rn)?\.f32(x2)?\s+\S+ (%\w+), \3;", ptx)
+
+
+def test_the_trial_runs_its_backward_pass_on_its_own_thread():
+    """Inside a backward hook, autograd's thread for the card is the one that waits for it."""
+    assert not trial._on_fresh_thread(torch._C._is_multithreading_enabled)
+
+
 @pytest.fixture
 def race(monkeypatch):
     """Kernels that only move a clock on, by the seconds that a test gives them."""

@@ -155,3 +155,44 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
                 *(STLB(quadrature=rule, seed=0, backend=b)(x, 2 * x) for b in ("triton", "torch"))
             )
     assert sum("self-check" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
+def test_subnormal_squares_have_a_finite_gradient(quadrature, monkeypatch):
+    def flushing(block, rsqrt=tl.rsqrt):
+        return rsqrt(tl.where(block < 1.1754944e-38, 0.0, block))
+
+    if DEVICE == "cpu":  # the interpreter lacks a card's flush to zero
+        monkeypatch.setattr(tl, "rsqrt", flushing)
+    x = torch.tensor([[46.0, 0, 0], [47, 0, 0], [0, 1, 0]]).softmax(1).to(DEVICE).requires_grad_()
+    STLB(3, quadrature=quadrature, backend="triton")(x, torch.rand(4, 2).to(DEVICE)).backward()
+    assert x.grad.isfinite().all() and x.grad.any()
+
+
+def test_no_rounding_gives_a_column_outside_the_row(monkeypatch):
+    if DEVICE != "cpu":
+        pytest.skip("only the interpreter lets a pass be changed")
+    right, rng = selection._buckets, np.random.default_rng(0)
+
+    def unsteady(entries, origin, scale):
+        return right(entries * float(rng.uniform(0.9, 1.1)), origin, scale)
+
+    monkeypatch.setattr(selection, "_buckets", unsteady)
+    found = selection.select_ranks(Rows(torch.rand(1, 20, 90)), None, torch.arange(4, 90, 9)[None])
+    assert found.columns.min() >= 0 and found.columns.max() < 90
+
+
+def test_a_long_cloud_is_timed_on_some_rows_of_its_true_length(monkeypatch):
+    launches, right = [], selection.select_ranks
+
+    def counted(rows, lengths, ranks, n_rows):
+        launches.append((rows.n_columns(), n_rows))
+        return right(rows, lengths, ranks, n_rows)
+
+    for name, value in [("is_interpreted", lambda: False), ("timings", {})]:
+        monkeypatch.setattr(trial, name, value)
+    monkeypatch.setattr(trial, "MOST_TIMED_POINTS", 100)
+    monkeypatch.setattr(selection, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(selection, "select_ranks", counted)
+    trial.prefers_triton(trial.Variant(torch.device(DEVICE), 3, False, False), 500, 4, 500)
+    assert set(launches) == {(500, 2)} and min(*trial.timings.values()) > 0

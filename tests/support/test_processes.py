@@ -1,6 +1,7 @@
 """Threads, forked workers, process groups, and installs that are not ideal."""
 
 import gc
+import importlib.metadata
 import multiprocessing
 import os
 import shutil
@@ -226,6 +227,7 @@ def test_the_cache_is_outside_the_package_and_follows_every_source(tmp_path):
         helper.write("# changed")
     after = folder()
     assert before != after and before.parent == after.parent == tmp_path / "user" / "torch_sftlb"
+    assert importlib.metadata.version("numba") in after.name
     assert folder(str(tmp_path / "chosen")).is_relative_to(tmp_path / "chosen")
 
 

@@ -141,7 +141,7 @@ def _weights(member: Space) -> Tensor:
 def densest_part(member: Space, share: float) -> Space:
     """The share of the weight whose points have the closest neighbours."""
     weights, rank = _weights(member), min(max(2, member.size // NEIGHBOURHOOD), member.size)
-    order = member.distances.kthvalue(rank, 1).values.argsort(stable=True)
+    order = member.distances.topk(rank, 1, largest=False).values[:, -1].argsort(stable=True)
     before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
     kept = (weights * (before < share)).to(member.dtype)
     part = replace(record_of(member), weights=kept, uniform=bool((kept == kept[0]).all()))

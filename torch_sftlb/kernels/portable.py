@@ -1,6 +1,6 @@
 """The back end in plain torch, for any device, which defines what the others must give.
 
-It sorts each row, as Piening and Beinert (2025) do. Selection then takes the columns at which the
+It sorts each row, as Piening and Beinert (2026) do. Selection then takes the columns at which the
 mass passes some levels, and the mean rule integrates the sorted row between the edges of its bins.
 No value is ever read back to the host.
 """

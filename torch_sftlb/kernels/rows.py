@@ -121,9 +121,10 @@ class Rows(NamedTuple):
         def on_points(some: Tensor, every: Tensor, *rest: Tensor | None) -> Tensor:
             return function(self._between_points(some, every), *rest)
 
-        return map_rows(
-            on_points, [points], [points, *shared], self.n_columns(), always_recompute=True
-        )
+        # On MPS, cdist holds every difference of coordinates at once.
+        depth = points.shape[2] if points.is_mps and self.exceeds(MAX_DIRECT_DIM) else 1
+        width = self.n_columns() * depth
+        return map_rows(on_points, [points], [points, *shared], width, always_recompute=True)
 
     def mean_squares(self, mass: Tensor) -> Tensor:
         """Each row's squares (B, rows), summed with the columns' ``mass`` and in its type."""

@@ -48,7 +48,15 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     if not (tensor.is_cpu and device.type == "cuda"):
         return tensor.to(device)
     if not is_tracing() and tensor.nbytes <= MAX_PINNED_BYTES:
-        tensor = kept_for_replay(tensor.contiguous().pin_memory(), device)
+        try:
+            tensor = kept_for_replay(tensor.contiguous().pin_memory(), device)
+        except RuntimeError as error:
+            if not is_capturing(device):
+                raise
+            raise RuntimeError(
+                "This version of torch cannot pin host memory while a CUDA graph is captured. Move "
+                "weights and projections to the card, and stack ragged lists, before the capture."
+            ) from error
     return tensor.to(device, non_blocking=True)
 
 
@@ -106,6 +114,11 @@ def _capacity(device: torch.device) -> float:
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
     return min(limits, default=UNKNOWN_CAPACITY)
+
+
+def share_of_memory(share: float, device: torch.device) -> int:
+    """In bytes."""
+    return int(share * _capacity(device))
 
 
 def has_memory(n_bytes: float, device: torch.device) -> bool:

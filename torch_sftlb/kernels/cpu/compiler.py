@@ -44,7 +44,8 @@ CHUNKS_PER_THREAD = 4  # more even out the threads' loads, and each costs a call
 def _fingerprint() -> str:
     folder = Path(__file__).parent
     sources = [*sorted(folder.glob("*.py")), folder.parent / "portable.py"]  # for its constants
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in sources)).hexdigest()[:20]
+    digest = hashlib.sha256(b"\0".join(file.read_bytes() for file in sources)).hexdigest()[:20]
+    return f"{digest}-numba-{numba.__version__}"  # Numba discards what another version has cached
 
 
 class _Locator(caching._CacheLocator):

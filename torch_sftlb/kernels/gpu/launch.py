@@ -11,9 +11,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...support.memory import constant
 from ..rows import Rows
 
+SMALLEST_NORMAL: tl.constexpr = tl.constexpr(1.2e-38)  # of float32, rounded up
 BLOCK = 256  # entries that a warp holds at once
 # Without fused multiply-adds, distances tie exactly where those of the portable kernel do.
 OPTIONS = {"num_warps": 1, "enable_fp_fusion": False}
@@ -32,11 +32,33 @@ def locate_row(
 ) -> tuple[tl.tensor, ...]:
     """Where a row's data begin, its number in its member, and that member's place in tables.
 
-    Unless the batch is ragged, a table such as ``lengths`` has one entry for all members.
+    Unless the batch is ragged, a table such as ``ranks`` has one entry for all members.
     """
     member = row // per_member  # in 32 bits, where a division is short
     first = data + (member * DIM if DIM else row).to(tl.int64) * width
     return first, row - member * per_member, member * is_ragged
+
+
+@triton.jit
+def length_of(
+    lengths: tl.tensor, is_ragged: tl.tensor, member: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    return tl.load(lengths + member, is_ragged != 0, width)
+
+
+@triton.jit
+def _square(gap: tl.tensor) -> tl.tensor:
+    """Rounded by itself. For an RTX 50, Triton 3.5 and 3.6 would fuse a product into the next sum.
+
+    They do so in spite of ``OPTIONS``, and differently in each pass over a row.
+    """
+    return tl.fma(gap, gap, 0.0)
+
+
+@triton.jit
+def inverse_root(squares: tl.tensor) -> tl.tensor:
+    """0 at 0, and also for subnormal numbers, which a card's ``rsqrt`` would read as 0."""
+    return tl.rsqrt(tl.where(squares >= SMALLEST_NORMAL, squares, float("inf")))
 
 
 @triton.jit
@@ -52,11 +74,11 @@ def load_entries(
     entries = tl.load(first + j, j < n, 0)
     if DIM:
         gap = tl.load(first + own) - entries
-        entries = gap * gap
+        entries = _square(gap)
         for _ in tl.static_range(1, DIM):
             first += width
             gap = tl.load(first + own) - tl.load(first + j, j < n, 0)
-            entries += gap * gap
+            entries += _square(gap)
     return entries
 
 
@@ -66,10 +88,6 @@ def is_interpreted() -> bool:
 
 def on_device_of(tensor: Tensor) -> AbstractContextManager[object]:
     return torch.cuda.device(tensor.device) if tensor.is_cuda else nullcontext()
-
-
-def _one_length(device: torch.device, n: int) -> Tensor:
-    return torch.full((1,), n, dtype=torch.int32, device=device)
 
 
 def laid_out(rows: Rows) -> Rows:
@@ -85,13 +103,18 @@ def launch(
     lengths: Tensor | None,
     r: int,
     *rest: Tensor | int,
+    n_rows: int | None = None,
     **constants: int,
 ) -> None:
-    """``lengths`` is (B,) and int32, or None where no member is padded."""
+    """``lengths`` is (B,) and int32, or None where no member is padded.
+
+    ``n_rows`` stops a kernel that takes rows in turn after so many.
+    """
     data, n = rows.data.detach(), rows.n_columns()
     count, per_member, dim = data.shape
     data = (data.mT if rows.points else data).contiguous()
-    table = constant(_one_length, data.device, n) if lengths is None else lengths
-    sizes = int(lengths is not None), count * per_member, per_member, n, r
+    # Without lengths the table is never read. A cached one would lie in a CUDA graph's own pool.
+    table = data.view(torch.int32) if lengths is None else lengths
+    sizes = int(lengths is not None), n_rows or count * per_member, per_member, n, r
     with on_device_of(data):
         kernel[grid](data, table, *sizes, *rest, DIM=dim * rows.points, **constants, **OPTIONS)

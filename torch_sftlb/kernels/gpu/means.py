@@ -17,7 +17,15 @@ from torch import Tensor
 
 from ..portable import SLACK
 from ..rows import MAX_DIRECT_DIM, Rows
-from .launch import ROW_ARGUMENTS, laid_out, launch, load_entries, locate_row
+from .launch import (
+    ROW_ARGUMENTS,
+    inverse_root,
+    laid_out,
+    launch,
+    length_of,
+    load_entries,
+    locate_row,
+)
 from .selection import select_ranks
 
 BINS: tl.constexpr = tl.constexpr(16)  # that one program totals
@@ -49,7 +57,7 @@ def means_kernel(
     DIM: tl.constexpr,
 ) -> None:
     first, own, member = locate_row(data, is_ragged, tl.program_id(0), per_member, width, DIM)
-    row, n = tl.program_id(0).to(tl.int64), tl.load(lengths + member)
+    row, n = tl.program_id(0).to(tl.int64), length_of(lengths, is_ragged, member, width)
     # Each lane prepares one bin, and at the end finishes it. In between, it totals them all.
     slot = tl.arange(0, LANES)
     own_bin = tl.where(slot < BINS, tl.program_id(1) * BINS + slot, r)
@@ -125,7 +133,7 @@ def gradient_kernel(
     DIM: tl.constexpr,
 ) -> None:
     first, i, member = locate_row(data, is_ragged, tl.program_id(0), per_member, width, DIM)
-    row, n = tl.program_id(0).to(tl.int64), tl.load(lengths + member)
+    row, n = tl.program_id(0).to(tl.int64), length_of(lengths, is_ragged, member, width)
     densities += (row - i) * r
     limits += (row - i) * (r - 1)
     columns += (row - i) * (r - 1)
@@ -143,7 +151,7 @@ def gradient_kernel(
                 entries, i, j < width, densities + j, limits + j, columns + j, early, per_member, r
             )
             grads += tl.where(i < n, in_column, 0)
-            grads *= tl.rsqrt(tl.where(entries > 0, entries, float("inf"))) if ROOT else 2.0
+            grads *= inverse_root(entries) if ROOT else 2.0
             coordinates = first
             for axis in tl.static_range(DIM):
                 gaps = tl.load(coordinates + i) - tl.load(coordinates + j, j < width, 0)

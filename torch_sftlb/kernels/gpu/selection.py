@@ -16,8 +16,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...support.memory import HOST, share_of_memory
 from ..rows import Rows
-from .launch import BLOCK, ROW_ARGUMENTS, launch, load_entries, locate_row
+from .launch import BLOCK, ROW_ARGUMENTS, inverse_root, launch, length_of, load_entries, locate_row
 
 BUCKET_BITS: tl.constexpr = tl.constexpr(8)
 N_BUCKETS: tl.constexpr = tl.constexpr(2**BUCKET_BITS.value)
@@ -26,7 +27,9 @@ MARGIN: tl.constexpr = tl.constexpr(0.15)  # of the sample's range: the buckets 
 LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
 LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
 SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
-MAX_PROGRAMS, MAX_PACKED = 4096, 2**25  # each program has room for a row, and takes rows in turn
+# Each program has room for a row, and takes rows in turn. All that room together is MAX_PACKED
+# entries, or on a larger card a share of its memory, since long rows would get too few programs.
+MAX_PROGRAMS, MAX_PACKED, PACKED_SHARE = 4096, 2**25, 1 / 32
 OWN_ARGUMENTS = ["ranks", "work", "groups", "is_rooted", "columns", "entries_out", "slopes"]
 
 
@@ -170,7 +173,7 @@ def _store_entries(
 ) -> None:
     entry = load_entries(first, own, width, width, column, DIM)
     if DIM:
-        factor = tl.where(is_rooted != 0, tl.rsqrt(tl.where(entry > 0, entry, float("inf"))), 2.0)
+        factor = tl.where(is_rooted != 0, inverse_root(entry), 2.0)
         entry = tl.where(is_rooted != 0, tl.sqrt(entry), entry)
         for axis in tl.static_range(DIM):
             gap = tl.load(first + own) - tl.load(first + column, column < width, 0)
@@ -205,7 +208,7 @@ def select_kernel(
     row = tl.program_id(0)
     while row < n_rows:
         first, own, member = locate_row(data, is_ragged, row, per_member, width, DIM)
-        n = tl.load(lengths + member)
+        n = length_of(lengths, is_ragged, member, width)
         origin, scale = _bucket_range(first, own, width, n, DIM)
         counts, faults = tl.zeros((N_BUCKETS,), tl.int32), tl.zeros((BLOCK,), tl.float32)
         for start in range(0, n, BLOCK):
@@ -283,6 +286,8 @@ def select_kernel(
                     is_waiting &= ~is_found
                     within = tl.min(tl.where(is_waiting, rank - before, n))
             is_left &= ~is_next
+        # Should two passes ever round an entry differently, the column still lies in the row.
+        column = tl.minimum(tl.maximum(column, 0), n - 1)
         place = row.to(tl.int64) * r + level
         tl.store(columns + place, column.to(tl.int64), level < r)
         value, slope = entries_out + place, slopes + place * DIM
@@ -297,22 +302,28 @@ class Selected(NamedTuple):
     slopes: Tensor  # (B, rows, r, k): each distance's gradient in its row's point
 
 
-def n_programs(n_rows: int, n: int, r: int) -> tuple[int, int]:
+def n_programs(n_rows: int, n: int, r: int, device: torch.device = HOST) -> tuple[int, int]:
     """Of a launch: along the rows, and along the ranks."""
     n_groups = max(-(-r // LEVELS.value), 1)
-    return min(n_rows, max(min(MAX_PROGRAMS, MAX_PACKED // n) // n_groups, 1)), n_groups
+    room = 0 if device == HOST else share_of_memory(PACKED_SHARE, device) // torch.int32.itemsize
+    return min(n_rows, max(min(MAX_PROGRAMS, max(room, MAX_PACKED) // n) // n_groups, 1)), n_groups
 
 
-def select_ranks(rows: Rows, lengths: Tensor | None, ranks: Tensor) -> Selected:
-    """What stands at increasing int64 ranks: (B, r) within ``lengths``, or without them (1, r)."""
+def select_ranks(
+    rows: Rows, lengths: Tensor | None, ranks: Tensor, n_rows: int | None = None
+) -> Selected:
+    """What stands at increasing int64 ranks: (B, r) within ``lengths``, or without them (1, r).
+
+    For a timing, ``n_rows`` leaves all later rows unwritten.
+    """
     data, r, n = rows.data, ranks.shape[1], rows.n_columns()
     count, per_member, dim = data.shape
-    grid, shape = n_programs(count * per_member, n, r), (count, per_member, r)
+    grid, shape = n_programs(count * per_member, n, r, data.device), (count, per_member, r)
     work = data.new_empty((*grid, N_BUCKETS.value + n), dtype=torch.int32)
     groups = data.new_empty((*grid, SORTED.value), dtype=torch.int64)
     columns = data.new_empty(shape, dtype=torch.int64)
     found = Selected(columns, data.new_empty(shape), data.new_empty((*shape, dim * rows.points)))
     args = ranks.contiguous(), work, groups, int(not rows.squared), *found
     if r:  # a single bin has no inner edge
-        launch(select_kernel, grid, rows, lengths, r, *args, BLOCK=BLOCK)
+        launch(select_kernel, grid, rows, lengths, r, *args, n_rows=n_rows, BLOCK=BLOCK)
     return found

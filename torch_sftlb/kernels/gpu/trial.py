@@ -24,6 +24,7 @@ import torch
 from torch import Tensor
 
 from ...support.checks import warn
+from ...support.memory import tile_size
 from ...support.tracing import constant_when_compiled, is_capturing, is_compiling, is_tracing
 from .. import gpu, portable
 from ..rows import MAX_DIRECT_DIM, Rows, direct_distances
@@ -36,7 +37,7 @@ N_LEVELS = 19  # more than one program of the mean rule takes
 LONG = MAX_DIRECT_DIM + 1  # as a variant's dimension, it names the kernel for long vectors
 
 LEAST_TIMED_SIZE = 64  # shorter rows share one timing
-MOST_TIMED_POINTS = 8192  # a cloud is timed whole, so a larger one would take too long
+MOST_TIMED_POINTS = 8192  # a larger cloud would take too long, so only some of its rows are timed
 N_TURNS = 3  # more give a steadier timing, and a slower first call
 
 clock: Callable[[], float] = time.perf_counter
@@ -56,8 +57,14 @@ _faults: dict[Variant, Exception | None] = {}
 
 def _on_fresh_thread(function: Callable[[], Result]) -> Result:
     """A new thread is outside the caller's autocast, inference mode and transforms."""
+
+    def run() -> Result:
+        # Autograd has one thread for each card, and inside a backward hook that one waits for us.
+        with torch.autograd.set_multithreading_enabled(False):
+            return function()
+
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function).result()
+        return pool.submit(run).result()
 
 
 def _hard_case(variant: Variant) -> tuple[Rows, Tensor]:
@@ -67,6 +74,8 @@ def _hard_case(variant: Variant) -> tuple[Rows, Tensor]:
     shape = (2, n_points, variant.dim) if variant.dim else (2, 4, N_COLUMNS)
     data = rng.randint(-40, 40, shape) / 8.0  # so few bits that distances are exact
     data[0] = (data[0] / 4).round()
+    if 0 < variant.dim < LONG and not variant.means:
+        data[1] = (2 * data[1]).round() * 0.1  # rounding alone decides the order of these ties
     if not variant.dim:
         data[1, 0], data[1, 1, 7], data[1, 2] = 3, 1e3, rng.standard_normal(N_COLUMNS)
         data[0, 0] += rng.standard_normal(N_COLUMNS) * 1e-5
@@ -82,6 +91,8 @@ def _agrees(variant: Variant) -> bool:
     if variant.dim == LONG:
         some, every = rows.data[:, 1:], rows.data
         return torch.equal(gpu.differences(some, every), direct_distances(some, every))
+    if variant.means and variant.dim and not _agrees(Variant(device, variant.dim, False, False)):
+        return False  # its selection, on distances that round
     edges = torch.linspace(0, 1, N_LEVELS + 1, dtype=torch.float64, device=device)
     levels = (edges[:-1] + 1e-9) * mass.sum(1, keepdim=True)
     if not (variant.means or variant.dim):
@@ -177,7 +188,7 @@ def passes(device: torch.device, dim: int, means: bool, rooted: bool, forced: bo
 
 
 class Timing(NamedTuple):
-    """Seconds."""
+    """Seconds for the same number of rows."""
 
     triton: float
     portable: float
@@ -213,7 +224,7 @@ def _timed(variant: Variant, n: int, r: int, n_rows: int) -> Timing:
             torch.cuda.synchronize(device)
         return clock()
 
-    def seconds(kernel: ModuleType) -> float:
+    def whole(kernel: ModuleType) -> float:
         start = now()
         if variant.means:
             torch.autograd.grad(kernel.bin_means(rows, None, edges).sum(), rows.data)
@@ -221,7 +232,20 @@ def _timed(variant: Variant, n: int, r: int, n_rows: int) -> Timing:
             kernel.quantiles(rows, None, ranks)
         return now() - start
 
-    turns = [(seconds(gpu), seconds(portable)) for _ in range(N_TURNS)]  # the first warms up
+    def in_part() -> tuple[float, float]:
+        """One row for each warp, against one tile. Selection is most of the mean rule too."""
+        from .selection import select_ranks
+
+        points, in_tile = rows.data.detach(), min(max(tile_size(device) // n, 1), n_rows)
+        start = now()
+        select_ranks(rows.unrooted(), None, ranks, n_rows)
+        middle = now()
+        portable.select(Rows(direct_distances(points[:, :in_tile], points)), None, ranks)
+        return middle - start, (now() - middle) * n_rows / in_tile
+
+    is_long = variant.dim and n > MOST_TIMED_POINTS
+    # The first turn warms up.
+    turns = [in_part() if is_long else (whole(gpu), whole(portable)) for _ in range(N_TURNS)]
     return Timing(*map(min, zip(*turns, strict=True)))
 
 
@@ -241,9 +265,9 @@ def prefers_triton(variant: Variant, n: int, r: int, n_rows: int) -> bool:
         return True
     from .selection import n_programs
 
-    n = max(min(n, MOST_TIMED_POINTS) if variant.dim else n, LEAST_TIMED_SIZE)
+    n = max(n, LEAST_TIMED_SIZE)
     # As many warps as the real launch has. Further rows would only take their turns.
-    n_rows = n_programs(n_rows, n, r)[0]
+    n_rows = n_programs(n_rows, n, r, variant.device)[0]
     key = variant, _size_class(n), _size_class(max(r, 16)), _size_class(n_rows)
     if key not in timings:
         if is_capturing(variant.device) or is_tracing():

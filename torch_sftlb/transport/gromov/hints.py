@@ -24,6 +24,11 @@ MOSTLY = 0.6  # more than half, since a partner that is merely near counts in pa
 TIE = 1e-12  # of a row's squared norm: points whose gaps differ by less are equally near
 
 
+def _medians(rows: Tensor) -> Tensor:
+    """Of each column. On CUDA, ``median`` refuses to run under deterministic algorithms."""
+    return rows.sort(0).values[(len(rows) - 1) // 2]
+
+
 class Hints(NamedTuple):
     """What the user knows beforehand, about the points with weight."""
 
@@ -71,7 +76,7 @@ class KnownPairs:
     def __init__(self, pairs: Tensor, x: Network, y: Network) -> None:
         self.rows, columns = pairs[:: -(-len(pairs) // MAX_JUDGED)].to(y.matrix.device).T
         rows = y.matrix[0].double()
-        rows = rows - rows.median(0).values
+        rows = rows - _medians(rows)
         norms = rows.square().sum(1)
         gaps = norms[columns, None] + norms - 2 * matmul(rows[columns], rows.T)
         # For each known pair and each point of y: the share of y that lies nearer to its partner.
@@ -94,7 +99,7 @@ class Handedness:
     """For two clouds of one dimension. A plan mirrors them if its best rigid motion does."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y = (points.double() - points.double().median(0).values for points in (x, y))
+        self.x, self.y = (points.double() - _medians(points.double()) for points in (x, y))
 
     def _centred(self, plans: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both clouds (S, ., k) around the means of what takes part, and their covariance."""
