@@ -45,7 +45,7 @@ def write_pages(app: Sphinx) -> None:
             text = f"{name}\n{'=' * len(name)}\n\n"
             if not inspect.isclass(value):
                 text += f".. autofunction:: {path}\n\n"
-                value = inspect.signature(value).return_annotation
+                value = inspect.signature(value, eval_str=True).return_annotation
                 path = f"{value.__module__}.{value.__name__}"
             if value.__module__.startswith(project):
                 # Users call only the constructors of losses and transformers.

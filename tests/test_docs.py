@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import os
 import pkgutil
 import re
@@ -119,3 +120,11 @@ def test_the_torchrun_example():
     result = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, timeout=300)
     means = re.findall(r"\(20, 20\), mean ([\d.]+)", result.stdout)
     assert len(means) == 2 and means[0] == means[1], result.stderr
+
+
+def test_signatures_show_the_names_of_their_types():
+    public = [getattr(torch_sftlb, name) for name in torch_sftlb.__all__]
+    members = [m for kind in public for _, m in inspect.getmembers(kind, inspect.isroutine)]
+    ours = [f for f in public + members if (getattr(f, "__module__", "") or "")[:7] == "torch_s"]
+    lengths = {f.__qualname__: len(str(inspect.signature(f))) for f in ours}
+    assert "Space.from_graph" in lengths and {k: n for k, n in lengths.items() if n > 600} == {}

@@ -115,6 +115,7 @@ def test_format_4_opens_whole():
     assert stored["labelled"].carry({"c": 3, "b": 2, "a": 1}).tolist() == [3, 2, 1]
     close(stored["cells"].carry(np.array([1, np.nan, 4, 8])), [1, 7])
     mesh = stored["mesh"]
+    assert torch.equal(GW().match(mesh, mesh).vertex_partners[mesh.indices], mesh.indices)
     assert GW().match(mesh, mesh).carry(np.arange(4)).tolist() == mesh.indices.tolist()
 
 

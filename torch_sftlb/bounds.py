@@ -1,9 +1,11 @@
 """What exact FTLB proves about one pair: bounds on FGW, and that two spaces differ.
 
 FTLB lies below FGW, and any plan's cost above it. So a positive FTLB proves that two spaces are not
-isomorphic (Piening and Beinert, 2025). In floating point, "positive" must mean more than rounding
+isomorphic (Piening and Beinert, 2026). In floating point, "positive" must mean more than rounding
 could cause, so ``maybe_isomorphic`` first measures both spaces in units of their own noise.
 """
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -16,6 +18,7 @@ from torch.nn.functional import pad
 from .losses import FTLB, TLB
 from .losses.profiles import Profiles
 from .readers.arrays import is_geometric
+from .readers.geometric import features_of
 from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from .space.record import on_host, singles
 from .support import checks
@@ -147,7 +150,7 @@ def _relative_noise(*tensors: Tensor | None) -> float:
 def _has_features(space: SpaceLike) -> bool:
     if isinstance(space, Space):
         return space.n_features > 0
-    return is_geometric(space) and getattr(space, "x", None) is not None
+    return is_geometric(space) and features_of(space) is not None
 
 
 def _largest(tensors: Sequence[Tensor]) -> float:

@@ -1,9 +1,11 @@
 """From a space to its rows' quantiles, and to its cloud in R^(r+d).
 
 A point's lift is r quantiles of its distances to all points, followed by its features (Piening and
-Beinert, 2025). Neither depends on the coordinates, so the lifts of any two spaces can be compared.
+Beinert, 2026). Neither depends on the coordinates, so the lifts of any two spaces can be compared.
 The paper sorts each row, while the kernels here only select the entries that the rule needs.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn
@@ -17,11 +19,13 @@ from .kernels.portable import slack
 from .kernels.rows import MAX_DIRECT_DIM
 from .quadrature import Bins, Knots, Midpoint, Rule, fixed_rule
 from .space import Batch, Record, Space, as_batch, record_of
-from .space.reading import LIFT_REFUSAL, BaseSpace, read_stacked
+from .space.base import BaseSpace
+from .space.reading import LIFT_REFUSAL, read_stacked
 from .space.record import replace, with_width
 from .support import checks
 from .support.memory import COARSEN, constant, require_memory
 from .support.precision import WHOLE
+from .support.tracing import is_compiling
 from .support.types import Backend
 from .transport import line
 from .transport.sliced import Cloud
@@ -54,6 +58,13 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
     count, n = rows.data.shape[:2]
     if space.lifted and rows.n_columns() == rule.size():
         return rows.data
+    if isinstance(rule, Midpoint) and not is_compiling() and space.rare_share < 0.5 / rule.r:
+        checks.warn(
+            f"All but about {space.rare_share:.1%} of a matrix's entries are one value, as in a "
+            f"sparse adjacency. The {rule.r} midpoint quantiles of a row miss the others, so the "
+            "loss cannot see them. Pass quadrature='mean' to the loss, or use Space.from_graph. "
+            "If this is meant, build the space with validate=False."
+        )
     if isinstance(rule, Bins):  # an exact rule's lift holds whole rows, which serve any grid
         values = kernels.bin_means(rows, space.weights(), rule.edges(device), backend, space.padded)
     else:
@@ -125,7 +136,7 @@ class Recipe(NamedTuple):
     n_quantiles: int | None
     alpha: float | None
 
-    def require(self, other: "Recipe", name: str) -> None:
+    def require(self, other: Recipe, name: str) -> None:
         rules = [fixed_rule(one.quadrature, one.n_quantiles) for one in (self, other)]
         if rules[0] != rules[1] or self.alpha != other.alpha:
             raise ValueError(
@@ -149,7 +160,8 @@ def lifted(space: Record, dtype: torch.dtype, rule: Rule, backend: Backend) -> R
     values = values if batch.present is None else values * batch.present
     features, weights = (t if t is None else t.clone() for t in (space.features, space.weights))
     space = with_width(space, values if space.is_batch else values[0])
-    return replace(space, metric=None, lifted=True, features=features, weights=weights)
+    space = replace(space, metric=None, lifted=True, rare_shares=None)
+    return replace(space, features=features, weights=weights)
 
 
 class Lift(BaseSpace):
@@ -170,11 +182,11 @@ class Lift(BaseSpace):
             raise TypeError("Build a Lift with the lift method of STLB or SFTLB.")
         self._record, self._recipe = record, recipe
 
-    def _with(self, record: Record) -> "Lift":
+    def _with(self, record: Record) -> Lift:
         return Lift(record, self._recipe)
 
     @classmethod
-    def stack(cls, lifts: Iterable["Lift"]) -> "Lift":
+    def stack(cls, lifts: Iterable[Lift]) -> Lift:
         """A batch of single lifts of any sizes, padded with points of zero weight."""
         lifts = list(lifts)
         if not lifts or not all(isinstance(one, Lift) for one in lifts):
@@ -183,7 +195,7 @@ class Lift(BaseSpace):
         spaces = [quantiles_of(one, recipe, f"lifts[{k}]") for k, one in enumerate(lifts)]
         if recipe.n_quantiles is None and len({space.size for space in spaces}) > 1:
             raise ValueError("With n_quantiles=None, lifts must have one size. Fix n_quantiles.")
-        return cls(read_stacked(spaces, "lifts"), recipe)
+        return cls(read_stacked(spaces, "lifts")[0], recipe)
 
     @property
     def points(self) -> Tensor:

@@ -4,6 +4,8 @@ Values are given in the user's terms: by label, for a mesh's vertices, or for th
 coarsening. A ``MatchedSpace`` translates those to the rows of the plan.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -55,6 +57,14 @@ class MatchedSpace(NamedTuple):
         if mass is None:
             return self.weights.new_ones(self.n_given(), dtype=torch.float64)
         return (mass.double() / mass.max()).to(self.weights.device)
+
+    def heaviest_of_cells(self) -> Tensor:
+        """For each cell, the first of its original points that have the most weight."""
+        assert self.cells is not None
+        order = self.masses().argsort(descending=True, stable=True)
+        ranks = torch.arange(len(order), device=order.device)
+        firsts = order.new_full(self.weights.shape, len(order) - 1)
+        return order[firsts.scatter_reduce(0, self.cells[order], ranks, "amin")]
 
     def pooled(self, values: Tensor) -> Tensor:
         """The weighted mean (K, d) of values (n, d) over each cell."""
@@ -130,8 +140,8 @@ def _best_turn(x: Tensor, y: Tensor, mass: Tensor, mirror: bool, scale: bool) ->
 class Match:
     """The correspondence from x to y that ``GW().match(x, y)`` or ``FGW().match(x, y)`` found.
 
-    For a coarsened side, ``plan`` and ``partners`` are between cells, while :meth:`carry` and
-    :meth:`motion` take and give values for the original points.
+    For a coarsened side, ``plan`` and ``partners`` are between cells, while ``vertex_partners``,
+    :meth:`carry` and :meth:`motion` take and give values for the original points.
 
     Attributes:
         distance: the loss at this plan, squared if the loss is. It is above ``loss(x, y)`` only
@@ -163,12 +173,42 @@ class Match:
     @property
     def partners(self) -> Tensor:
         """For each point of x, the one of y that gets most of it, or -1 if mostly left out."""
+        for side, owner in ((self._x, "x"), (self._y, "y")):
+            if len(side.weights) == side.n_given() and side.origin.is_nearly_all_vertices():
+                checks.warn(
+                    f"partners numbers the {side.n_given():,} points of {owner}, which are not its "
+                    f"{side.origin.n_vertices:,} vertices: some were merged, dropped or reordered. "
+                    "For vertices, take match.vertex_partners. If the points are meant, take "
+                    "match.plan.to_dense().argmax(1)."
+                )
+        return self._partners()
+
+    @property
+    def vertex_partners(self) -> Tensor:
+        """For each original vertex of x, an original vertex of y, or -1 if it has none.
+
+        A vertex that was merged, or that is no sample, has the partner of the point that stands for
+        it. For other spaces than meshes, the vertices are the points before any coarsening.
+        """
+        x, y, partners = self._x, self._y, self._partners()
+
+        def at(values: Tensor, index: Tensor) -> Tensor:
+            index = index.to(partners.device)
+            return values.to(partners.device)[index].masked_fill(index < 0, -1)
+
+        partners = partners if y.cells is None else at(y.heaviest_of_cells(), partners)
+        partners = partners if y.origin.vertices is None else at(y.origin.vertices, partners)
+        partners = partners if x.cells is None else at(partners, x.cells)
+        points = x.origin.point_of_each_vertex()
+        return partners if points is None else at(partners, points)
+
+    def _partners(self) -> Tensor:
         (rows, columns, mass), moved = self._entries(), self._moved()
         most = torch.zeros_like(moved).scatter_reduce(0, rows, mass, "amax")
         options = columns.masked_fill((mass < most[rows]) | (moved[rows] == 0), -1)
         return rows.new_full(moved.shape, -1).scatter_reduce(0, rows, options, "amax")
 
-    def reversed(self) -> "Match":
+    def reversed(self) -> Match:
         """The same match, from y to x."""
         return Match(self.distance, self.plan.t().coalesce(), self._y, self._x)
 

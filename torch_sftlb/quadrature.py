@@ -1,6 +1,6 @@
 """Rules that sample a quantile function on (0, 1) at r places.
 
-Piening and Beinert (2025) take its values at knots, by default the midpoints of r equal bins. We
+Piening and Beinert (2026) take its values at knots, by default the midpoints of r equal bins. We
 add the means over the bins, which by Jensen's inequality never overestimate a distance. Ranks are
 computed in integers, since a knot often falls exactly on a jump.
 """

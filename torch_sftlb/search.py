@@ -5,6 +5,8 @@ a certified sliced bound. The smallest bound is always tightened next, to FTLB a
 distance itself, until it exceeds the k-th best distance.
 """
 
+from __future__ import annotations
+
 import heapq
 from bisect import insort
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """scikit-learn transformers. ``X`` is a list or array of anything that a loss takes."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 from typing import Any, Literal
@@ -91,7 +93,7 @@ class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         nested = {f"loss__{name}": value for name, value in (options or {}).items() if deep}
         return super().get_params(deep) | nested
 
-    def set_params(self, **params: Any) -> "_SpaceTransformer":
+    def set_params(self, **params: Any) -> _SpaceTransformer:
         nested = [key for key in params if key.startswith("loss__")]
         changes = {key.removeprefix("loss__"): params.pop(key) for key in nested}
         super().set_params(**params)
@@ -103,7 +105,7 @@ class _SpaceTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             self._default_options = (self._default_options or {}) | changes
         return self
 
-    def __sklearn_clone__(self) -> "_SpaceTransformer":
+    def __sklearn_clone__(self) -> _SpaceTransformer:
         twin = super().__sklearn_clone__()
         twin._default_options = self._default_options
         return twin
@@ -142,7 +144,7 @@ class SpaceDistances(_SpaceTransformer):
     def __init__(self, loss: Loss | None = None) -> None:
         self.loss = loss
 
-    def fit(self, X: Spaces, y: object = None) -> "SpaceDistances":
+    def fit(self, X: Spaces, y: object = None) -> SpaceDistances:
         self.spaces_ = self._fit(X)
         self._n_features_out = len(self.spaces_)
         return self
@@ -186,7 +188,7 @@ class SpaceKernel(_SpaceTransformer):
     def _squares(self, distances: Array) -> Array:
         return distances if self.loss_.squared else distances**2
 
-    def fit(self, X: Spaces, y: object = None) -> "SpaceKernel":
+    def fit(self, X: Spaces, y: object = None) -> SpaceKernel:
         self.fit_transform(X)
         return self
 
@@ -224,7 +226,7 @@ class SpaceVectors(_SpaceTransformer):
     def __init__(self, loss: SlicedLoss | None = None, length: int = 16) -> None:
         self.loss, self.length = loss, length
 
-    def fit(self, X: Spaces, y: object = None) -> "SpaceVectors":
+    def fit(self, X: Spaces, y: object = None) -> SpaceVectors:
         self.example_ = self._fit(X)[0]
         self._n_features_out = self._embed([]).shape[1]
         return self

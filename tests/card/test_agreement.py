@@ -13,9 +13,11 @@ import public_data
 from card.standing_in import needs_triton, with_triton
 from helpers import close, every_loss, leaves, space
 from torch_sftlb import FGW, FLB, GW, SFTLB, STLB, TLB, Space, barycenter, maybe_isomorphic, nearest
+from torch_sftlb.barycenter.starts import densest_part
 from torch_sftlb.kernels.gpu import selection, trial
 from torch_sftlb.losses import dense, pairwise
 from torch_sftlb.sklearn import SpaceDistances, SpaceKernel, SpaceVectors
+from torch_sftlb.support import memory
 
 CARD = "pretend"
 either_kernel = pytest.mark.parametrize(
@@ -185,8 +187,35 @@ def test_the_race_launches_as_many_warps_as_the_job(monkeypatch):
     trial.prefers_triton(trial.Variant(torch.device(CARD), 0, False, False), 10_000, 10, 10_000)
     variant, n, r, n_rows = timed[0]
     count, per_member, _ = trial._sample(variant, n, n_rows).data.shape
-    assert selection.n_programs(count * per_member, n, r) == (3355, 1)
-    assert selection.n_programs(10_000, 10_000, 10) == (3355, 1)
+    assert selection.n_programs(count * per_member, n, r, variant.device) == (4096, 1)
+    assert selection.n_programs(10_000, 10_000, 10, variant.device) == (4096, 1)
+
+
+@needs_triton
+def test_long_rows_get_more_warps_on_a_larger_card(monkeypatch):
+    warps = []
+    for size in (2e9, 24e9, 96e9):
+        monkeypatch.setattr(memory, "_capacity", lambda device, size=size: size)
+        warps.append(selection.n_programs(10**6, 10**6, 10, torch.device(CARD))[0])
+    assert warps == [33, 187, 750]
+
+
+def test_a_sparse_matrix_is_noticed_without_a_further_wait():
+    ring = torch.eye(41).roll(1, 0).to(CARD)
+    with pretend.counting() as counts, pytest.warns(UserWarning, match="quadrature='mean'"):
+        STLB()(Space.from_distances(ring), Space.from_distances(0 * ring, validate=False))
+    assert counts.syncs == 1
+
+
+def test_a_capture_that_cannot_pin_says_so(monkeypatch):
+    def refuse(tensor):
+        raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
+
+    x = torch.randn(5, 2).to(CARD)
+    monkeypatch.setattr(pretend.card, "capturing", True)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", refuse)
+    with pytest.raises(RuntimeError, match="before the capture"):
+        Space.from_points(x, weights=[1, 2, 3, 4, 5])
 
 
 @needs_triton
@@ -211,3 +240,14 @@ def test_the_three_uses_on_real_shapes(data):
         for on_cpu, on_card in zip(uses("cpu", "auto"), uses(CARD, "triton"), strict=True):
             assert on_card.is_cuda
             close(on_card, on_cpu, 1e-4)
+
+
+def test_hints_and_parts_run_under_deterministic_algorithms():
+    x = torch.randn(200, 3).to(CARD)
+    torch.use_deterministic_algorithms(True)
+    try:
+        match = GW().match(x, x.flip(0), pairs=[(0, 199), (1, 198), (2, 197)], mirror=False)
+        assert len(densest_part(Space.from_points(x), 0.5).points) in (100, 101)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert match.partners.tolist() == list(range(199, -1, -1))

@@ -12,6 +12,7 @@ from card.standing_in import needs_triton, with_triton
 from helpers import KNOTS, close
 from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
 from torch_sftlb.losses import dense
+from torch_sftlb.space import record_of
 from torch_sftlb.support import memory
 
 
@@ -135,6 +136,7 @@ def test_a_step_uploads_nothing_and_takes_no_qr():
 @pytest.mark.parametrize("loss", [FTLB(), FTLB(epsilon=0.1), FGW(), FGW(epsilon=0.1)], ids=repr)
 def test_a_small_job_takes_one_transfer_each_way(loss):
     xs, y = Space.stack([featured((n,), 3, n == 7) for n in (5, 7, 5, 9)]), featured((6,), None)
+    xs = Space(record_of(xs))  # or the call would stack the learned tensors again
     with pretend.counting() as forward:
         value = loss(xs, y)
     with pretend.counting() as backward:

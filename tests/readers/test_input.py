@@ -98,7 +98,7 @@ def test_a_bare_distance_matrix_is_refused(n, dim, offset):
     for bare in (distances, distances.numpy(), distances.expand(2, n, n), [distances]):
         with pytest.raises(ValueError, match=r"Space\.from_distances"):
             STLB()(bare, X)
-    for coordinates in (points(distances), torch.randn(n, n), torch.eye(n), torch.zeros(n, n)):
+    for coordinates in (points(distances), torch.randn(n, n), torch.zeros(n, n)):
         assert STLB()(coordinates, X) > 0
 
 

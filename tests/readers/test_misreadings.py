@@ -13,7 +13,17 @@ from sklearn.neighbors import kneighbors_graph
 from torch_geometric.data import Batch, Data
 
 from helpers import close, every_loss
-from torch_sftlb import FTLB, STLB, TLB, Space, barycenter, fgw_bounds, maybe_isomorphic, nearest
+from torch_sftlb import (
+    FTLB,
+    GW,
+    STLB,
+    TLB,
+    Space,
+    barycenter,
+    fgw_bounds,
+    maybe_isomorphic,
+    nearest,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -70,8 +80,8 @@ def test_geometric_data_without_edges_points_to_its_constructor():
     for data, meant in ((Data(pos=pos, face=face), "from_mesh"), (Data(pos=pos), "from_points")):
         with pytest.warns(UserWarning, match=meant):
             Space.from_graph(data)
-        with pytest.raises(ValueError, match=meant):
-            STLB()(data, pos)
+    with pytest.raises(ValueError, match="from_mesh"):
+        STLB()(Data(pos=pos, face=face), pos)
 
 
 def test_nodes_are_matched_by_label():
@@ -290,3 +300,86 @@ def test_mesh_objects_without_faces():
     for read in (Space.from_mesh, Space.from_points, lambda empty: STLB()(empty, points)):
         with pytest.raises(ValueError, match="empty PolyData"):
             read(pyvista.PolyData())
+
+
+RING = torch.tensor(nx.to_numpy_array(nx.cycle_graph(41)))
+
+
+@pytest.mark.parametrize("matrix", [RING, 1 - RING, RING.bool(), RING - RING.roll(5, 0)])
+@pytest.mark.parametrize("loss", [STLB(), TLB(10)], ids=repr)
+def test_midpoints_that_miss_a_sparse_matrix_get_a_warning(matrix, loss):
+    sparse, flat = Space.from_distances(matrix), Space.from_distances(0 * RING)
+    for call in (lambda: loss(sparse, flat), lambda: loss.pairwise(Space.stack([flat, sparse]))):
+        with pytest.warns(UserWarning, match="quadrature='mean'"):
+            call()
+    for sighted in (STLB(quadrature="mean"), STLB(41), STLB(None), TLB()):
+        assert sighted(sparse, flat) > 0
+    loss(Space.from_distances(matrix, validate=False), Space.stack([flat, sparse])[0])
+
+
+def test_ordinary_matrices_with_ties_get_no_warning():
+    padded, mask = torch.zeros(60, 60), torch.arange(60) < 4
+    padded[:4, :4] = Space.from_graph(nx.path_graph(4)).distances
+    spaces = [Space.from_distances(m) for m in (1 - torch.eye(50), RING[:9, :9], torch.ones(1, 1))]
+    spaces += [Space.from_distances(padded, weights=mask), Space.from_graph(nx.star_graph(60))]
+    assert STLB().pairwise(spaces).isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(4, 6, 6), (6, 6), (2, 40, 40)])
+def test_a_bare_symmetric_matrix_gets_a_warning(shape):
+    logits, y = torch.randn(shape), torch.randn(5, 2)
+    soft = (logits + logits.mT).sigmoid()
+    for given in (soft, soft.bfloat16(), soft.numpy()):
+        with pytest.warns(UserWarning, match="like an adjacency"):
+            STLB()(given, y)
+    for points in (Space.from_points(soft), logits, logits + 100, torch.eye(3)):
+        assert STLB()(points, y) > 0
+
+
+def test_an_array_beside_renumbered_nodes_gets_a_warning():
+    graph, values = nx.Graph([(3, 1), (1, 0), (0, 2)]), np.array([1.0, 2, 3, 4])
+    match = GW().match(graph, graph)
+    for call in (
+        lambda: Space.from_graph(graph, values),
+        lambda: Space.from_graph(graph, weights=values.tolist()),
+        lambda: match.carry(values),
+    ):
+        with pytest.warns(UserWarning, match="order of their insertion"):
+            call()
+    close(Space.from_graph(graph, dict(enumerate(values))).features[:, 0], [4, 2, 1, 3])
+    close(Space.from_graph(graph, dict(zip(graph, values, strict=True))).features[:, 0], values)
+    for ordinary in (nx.path_graph(4), nx.path_graph("dcba"), nx.path_graph([7, 3, 5, 1])):
+        close(Space.from_graph(ordinary, values).features[:, 0], values)
+
+
+def scan(repeated):
+    """A bumpy sphere. One face has its own copy of a vertex, and that copy is listed first."""
+    vertices = SPHERE.vertices * np.random.default_rng(1).uniform(0.8, 1.2, (42, 1))
+    faces = SPHERE.faces + 1
+    faces[tuple(np.argwhere(faces == repeated + 1)[0])] = 0
+    return np.vstack([vertices[repeated], vertices]), faces
+
+
+def test_vertex_partners_of_scans_with_a_repeated_vertex():
+    (u, u_faces), (v, v_faces) = scan(5), scan(20)
+    match = GW().match(Space.from_mesh(u, u_faces), Space.from_mesh(v, v_faces))
+    torch.save(match, file := io.BytesIO())
+    for same in (match, torch.load(io.BytesIO(file.getvalue()))):
+        close(v[same.vertex_partners], u)
+    close(u[match.reversed().vertex_partners], v)
+    with pytest.warns(UserWarning, match="vertex_partners"):
+        assert len(match.partners) == 42
+
+
+def test_vertex_partners_of_samples_cells_and_clouds():
+    vertices, faces = scan(5)
+    vertices = np.vstack([vertices, [9, 9, 9]])  # no face uses it
+    sampled = Space.from_mesh(vertices, faces, n_points=20)
+    for space in (sampled, sampled.coarsened(15)):
+        match = GW().match(space, space)
+        assert match.partners.tolist() == list(range(space.size))
+        partners = match.vertex_partners
+        assert partners[-1] == -1 and set(partners[:-1].tolist()) <= set(sampled.indices.tolist())
+        assert np.linalg.norm(vertices[partners] - vertices, axis=1)[:-1].mean() < 0.6
+    match = GW().match(vertices[1:], vertices[:0:-1])
+    assert torch.equal(match.vertex_partners, match.partners)

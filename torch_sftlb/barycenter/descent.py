@@ -1,6 +1,6 @@
 """The mean squared loss to the inputs, and free descent on it from a batch of starts at once.
 
-This is Piening and Beinert's (2025) barycenter: Adam on each coordinate. Unlike there, the inputs
+This is Piening and Beinert's (2026) barycenter: Adam on each coordinate. Unlike there, the inputs
 are encoded once, the directions stay fixed, rates are relative to the inputs' scale, and each start
 keeps the best point that it has seen. ``smooth`` descends on the same objective.
 """

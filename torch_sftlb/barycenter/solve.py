@@ -1,5 +1,7 @@
 """``barycenter``: read its arguments, choose a method, and run it step by step."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import islice
 from typing import Literal

@@ -1,5 +1,7 @@
 """What all losses share: reading input, batches, roots, reductions and distance matrices."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, get_args

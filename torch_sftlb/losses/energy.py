@@ -4,6 +4,8 @@ It averages the distances between all points' profiles, where TLB transports the
 those by a sweep along the line. Here they are W_2, which for equal weights is one matrix product.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from torch import Tensor

@@ -1,5 +1,7 @@
 """GW (Mémoli, 2011) and FGW (Vayer et al., 2019): the cost of the best plan that a search finds."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, TypeAlias
 

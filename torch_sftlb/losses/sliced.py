@@ -1,9 +1,11 @@
-"""STLB and SFTLB: sliced Wasserstein distances between lifts (Piening and Beinert, 2025).
+"""STLB and SFTLB: sliced Wasserstein distances between lifts (Piening and Beinert, 2026).
 
 ``lift`` gives each point the quantiles of its distances, and ``transport.sliced`` compares the two
 clouds. The paper sorts each row and scales the lift. We select only the quantiles, and scale the
 directions, which are fewer than the points.
 """
+
+from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
@@ -12,6 +14,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from .. import kernels
 from ..kernels.rows import Rows
@@ -103,7 +106,8 @@ class SlicedLoss(LineLoss):
             options = self.projections == "orthogonal", self.seed, self.backend
             directions = sliced.directions(like, self.n_projections, r + d, *options)
         elif self.projections.shape[1] == r + d:
-            directions = to_device(self.projections.to(like.dtype), like.device)
+            # An optimizer moves learned directions off unit length, which would scale the loss.
+            directions = to_device(normalize(self.projections.to(like.dtype), dim=1), like.device)
         else:
             raise ValueError(
                 f"projections has {self.projections.shape[1]} columns, but the lift has {r} "
@@ -261,7 +265,8 @@ class STLB(SlicedLoss):
         n_projections: the number L. Orthogonal ones round an L above r up to whole bases.
         quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
             or a pair ``(knots, weights)``.
-        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r) of unit rows.
+        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r) of unit rows. Those of a
+            ``Parameter`` are learned, and scaled to unit length at each call.
         seed: an integer below 2³² fixes the directions. None draws fresh ones at each call.
         rescale: multiply by ``sqrt(r)``, which gives the scale of :class:`TLB`. With midpoints,
             the value can then exceed the true distance.
@@ -295,7 +300,8 @@ class SFTLB(SlicedLoss):
         n_projections: the number L. Orthogonal ones round an L above r + d up to whole bases.
         quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
             or a pair ``(knots, weights)``.
-        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r + d) of unit rows.
+        projections: ``"orthogonal"``, ``"iid"``, or a tensor (L, r + d) of unit rows. Those of
+            a ``Parameter`` are learned, and scaled to unit length at each call.
         seed: an integer below 2³² fixes the directions. None draws fresh ones at each call.
         rescale: multiply by ``sqrt(r + d)``, which gives the scale of :class:`FTLB`. With
             midpoints, the value can then exceed the true distance.

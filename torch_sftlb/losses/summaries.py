@@ -1,5 +1,7 @@
 """FLB and SLB (Mémoli, 2011), which summarise a space by one distribution on the line."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import torch

@@ -1,9 +1,11 @@
 """TLB and FTLB: optimal transport between the points' distributions of distances.
 
-The bound is Mémoli's (2011), and its fused form Piening and Beinert's (2025). The plan is found
+The bound is Mémoli's (2011), and its fused form Piening and Beinert's (2026). The plan is found
 without gradients, from all ground costs. The value is then computed again from the matched pairs
 alone, so the backward pass is as sparse as the plan.
 """
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import ClassVar

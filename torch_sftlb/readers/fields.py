@@ -1,13 +1,15 @@
 """Read the arguments of one space together."""
 
-from typing import TypedDict
+from collections.abc import Callable
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
+from ..support.memory import to_device
 from ..support.tracing import has_values
-from ..support.types import Foreign, Metric
-from . import arrays, labels, mesh_formats, validation
+from ..support.types import Array, Foreign, Metric
+from . import arrays, geometric, labels, mesh_formats, validation
 from .labels import Origin, labelled
 
 
@@ -22,6 +24,16 @@ class Fields(TypedDict, total=False):
     uniform: bool
     columns: tuple[str, ...] | None
     origins: tuple[Origin] | None
+    rare_shares: tuple[float, ...] | None
+
+
+class Split(NamedTuple):
+    """Spaces whose points are rows of the same tensors, as in a PyTorch Geometric batch."""
+
+    members: list[Fields]
+    rows: list[Array]  # of each member
+    joined: dict[str, Tensor]  # those tensors, by the name of their field
+    is_batch: bool
 
 
 def _checked(values: Tensor, name: str, may_shift: bool) -> Tensor:
@@ -36,8 +48,9 @@ def read(
     features: Foreign,
     weights: Foreign,
     validate: bool,
+    may_be_sparse: bool = False,
 ) -> Fields:
-    """Points under a ``metric``, or without one a matrix."""
+    """Points under a ``metric``, or without one a matrix, which may be mostly one value."""
     if data is None:
         raise TypeError(f"{name} is None. Pass a tensor or an array.")
     if metric is None:
@@ -56,10 +69,12 @@ def read(
         features = validation.per_point(features, "features", shape, vectors=True)
     if weights is not None:
         weights = validation.per_point(weights, "weights", shape, vectors=False)
-    uniform = weights is None
+    uniform, rare_shares = weights is None, None
     if validate and has_values(data):
         tensors = [data] if features is None else [data, features]
-        is_ordinary, extremes = validation.screen(tensors, weights)
+        sample = validation.sampled_rows(data, weights) if may_be_sparse and not metric else []
+        is_ordinary, extremes, sample = validation.screen(tensors, weights, also=sample)
+        rare_shares = validation.rare_shares(*sample) if sample and is_ordinary else None
         if not is_ordinary:
             data = _checked(data, name, may_shift)
             features = None if features is None else _checked(features, "features", False)
@@ -74,7 +89,50 @@ def read(
         "uniform": uniform,
         "columns": columns,
         "origins": labelled(names) if data.ndim == 2 else None,
+        "rare_shares": rare_shares,
     }
+
+
+def split(
+    nodes: geometric.Nodes,
+    given: dict[str, Foreign],
+    device: torch.device | None,
+    read_member: Callable[..., Fields],
+) -> Split:
+    """``read_member`` takes a member's nodes, and its own rows of each of the ``given`` values."""
+    assert nodes.members is not None
+    joined = {}
+    for name, values in given.items():
+        if values is not None:
+            is_placed, values = isinstance(values, Tensor), arrays.densified(values)
+            values = nodes.flattened(arrays.as_tensor(values, name))
+            values = values if is_placed or device is None else to_device(values, device)
+            joined[name] = validation.per_point(values, name, (nodes.total(),), name != "weights")
+    members = []
+    for rows in nodes.members:
+        is_run = len(rows) > 0 and rows[-1] - rows[0] + 1 == len(rows)
+        index = slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
+        own = {name: joined[name][index] if name in joined else None for name in given}
+        members.append(read_member(index, *own.values()))
+    columns = labels.of_columns(given["features"])
+    return Split(
+        [{**m, "columns": columns} for m in members], nodes.members, joined, nodes.is_batch
+    )
+
+
+def read_points(
+    points: Foreign, metric: Metric, features: Foreign, weights: Foreign, validate: bool
+) -> Fields | Split:
+    """As ``read``, and a PyTorch Geometric batch as its clouds."""
+    has_points = arrays.is_geometric(points) and getattr(points, "pos", None) is not None
+    if not has_points or (nodes := geometric.nodes_of(points)).members is None:
+        return read("points", points, metric, features, weights, validate)
+
+    def member(_: object, own: Tensor, *rest: Foreign) -> Fields:
+        return read("points", own, metric, rest[0], rest[1], validate)
+
+    given = {"data": points.pos, "features": features, "weights": weights}
+    return split(nodes, given, getattr(points.pos, "device", None), member)
 
 
 def read_bare(points: Foreign, name: str) -> Tensor:
@@ -107,5 +165,5 @@ def checked_clouds(clouds: dict[str, Tensor]) -> dict[str, Tensor]:
         if has_values(tensors[0]) and not validation.screen(tensors, are_bare=True)[0]:
             clouds = {name: _checked(points, name, True) for name, points in clouds.items()}
             for name, points in clouds.items():
-                validation.not_a_distance_matrix(points, name)
+                validation.not_a_matrix(points, name)
     return clouds

@@ -6,7 +6,6 @@ Pairs without a path get a finite distance, just beyond all others, where the te
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +19,14 @@ from ..support import checks
 from ..support.checks import warn
 from ..support.memory import HOST, require_memory
 from ..support.types import Array, Foreign
-from . import arrays, fields, labels, validation
+from . import arrays, fields, geometric, labels
 from .arrays import as_array, as_tensor, densified
 from .labels import labelled
 from .validation import warn_if_tracked
 
 MAX_SCANNED = 2**22  # nodes and edges in one call of SciPy, which cannot see Ctrl-C
 ROUNDING = 1e-5  # by which the two lengths of an undirected edge may differ
+UNUSED = object()  # as the features: the loss ignores them, so even a default is not read
 BYTES_PER_ENTRY = 16  # SciPy's float64, and the copies on the way to the result's type
 
 
@@ -41,7 +41,7 @@ class EdgeList(NamedTuple):
     weights: Foreign
     directed: bool | None = None  # None: the container cannot say
     device: torch.device | None = None
-    boundaries: list[int] | None = None  # of the members of a PyTorch Geometric batch
+    layout: geometric.Nodes | None = None  # of PyTorch Geometric data, which may be a batch
     nodes: labels.Labels | None = None  # their names
 
 
@@ -109,6 +109,8 @@ def _from_networkx(
     def per_node(value: Foreign, name: str) -> Foreign:
         if isinstance(value, str):
             return _collect(list(graph.nodes(data=True)), value, name, "node")
+        if value is not None and value is not UNUSED and labels.of_rows(value) is None:
+            labels.warn_if_renumbered(list(graph), name, "graph")
         return _by_node(value, list(graph), name)
 
     edges = [((u, v), attributes) for u, v, attributes in graph.edges(data=True)]
@@ -125,14 +127,6 @@ def _from_networkx(
     return found._replace(device=_placed(None, edge_length), nodes=list(graph))
 
 
-def _geometric_constructor(data: Foreign) -> str | None:
-    """What to call instead, for PyTorch Geometric data that has positions and no edges."""
-    if getattr(data, "edge_index", None) is not None or getattr(data, "pos", None) is None:
-        return None
-    has_faces = getattr(data, "face", None) is not None
-    return "Space.from_mesh(data)" if has_faces else "Space.from_points(data.pos)"
-
-
 def _from_geometric(
     data: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
 ) -> EdgeList:
@@ -141,28 +135,19 @@ def _from_geometric(
             raise ValueError(f"{name}={value!r}, but the graph has only {sorted(data.keys())}.")
         return getattr(data, value) if isinstance(value, str) else value
 
-    if hasattr(data, "node_types"):
-        raise TypeError("graph is heterogeneous. Convert it with graph.to_homogeneous().")
-    n, edges = data.num_nodes or 0, data.edge_index
-    if edges is None and "adj_t" in data:
-        raise ValueError("graph has adj_t but no edge_index. Pass it before ToSparseTensor.")
-    if meant := _geometric_constructor(data):
-        warn(
-            "graph has positions but no edge_index, so all its nodes are equally far apart. "
-            f"You may mean {meant}. For a graph without edges, give it an empty edge_index."
-        )
-    i, j = np.empty((2, 0), int) if edges is None else as_array(edges, "edge_index").astype(int)
-    if len(i) and not (min(i.min(), j.min()) >= 0 and max(i.max(), j.max()) < n):
-        raise ValueError(f"graph.edge_index names nodes outside 0 to {n - 1}. Check num_nodes.")
-    lengths = resolve("edge_weight" if edge_length is True else edge_length, "edge_length")
+    nodes = geometric.nodes_of(data)
+    edges, n = geometric.edges_of(data, nodes), nodes.total()
+    i, j = edges.sources, edges.targets
+    if edge_length is True:
+        edge_length = "edge_weight" if edges.values is None else edges.values
+    lengths = geometric.at_edges(resolve(edge_length, "edge_length"), edges, nodes)
     if labels.of_rows(lengths) is not None:
         lengths = _by_edge(lengths, list(zip(i.tolist(), j.tolist(), strict=True)), True)
-    features = data.x if features is None else resolve(features, "features")
-    device, lengths = _placed(edges, lengths), _lengths(lengths, len(i))
+    features = geometric.features_of(data) if features is None else resolve(features, "features")
+    device, lengths = _placed(edges.given, lengths), _lengths(lengths, len(i))
     features = _by_node(features, range(n), "features")
     weights = _by_node(resolve(weights, "weights"), range(n), "weights")
-    ends = None if getattr(data, "ptr", None) is None else data.ptr.tolist()
-    return EdgeList(n, i, j, lengths, features, weights, device=device, boundaries=ends)
+    return EdgeList(n, i, j, lengths, features, weights, device=device, layout=nodes)
 
 
 def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
@@ -346,8 +331,9 @@ def read(
     edge_length: Foreign = None,
     unreachable: float | str | None = None,
     directed: bool | None = None,
-) -> fields.Fields | list[fields.Fields]:
-    """One graph, or a list for a PyTorch Geometric batch."""
+    validate: bool = True,
+) -> fields.Fields | fields.Split:
+    """One graph, or the members of a PyTorch Geometric batch."""
     if isinstance(unreachable, str):
         checks.choice(unreachable, "unreachable", ["error"])
     elif unreachable is not None:
@@ -356,29 +342,16 @@ def read(
     graph = _read_edges(source, features, weights, edge_length)
     matrix = _adjacency(graph, directed)
 
-    def part(values: Foreign, name: str, span: slice) -> Foreign:
-        if values is None or graph.boundaries is None:
-            return values
-        values = arrays.as_tensor(arrays.densified(values), name)
-        return validation.per_point(values, name, (graph.n_nodes,), name == "features")[span]
-
-    def member(span: slice) -> fields.Fields:
-        own = matrix if graph.boundaries is None else matrix[span, span]
+    def member(rows: slice | Array | None, features: Foreign, weights: Foreign) -> fields.Fields:
+        own = matrix if rows is None else matrix[rows][:, rows]
         distances: Foreign = _distances(own, graph.lengths, unreachable)
         if graph.device is not None:
             distances = torch.from_numpy(distances).to(graph.device)
-        data = part(graph.features, "features", span), part(graph.weights, "weights", span)
-        found = fields.read("distances", distances, None, *data, True)
-        columns = labels.of_columns(graph.features)
-        return {**found, "columns": columns, "origins": labelled(graph.nodes)}
+        return fields.read("distances", distances, None, features, weights, validate)
 
-    members = [member(slice(*ends)) for ends in pairwise(graph.boundaries or [0, graph.n_nodes])]
-    return members[0] if graph.boundaries is None else members
-
-
-def require_edges(graph: Foreign, name: str) -> None:
-    """A graph that came without a constructor must not be a mesh or a cloud."""
-    if arrays.is_geometric(graph) and (meant := _geometric_constructor(graph)):
-        raise ValueError(
-            f"{name} has positions but no edge_index, so it is no graph. Pass {meant}."
-        )
+    given = {"features": None if graph.features is UNUSED else graph.features}
+    given["weights"] = graph.weights
+    if graph.layout is not None and graph.layout.members is not None:
+        return fields.split(graph.layout, given, graph.device, member)
+    origins = labelled(graph.nodes, arrays.is_networkx(source))
+    return {**member(None, *given.values()), "origins": origins}

@@ -9,6 +9,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..support.checks import warn
@@ -16,6 +17,8 @@ from ..support.types import Foreign
 from .arrays import is_instance, is_labelled
 
 Labels: TypeAlias = Sequence[Hashable]
+
+NEARLY_ALL = 0.8  # of a mesh's vertices; with fewer points, nobody takes one for the other
 
 
 def of_rows(value: Foreign) -> Labels | None:
@@ -44,6 +47,18 @@ def of_columns(value: Foreign) -> tuple[str, ...] | None:
 def are_numbering(labels: Labels) -> bool:
     """Whether these only count 0, 1, 2, and so name nothing."""
     return all(str(label) == str(k) for k, label in enumerate(labels))
+
+
+def warn_if_renumbered(nodes: Labels, name: str, owner: str) -> None:
+    """For values without labels, which could be listed by node number or in the graph's order."""
+    numbers = list(range(len(nodes)))
+    if list(nodes) != numbers and set(nodes) == set(numbers):
+        warn(
+            f"The nodes of {owner} are the numbers 0 to {len(nodes) - 1}, but in the order of "
+            f"their insertion, {list(nodes[:4])}, and {name} is read in that order. If it is "
+            f"listed by node number, pass dict(enumerate({name})). If that order is meant, pass "
+            f"dict(zip({owner}, {name}))."
+        )
 
 
 def places(wanted: Labels, present: Labels) -> list[int] | None:
@@ -152,10 +167,14 @@ class Origin(NamedTuple):
     vertices: Tensor | None = None  # of a mesh: the vertex that each point is
     n_vertices: int = 0
     weights: Tensor | None = None  # after coarsening, if they differ
+    points: Tensor | None = None  # of a mesh: the point that stands for each vertex, or -1
+    is_graph: bool = False  # the labels are the nodes of a NetworkX graph
 
     def by_label(self, values: Foreign, name: str, owner: str) -> Foreign | None:
         """A series, frame or dict in the order of the points. None: read it by position."""
         own, wanted = of_rows(values), self.labels
+        if own is None and wanted is not None and self.is_graph:
+            warn_if_renumbered(wanted, name, owner)
         if own is None or wanted is None:
             return None
         if not isinstance(values, Mapping):
@@ -187,10 +206,23 @@ class Origin(NamedTuple):
             )
         return values
 
+    def is_nearly_all_vertices(self) -> bool:
+        """Whether a mesh's points are so like its vertices that the two are easily confused."""
+        if self.vertices is None or len(self.vertices) < NEARLY_ALL * self.n_vertices:
+            return False
+        return len(self.vertices) < self.n_vertices or not bool((self.vertices.diff() > 0).all())
 
-def labelled(names: Labels | None) -> tuple[Origin] | None:
+    def point_of_each_vertex(self) -> Tensor | None:
+        """None for other spaces than meshes. Format 4 stored only the vertices that were kept."""
+        if self.vertices is None or self.points is not None:
+            return self.points
+        kept = torch.arange(len(self.vertices), device=self.vertices.device)
+        return kept.new_full((self.n_vertices,), -1).scatter(0, self.vertices, kept)
+
+
+def labelled(names: Labels | None, is_graph: bool = False) -> tuple[Origin] | None:
     """As a single space's record holds it."""
-    return None if names is None else (Origin(names),)
+    return None if names is None else (Origin(names, is_graph=is_graph),)
 
 
 def _plain(label: Hashable) -> Hashable:

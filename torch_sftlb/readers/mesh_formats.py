@@ -14,6 +14,7 @@ import numpy as np
 
 from ..support.checks import warn
 from ..support.types import Array, Foreign
+from . import geometric
 from .arrays import as_array, is_geometric, is_instance
 
 # Each element's polygons, by corner. Curved elements list their corners first, and count by those.
@@ -70,7 +71,7 @@ def _parts(mesh: Foreign) -> tuple[Foreign, Foreign] | None:
         blocks = _vtk_blocks(*map(np.asarray, parts)) if grid.n_cells else []
         return np.array(grid.points), [block for block in blocks if _has_area(*block)]
     if is_geometric(mesh):
-        if getattr(mesh, "ptr", None) is not None:
+        if geometric.is_batch(mesh):
             raise ValueError("The mesh is a Batch. Stack a space for each of its to_data_list().")
         has_faces = getattr(mesh, "face", None) is not None
         return None if mesh.pos is None else (mesh.pos, mesh.face.T if has_faces else None)

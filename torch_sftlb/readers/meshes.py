@@ -429,6 +429,7 @@ def read(
     n_points: int | None,
     method: str,
     separate_parts: bool,
+    validate: bool,
 ) -> fields.Fields:
     """The samples' distances, features, weights and vertex indices."""
     across_faces = checks.choice(method, "geodesics", ["edges", "surface"]) == "surface"
@@ -475,7 +476,8 @@ def read(
     indices = placed(kept := surface.original[samples])
     features = None if features is None else features[indices]
     distances = placed(_distances(surface, samples, across_faces))
-    found = fields.read("distances", distances, None, features, weights, True)
+    found = fields.read("distances", distances, None, features, weights, validate)
     names = None if names is None else tuple(names[k] for k in kept)
-    origin = Origin(names, torch.tensor(kept, device="cpu"), len(vertices))
+    points = torch.from_numpy(np.where(surface.welded >= 0, nearest[surface.welded], -1)).long()
+    origin = Origin(names, torch.tensor(kept, device="cpu"), len(vertices), points=points)
     return {**found, "indices": indices, "columns": columns, "origins": (origin,)}

@@ -24,6 +24,13 @@ MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
 MAX_DIRECT_CDIST, DIRECT_NOISE, PRODUCT_NOISE = 25, 2e-3, 0.1
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
 UNIT_TOLERANCE = 1e-4  # of a given direction's length
+MIN_SYMMETRIC = 4  # fewer points may well have symmetric coordinates, as unit vectors do
+MAX_ASYMMETRY = 0.02  # of a symmetric matrix's spread, which covers the rounding of half types
+N_SAMPLED_ROWS = 8  # of each matrix, which tell whether it is nearly all one value
+OVERFLOW = (
+    " If mixed precision overflowed, in a step that GradScaler would skip, build the space with "
+    "validate=False, as in Space.from_points(points, validate=False)."
+)
 
 
 def structure_shape(data: Tensor, name: str, square: bool) -> None:
@@ -68,7 +75,7 @@ def finite(values: Tensor, name: str) -> None:
     if not all(map(math.isfinite, torch.aminmax(values))):
         cause = " A disconnected graph has infinite distances: Space.from_graph makes them finite."
         remedy = "Remove or replace those entries." + (cause if name == "distances" else "")
-        raise ValueError(f"{name} contains NaN or infinity. {remedy}")
+        raise ValueError(f"{name} contains NaN or infinity. {remedy}{OVERFLOW}")
 
 
 def _extremes(weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +89,9 @@ def weights_are_equal(
     """Check weights (..., n), and tell if each row is constant. ``screen`` has ``extremes``."""
     low, high = (t.double().numpy() for t in extremes or to_host(_extremes(weights)))
     if not (np.isfinite(low).all() and np.isfinite(high).all()):
-        raise ValueError(f"{name} contains NaN or infinity. Remove or replace those entries.")
+        raise ValueError(
+            f"{name} contains NaN or infinity. Remove or replace those entries.{OVERFLOW}"
+        )
     if (low < 0).any():
         raise ValueError(f"{name} has negative entries. Clamp them at 0, or use a softmax.")
     if (high == 0).any():
@@ -97,6 +106,8 @@ def unit_rows(projections: Numbers) -> Tensor:
             "projections must be 'orthogonal', 'iid' or a tensor (L, r + d), "
             f"got shape {tuple(directions.shape)}."
         )
+    if directions.requires_grad:  # learned ones leave unit length anyway, and each call rescales
+        return directions
     lengths = torch.linalg.vector_norm(directions.detach().to(wide_type(directions.device)), dim=1)
     tolerance = max(UNIT_TOLERANCE, torch.finfo(floating_type(directions)).eps)
     if has_values(lengths) and not ((lengths - 1).abs() <= tolerance).all():
@@ -104,26 +115,65 @@ def unit_rows(projections: Numbers) -> Tensor:
             "projections must have rows of unit length. "
             "Pass torch.nn.functional.normalize(projections, dim=1)."
         )
-    return directions if directions.requires_grad else directions.clone()
+    return directions.clone()
 
 
 def _is_like_a_matrix(points: Tensor) -> Tensor:
-    """For each member of square points (..., n, n)."""
+    """For each member of square points (..., n, n): whether it is like distances, or symmetric."""
     matrix = points.detach().to(torch.promote_types(points.dtype, torch.float32))
-    share = PRODUCT_NOISE if points.shape[-1] > MAX_DIRECT_CDIST else DIRECT_NOISE
-    tolerance = share * matrix.abs().mean((-2, -1))
+    n, axes = points.shape[-1], (-2, -1)
+    share = PRODUCT_NOISE if n > MAX_DIRECT_CDIST else DIRECT_NOISE
     diagonal = matrix.diagonal(dim1=-2, dim2=-1).abs().mean(-1)
-    asymmetry = (matrix - matrix.mT).abs().mean((-2, -1))
-    return torch.maximum(diagonal, asymmetry) < tolerance
+    asymmetry = (matrix - matrix.mT).abs().mean(axes)
+    is_like_distances = torch.maximum(diagonal, asymmetry) < share * matrix.abs().mean(axes)
+    is_symmetric = asymmetry < MAX_ASYMMETRY * (n >= MIN_SYMMETRIC) * matrix.std(axes)
+    return torch.stack([is_like_distances, is_symmetric])
 
 
-def not_a_distance_matrix(points: Tensor, name: str) -> None:
-    if points.shape[-2] == points.shape[-1] > 1 and _is_like_a_matrix(points).all():
+def not_a_matrix(points: Tensor, name: str) -> None:
+    if not points.shape[-2] == points.shape[-1] > 1:
+        return
+    like_distances, symmetric = _is_like_a_matrix(points).cpu()
+    remedy = (
+        f"a bare tensor means points. Pass Space.from_distances({name}), or "
+        f"Space.from_points({name}) if these really are coordinates."
+    )
+    if like_distances.all():
         raise ValueError(
-            f"{name} is square and symmetric with a zero diagonal, like a distance matrix, but a "
-            f"bare tensor means points. Pass Space.from_distances({name}), or "
-            f"Space.from_points({name}) if these really are coordinates."
+            f"{name} is square and symmetric with a zero diagonal, like a distance matrix, but "
+            + remedy
         )
+    if (like_distances | symmetric).float().mean() >= 0.5:  # a constant member is neither
+        warn(f"{name} is square and symmetric, like an adjacency or a kernel matrix, but {remedy}")
+
+
+def sampled_rows(matrices: Tensor, weights: Tensor | None) -> list[Tensor]:
+    """What ``rare_shares`` reads. Integers are cast, or they would travel to the host apart."""
+    rows = matrices.detach()[..., :: _row_step(matrices.shape[-1]), :].float()
+    return [rows] if weights is None else [rows, weights.detach().float()]
+
+
+def _row_step(n: int) -> int:
+    return -(-n // N_SAMPLED_ROWS)
+
+
+def rare_shares(rows: Tensor, weights: Tensor | None = None) -> tuple[float, ...] | None:
+    """For matrices that are mostly one value: the share of entries above it, or of those below.
+
+    The larger of the two counts, without the diagonal. A matrix with no other entries gets 1.
+    """
+    n = rows.shape[-1]
+    entries = rows.numpy().reshape(-1, *rows.shape[-2:])
+    if not (2 * (entries[:, 0, 1:] == entries[:, 0, :-1]).sum(1) > n).any():
+        return None
+    mass = np.ones((1, n), np.float32) if weights is None else weights.numpy().reshape(-1, n)
+    sampled = np.arange(0, n, _row_step(n))
+    with np.errstate(all="ignore"):  # faulty weights are refused afterwards
+        pairs = mass[:, sampled, None] * mass[:, None] * (sampled[:, None] != np.arange(n))
+        usual = np.partition(entries[:, 0], n // 2)[:, n // 2, None, None]
+        above, below = ((pairs * side).sum((1, 2)) for side in (entries > usual, entries < usual))
+        shares = np.maximum(above, below) / (mass[:, sampled].sum(1) * mass.sum(1))
+    return tuple(np.where(shares > 0, shares, 1.0).tolist())
 
 
 def _joined(tensors: list[Tensor]) -> list[Tensor]:
@@ -134,12 +184,15 @@ def _joined(tensors: list[Tensor]) -> list[Tensor]:
 
 
 def screen(
-    tensors: Sequence[Tensor], weights: Tensor | None = None, are_bare: bool = False
-) -> tuple[bool, list[Tensor]]:
+    tensors: Sequence[Tensor],
+    weights: Tensor | None = None,
+    are_bare: bool = False,
+    also: Sequence[Tensor] = (),
+) -> tuple[bool, list[Tensor], list[Tensor]]:
     """Whether tensors of one device need no checks of their own; and the weights' extremes.
 
     They do for NaN, infinity, or integers that float32 would round. Points that ``are_bare`` also
-    do if they look like a distance matrix.
+    do if they look like a matrix. The tensors of ``also`` come to the host in the same transfer.
     """
     floats, integers, squares = [], [], defaultdict(list)
     for tensor in tensors:
@@ -156,9 +209,10 @@ def screen(
         faults = [t.float().abs().amax() >= EXACT_IN_FLOAT32 for t in _joined(integers)]
         faults += [_is_like_a_matrix(torch.stack(like)).any() for like in squares.values()]
         signs.append(torch.where(torch.stack(faults).any(), torch.nan, 0))
-    parts = signs if weights is None else [*signs, *_extremes(weights)]
+    parts = [*signs, *(() if weights is None else _extremes(weights)), *also]
     parts = to_host(parts) if parts and not parts[0].is_cpu else parts
-    return math.isfinite(sum(map(float, parts[: len(signs)]))), parts[len(signs) :]
+    is_ordinary, end = math.isfinite(sum(map(float, parts[: len(signs)]))), len(parts) - len(also)
+    return is_ordinary, parts[len(signs) : end], parts[end:]
 
 
 def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = None) -> None:

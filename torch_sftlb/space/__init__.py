@@ -1,7 +1,7 @@
 """``Space``, and what the losses do with the record of tensors inside it."""
 
+from .base import record_of
 from .batch import Batch, as_batch
-from .reading import record_of
 from .record import Record
 from .space import Space, SpaceLike, Spaces
 

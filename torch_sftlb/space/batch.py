@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     lifted: bool  # its rows hold quantiles already
     padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
     fixed_mass: Tensor | None = None  # on a card, the mass in fixed point, without a gradient
+    rare_share: float = 1.0  # the least, among the members, of the entries off their usual value
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
@@ -53,8 +54,10 @@ def as_batch(space: Record, dtype: torch.dtype) -> Batch:
     if data.ndim == 2:
         data, features = data.unsqueeze(0), None if features is None else features[None]
     features = None if features is None else features.to(dtype)
+    rare = 1.0 if space.rare_shares is None else min(space.rare_shares)
     if weights is None or (space.uniform and not weights.requires_grad):
-        return Batch(as_rows(data, space.metric), features, None, None, False, space.lifted)
+        rows = as_rows(data, space.metric)
+        return Batch(rows, features, None, None, False, space.lifted, False, None, rare)
 
     rounded = weights.is_floating_point() and weights.dtype != torch.float64
     mass = torch.atleast_2d(weights).to(wide_type(data.device))
@@ -69,8 +72,8 @@ def as_batch(space: Record, dtype: torch.dtype) -> Batch:
             features = _moved_to_heaviest(features, present, heaviest)
     only_pads = space.padded is not None and all(shape.uniform for shape in space.padded)
     padded = present is not None and only_pads
-    rows = as_rows(data, space.metric)
-    return Batch(rows, features, mass, present, rounded, space.lifted, padded, in_fixed_point(mass))
+    rows, fixed = as_rows(data, space.metric), in_fixed_point(mass)
+    return Batch(rows, features, mass, present, rounded, space.lifted, padded, fixed, rare)
 
 
 def normalized(space: Record) -> Record:

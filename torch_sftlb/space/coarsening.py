@@ -55,6 +55,7 @@ def _pooled(batch: Record, sizes: Tensor, count: int) -> Record:
         metric=None,
         features=features,
         indices=None,
+        rare_shares=None,
         cells=cells,
         weights=(totals / totals.sum(1, keepdim=True)).to(dtype),
         dim=batch.data.shape[2] if rows.points else batch.dim,

@@ -2,82 +2,26 @@
 
 An argument is a space or a collection of them. All are read together, so that a call waits for the
 device once at most. ``read_sides`` then puts them on one device, with their features in one order.
-``BaseSpace`` is what ``Space`` and ``Lift`` share: each wraps one record.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..readers import arrays, fields, labels, validation
+from ..readers import arrays, fields, geometric, labels, validation
 from ..readers.labels import Origin, labelled
 from ..support import checks
-from ..support.memory import HOST
-from ..support.precision import floating_type, wide_type
+from ..support.memory import HOST, upload
+from ..support.precision import floating_type
 from ..support.types import Foreign
 from . import record
+from .base import BaseSpace, Source, following, learned_among, learned_in, record_of
 from .record import Record, moved
 
-Self = TypeVar("Self", bound="BaseSpace")
-
 LIFT_REFUSAL = "A Lift serves only STLB and SFTLB. Pass the space itself, or the lift's points."
-
-
-class BaseSpace:
-    _record: Record
-
-    def _with(self: Self, record: Record) -> Self:
-        """An object of the same kind around another record."""
-        raise NotImplementedError
-
-    @property
-    def weights(self) -> Tensor:
-        """(n,) or (B, n), summing to 1 in each member."""
-        space, dtype = self._record, torch.promote_types(self.dtype, torch.float32)
-        if space.weights is None:
-            return space.data.new_full(space.data.shape[:-1], 1 / space.size, dtype=dtype)
-        weights = space.weights.to(wide_type(self.device))
-        return (weights / weights.sum(-1, keepdim=True)).to(dtype)
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The floating type that the tensors promote to."""
-        return self._record.dtype
-
-    @property
-    def device(self) -> torch.device:
-        """Where the tensors are."""
-        return self._record.device
-
-    def to(self: Self, *args: Any, **kwargs: Any) -> Self:
-        """The same on another device or in another floating type, as ``Tensor.to``."""
-        return self._with(record.converted(self._record, *args, **kwargs))
-
-    def pin_memory(self: Self) -> Self:
-        """What ``DataLoader(pin_memory=True)`` calls."""
-        return self._with(record.map_tensors(lambda t: t.contiguous().pin_memory(), self._record))
-
-    def __len__(self) -> int:
-        if not self._record.is_batch:
-            raise TypeError("This is a single space, not a batch. Its number of points is .size.")
-        return self._record.count
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __iter__(self: Self) -> Iterator[Self]:
-        return (self._with(record.take(self._record, k)) for k in range(len(self)))
-
-    def __getitem__(self: Self, index: record.Index) -> Self:
-        """One member without its padding; or for a slice, indices or a mask, a batch."""
-        return self._with(record.take(self._record, record.positions_at(index, len(self))))
-
-
-def record_of(space: BaseSpace) -> Record:
-    return space._record
 
 
 class Argument(NamedTuple):
@@ -95,36 +39,72 @@ def is_collection(value: object) -> bool:
     return not isinstance(value, (BaseSpace, Record, Tensor)) and arrays.is_collection(value)
 
 
-def read_graph(graph: Foreign, *options: Foreign) -> Record:
+def _built(read: fields.Fields | fields.Split) -> tuple[Record, Source | None]:
+    """The members of a split are stacked. They follow the learned tensors that they are rows of."""
+    if not isinstance(read, fields.Split):
+        return Record(**read), None
+    members = [Record(**member) for member in read.members]
+    space = record.stack(members) if read.is_batch else members[0]
+    learned = {name: tensor for name, tensor in read.joined.items() if learned_among([tensor])}
+    if not learned:
+        return space, None
+    padded = [np.pad(rows, (0, space.size - len(rows)), constant_values=-1) for rows in read.rows]
+    index = upload(np.stack(padded) if read.is_batch else padded[0], torch.int64, space.device)
+
+    def rows_of(tensor: Tensor) -> Tensor:
+        return torch.cat([tensor, torch.zeros_like(tensor[:1])])[index]  # padding is the last row
+
+    def current() -> Record:
+        changes: dict[str, Any] = {name: rows_of(tensor) for name, tensor in learned.items()}
+        return record.replace(space, **changes)
+
+    return space, following(learned_among(learned.values()), current)
+
+
+def read_points(points: Foreign, *options: Foreign) -> tuple[Record, Source | None]:
+    """The ``options`` are the metric, features, weights and ``validate``."""
+    return _built(fields.read_points(points, *options))
+
+
+def read_graph(graph: Foreign, *options: Foreign) -> tuple[Record, Source | None]:
     """The ``options`` are those of ``Space.from_graph``, in order."""
     from ..readers import graphs  # SciPy's import is slow, and clouds do not need it
 
-    read = graphs.read(graph, *options)
-    if isinstance(read, list):
-        return record.stack([Record(**member) for member in read])
-    return Record(**read)
+    return _built(graphs.read(graph, *options))
 
 
-def _read_unchecked(value: Foreign, name: str) -> Record | Tensor:
+def _read_bare_graph(graph: Foreign, name: str, keep_features: bool) -> Record:
+    if arrays.is_geometric(graph) and geometric.is_cloud(graph):
+        features = geometric.features_of(graph) if keep_features else None
+        return read_points(graph, "euclidean", features, None, True)[0]
+    if arrays.is_geometric(graph) and geometric.is_mesh(graph) and not geometric.has_edges(graph):
+        raise ValueError(
+            f"{name} has positions but no edge_index, so it is no graph. Pass "
+            f"{geometric.mesh_constructor(graph)}, or Space.from_points(data) for its vertices."
+        )
+    from ..readers import graphs
+
+    return read_graph(graph, None if keep_features else graphs.UNUSED)[0]
+
+
+def _read_unchecked(value: Foreign, name: str, keep_features: bool) -> Record | Tensor:
     if isinstance(value, Record):
         return value
     if isinstance(value, BaseSpace):
-        if record_of(value).lifted:
+        space = record_of(value)
+        if space.lifted:
             raise TypeError(LIFT_REFUSAL)
-        return record_of(value)
+        return space
     if isinstance(value, Tensor) or not arrays.is_graph(value):
         return fields.read_bare(value, name)
-    from ..readers import graphs
-
-    graphs.require_edges(value, name)
-    return read_graph(value)
+    return _read_bare_graph(value, name, keep_features)
 
 
-def read_each(values: dict[str, Foreign]) -> dict[str, Record]:
+def read_each(values: dict[str, Foreign], keep_features: bool = True) -> dict[str, Record]:
     """Spaces or batches by name. A bare tensor, array or list means points; a graph, its hops."""
     read, clouds = {}, {}
     for name, value in values.items():
-        read[name] = found = _read_unchecked(value, name)
+        read[name] = found = _read_unchecked(value, name, keep_features)
         if isinstance(found, Tensor):
             clouds[name] = found
     for name, points in fields.checked_clouds(clouds).items():
@@ -138,7 +118,9 @@ def origin_of(value: Foreign) -> Origin:
     """Of one space, as it was given. A loss's own reading drops this."""
     if isinstance(value, BaseSpace):
         return (record_of(value).origins or [Origin()])[0]
-    return Origin(list(value) if arrays.is_networkx(value) else labels.of_points(value))
+    if arrays.is_networkx(value):
+        return Origin(list(value), is_graph=True)
+    return Origin(labels.of_points(value))
 
 
 def read_one(value: Foreign, name: str) -> Record:
@@ -176,14 +158,25 @@ def _read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str,
     for name, value in given.items():
         items[name] = members_of(value, name) if is_collection(value) else {name: value}
         values.update(items[name])
-    read = read_each(values)
+    read = read_each(values, keep_features)
     return {name: _argument(name, own, read, keep_features) for name, own in items.items()}
 
 
-def read_stacked(collection: Foreign, name: str) -> Record:
-    """Single spaces as one batch."""
+def read_stacked(collection: Foreign, name: str) -> tuple[Record, Source | None]:
+    """Single spaces as one batch, which follows their learned tensors."""
     items = members_of(collection, name)
-    return _argument(name, items, read_each(items), True).stacked()
+    read, learned = read_each(items), []
+    for key, item in items.items():
+        own = read[key].data, read[key].features, read[key].weights
+        learned += learned_in(item) if isinstance(item, BaseSpace) else learned_among(own)
+
+    def current() -> Record:
+        spaces = {
+            k: record_of(v) if isinstance(v, BaseSpace) else read[k] for k, v in items.items()
+        }
+        return _argument(name, items, spaces, True).stacked()
+
+    return _argument(name, items, read, True).stacked(), following(learned, current)
 
 
 def _require_like_features(widths: dict[str, int], fused: bool | None) -> None:

@@ -63,6 +63,7 @@ class Record:
     n_fine: tuple[int, ...] | None = None  # after coarsening: each member's original size
     dim: int | None = None  # after coarsening: the dimension of the original points
     origins: tuple[Origin, ...] | None = None  # one for each member
+    rare_shares: tuple[float, ...] | None = None  # of each member's entries, if most are one value
 
     @property
     def is_batch(self) -> bool:
@@ -220,6 +221,7 @@ def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
 
 def to_state(space: Record) -> dict[str, object]:
     state = dict(vars(space), format=checks.FORMAT_VERSION)
+    del state["rare_shares"]  # it serves only a warning
     state["padded"] = space.padded and [tuple(shape) for shape in space.padded]
     state["metric"] = STORED_AS_LIFTED if state.pop("lifted") else space.metric
     state["origins"] = space.origins and [labels.origin_to_state(one) for one in space.origins]
@@ -272,6 +274,7 @@ def take(batch: Record, which: int | Sequence[int]) -> Record:
         weights=None if taken.weights is None else taken.weights[..., :n],
         indices=None if taken.indices is None else taken.indices[..., :n],
         origins=batch.origins and tuple([batch.origins[k] for k in positions]),
+        rare_shares=batch.rare_shares and tuple([batch.rare_shares[k] for k in positions]),
     )
     return _with_members(trimmed, members)
 
@@ -373,8 +376,10 @@ def stack(spaces: Sequence[Record]) -> Record:
     origins = None
     if any(space.origins is not None for space in spaces):
         origins = tuple([space.origins[0] if space.origins else Origin() for space in spaces])
+    rare_shares = tuple([(space.rare_shares or (1.0,))[0] for space in spaces])
     batch = replace(
         spaces[0],
+        rare_shares=rare_shares if min(rare_shares) < 1 else None,
         origins=origins,
         cells=_pad(cells, -1) if len(cells) == len(spaces) else None,
         n_fine=tuple([len(one) for one in cells]) if len(cells) == len(spaces) else None,

@@ -1,5 +1,7 @@
 """``Space``, the one input type."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -11,7 +13,7 @@ from ..readers import fields
 from ..support import checks
 from ..support.types import Dense, Faces, Graph, Mesh, Metric, Numbers, PerItem, SparseMatrix
 from . import batch, coarsening, reading, record
-from .reading import BaseSpace
+from .base import BaseSpace, Source, held_by, learned_among, record_of, watching, with_source
 from .record import Record, distinct_shapes, matrix_of
 
 METRICS = get_args(Metric)
@@ -21,8 +23,8 @@ class Space(BaseSpace):
     """Weighted points with a structure matrix and optional features, or a batch of such spaces.
 
     Build one with :meth:`from_points`, :meth:`from_distances`, :meth:`from_graph`,
-    :meth:`from_mesh` or :meth:`stack`. A space refers to the tensors it was given, without copying
-    or changing them. A batch has a ``len``, and takes indices, slices and masks.
+    :meth:`from_mesh` or :meth:`stack`. A space never changes the tensors it was given, and follows
+    an optimizer's updates of them. A batch has a ``len``, and takes indices, slices and masks.
 
     Example:
         >>> space = Space.from_points([[0.0, 0.0], [3.0, 4.0]], weights=[1, 3])
@@ -40,8 +42,27 @@ class Space(BaseSpace):
             )
         self._record = record
 
-    def _with(self, record: Record) -> "Space":
+    def _with(self, record: Record) -> Space:
         return Space(record)
+
+    @classmethod
+    def _built(cls, built: tuple[Record, Source | None], maker: str, *given: object) -> Space:
+        """A constructor may have copied learned tensors, as when it stacks a list of rows."""
+        space, source = built
+        if source is None:
+            listed = [v for value in given if isinstance(value, (list, tuple)) for v in value[:1]]
+            if learned := learned_among([*given, *listed]):
+                held = set(map(id, held_by(space)))
+                source = watching([t for t in learned if id(t) not in held], space, maker)
+        return with_source(cls(space), source)
+
+    def _snapshot(self, space: Record, maker: str) -> Space:
+        pairs = (
+            (getattr(self._record, k), getattr(space, k)) for k in ("data", "features", "weights")
+        )
+        changed = learned_among([old for old, new in pairs if old is not new])
+        copied = changed if self._source is None else self._source.learned
+        return with_source(Space(space), watching(copied, space, maker))
 
     @classmethod
     def from_points(
@@ -52,19 +73,21 @@ class Space(BaseSpace):
         *,
         metric: Metric = "euclidean",
         validate: bool = True,
-    ) -> "Space":
+    ) -> Space:
         """A point cloud, whose distance matrix the sliced losses never form.
 
         Args:
             points: (n, k), or (B, n, k) for a batch; dense or sparse. Also a point cloud or the
-                vertices of a mesh, from the libraries that :meth:`from_mesh` reads.
+                vertices of a mesh, from the libraries that :meth:`from_mesh` reads. A PyTorch
+                Geometric ``Batch`` gives a batch, with one row of features for each of its nodes.
             features: (n,) or (n, d); for a batch, (B, n) or (B, n, d).
             weights: (n,) or (B, n), non-negative. They are normalised for you.
             metric: ``"euclidean"``, ``"sqeuclidean"`` or ``"cosine"``.
             validate: check the values, which waits for the device. Shapes are always checked.
         """
         metric = checks.choice(metric, "metric", METRICS)
-        return cls(Record(**fields.read("points", points, metric, features, weights, validate)))
+        built = reading.read_points(points, metric, features, weights, validate)
+        return cls._built(built, "from_points", points, features, weights)
 
     @classmethod
     def from_distances(
@@ -74,12 +97,13 @@ class Space(BaseSpace):
         weights: Numbers | None = None,
         *,
         validate: bool = True,
-    ) -> "Space":
+    ) -> Space:
         """Any finite matrix (n, n) or (B, n, n). If it is not symmetric, its rows count.
 
         The other arguments are as in :meth:`from_points`.
         """
-        return cls(Record(**fields.read("distances", distances, None, features, weights, validate)))
+        read = fields.read("distances", distances, None, features, weights, validate, True)
+        return cls._built((Record(**read), None), "from_distances", distances, features, weights)
 
     @classmethod
     def from_graph(
@@ -91,7 +115,8 @@ class Space(BaseSpace):
         edge_length: PerItem | str | bool | None = None,
         unreachable: float | Literal["error"] | None = None,
         directed: bool | None = None,
-    ) -> "Space":
+        validate: bool = True,
+    ) -> Space:
         """A graph with its shortest-path distances.
 
         Args:
@@ -106,8 +131,10 @@ class Space(BaseSpace):
                 largest finite distance plus the longest edge, or 2 without edges.
             directed: False lets every edge go both ways. None does as the graph says, and warns
                 if it cannot say and is not symmetric.
+            validate: check the values of the features and weights.
         """
-        return cls(reading.read_graph(graph, features, weights, edge_length, unreachable, directed))
+        options = features, weights, edge_length, unreachable, directed, validate
+        return cls._built(reading.read_graph(graph, *options), "from_graph", features, weights)
 
     @classmethod
     def from_mesh(
@@ -120,7 +147,8 @@ class Space(BaseSpace):
         n_points: int | None = None,
         geodesics: Literal["edges", "surface"] = "edges",
         separate_parts: bool = False,
-    ) -> "Space":
+        validate: bool = True,
+    ) -> Space:
         """A surface with its geodesic distances.
 
         Args:
@@ -136,31 +164,34 @@ class Space(BaseSpace):
                 ``"surface"`` crosses the faces, and needs the extra of that name.
             separate_parts: True says that the placement of unconnected parts may be lost, which
                 otherwise gets a warning.
+            validate: check the values of the features.
         """
         from ..readers import meshes
 
-        read = meshes.read(vertices, faces, features, weights, n_points, geodesics, separate_parts)
-        return cls(Record(**read))
+        options = n_points, geodesics, separate_parts, validate
+        read = meshes.read(vertices, faces, features, weights, *options)
+        return cls._built((Record(**read), None), "from_mesh", features, weights)
 
     @classmethod
-    def stack(cls, spaces: "Spaces") -> "Space":
+    def stack(cls, spaces: Spaces) -> Space:
         """A batch of spaces or clouds of any sizes, padded with points of zero weight."""
-        return cls(reading.read_stacked(spaces, "spaces"))
+        return cls._built(reading.read_stacked(spaces, "spaces"), "stack")
 
     @property
     def points(self) -> Tensor | None:
         """The coordinates, or None if the space was given as a matrix."""
-        return None if self._record.metric is None else self._record.data.to(self.dtype)
+        return None if self._record.metric is None else record_of(self).data.to(self.dtype)
 
     @property
     def distances(self) -> Tensor:
         """The structure matrix. For points it is computed at each access."""
-        return matrix_of(self._record, self.dtype)
+        return matrix_of(record_of(self), self.dtype)
 
     @property
     def features(self) -> Tensor | None:
         """(n, d) or (B, n, d), or None."""
-        return None if self._record.features is None else self._record.features.to(self.dtype)
+        features = record_of(self).features
+        return None if features is None else features.to(self.dtype)
 
     @property
     def indices(self) -> Tensor | None:
@@ -197,21 +228,22 @@ class Space(BaseSpace):
         """The width d of the features, or 0."""
         return self._record.n_features
 
-    def normalized(self) -> "Space":
+    def normalized(self) -> Space:
         """Divide the structure by its largest magnitude between points of positive weight.
 
         This is differentiable. A structure that is all zero stays as it is.
         """
-        return Space(batch.normalized(self._record))
+        return self._snapshot(batch.normalized(record_of(self)), "normalized")
 
-    def coarsened(self, n_points: int) -> "Space":
+    def coarsened(self, n_points: int) -> Space:
         """An approximation by at most ``n_points`` cells, as a matrix space.
 
         A cell has its points' total weight and mean features. Between two cells lies the root mean
         square of their points' distances. Gradients reach every point, feature and weight. A space
         that is small enough stays as it is. ``values[coarse.cells]`` takes per-cell values back.
         """
-        return Space(coarsening.coarsened(self._record, checks.integer(n_points, "n_points")))
+        coarse = coarsening.coarsened(record_of(self), checks.integer(n_points, "n_points"))
+        return self._snapshot(coarse, "coarsened")
 
     def __repr__(self) -> str:
         shapes, width = distinct_shapes(self._record), self._record.data.shape[-1]
@@ -227,7 +259,7 @@ class Space(BaseSpace):
         return f"Space({', '.join(filter(None, parts))})"
 
     def __getstate__(self) -> dict[str, object]:
-        return record.to_state(self._record)
+        return record.to_state(record_of(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._record = record.from_state(state)

@@ -21,7 +21,7 @@ NOT_FINITE = (
     "A space contains NaN or infinity, which validate=True would find, or values whose squares "
     "overflow. Clean or rescale it."
 )
-FORMAT_VERSION = 4  # of pickled spaces, losses and matches
+FORMAT_VERSION = 5  # of pickled spaces, losses and matches
 QUIET_SECONDS = 2  # quicker work shows no bar
 
 

@@ -216,6 +216,10 @@ def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor
     u, v, *fixed = inputs
     gradients = u.new_zeros(u.shape), v.new_zeros(v.shape)
     lines.plan_costs(inputs, NEGLIGIBLE_MASS, (grad, *gradients))
+    # A failed solve has NaN as its mass. GradScaler looks for that in the gradient, not the loss.
+    faults = 0 * fixed[-1].sum(1)
+    for gradient in gradients:
+        gradient[:, 0, 0] += faults
     return *gradients, *[None] * len(fixed)
 
 
