@@ -5,7 +5,7 @@ import pytest
 import torch
 import triton.language as tl
 from test_kernels import hard_rows
-from triton.runtime.interpreter import TensorHandle
+from triton.runtime.interpreter import TensorHandle, interpreter_builder
 
 from helpers import close, leaves, space
 from torch_sftlb import SFTLB, STLB, Space, kernels
@@ -159,11 +159,11 @@ def test_a_wrong_kernel_is_never_used(fault, monkeypatch):
 
 @pytest.mark.parametrize("quadrature", ["midpoint", "mean"])
 def test_subnormal_squares_have_a_finite_gradient(quadrature, monkeypatch):
-    def flushing(block, rsqrt=tl.rsqrt):
-        return rsqrt(tl.where(block < 1.1754944e-38, 0.0, block))
+    def flushing(block):
+        return TensorHandle(1 / np.sqrt(block.data * (block.data >= 2.0**-126)), block.dtype)
 
     if DEVICE == "cpu":  # the interpreter lacks a card's flush to zero
-        monkeypatch.setattr(tl, "rsqrt", flushing)
+        monkeypatch.setattr(interpreter_builder, "create_rsqrt", flushing)
     x = torch.tensor([[46.0, 0, 0], [47, 0, 0], [0, 1, 0]]).softmax(1).to(DEVICE).requires_grad_()
     STLB(3, quadrature=quadrature, backend="triton")(x, torch.rand(4, 2).to(DEVICE)).backward()
     assert x.grad.isfinite().all() and x.grad.any()
