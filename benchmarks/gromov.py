@@ -1,6 +1,6 @@
 """GW as a loss: where descent arrives, its speed and cost against POT, copies, and an alignment."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise, permutations, product
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import public_data
 from common import duration, options, progress, race, table, timed
-from torch_sftlb import GW, STLB, TLB, Space, fgw_bounds
+from torch_sftlb import FGW, GW, STLB, TLB, Space, fgw_bounds
 
 
 def misfit(cloud: Tensor, target: Tensor) -> float:
@@ -123,6 +123,31 @@ def speed_rows(args: Any) -> Iterator[list[str]]:
     yield against_pot(name, list(zip(*map(Space.from_points, (x, y)), strict=True)), step, args)
 
 
+def molecule_rows(args: Any) -> Iterator[list[str]]:
+    """Each molecule against a shuffled copy with noise, as a decoder would give it."""
+    bonds, atoms, mask = (t.to(args.device) for t in public_data.padded_molecules(args.data, 64))
+    order = torch.rand(mask.shape).argsort(1).to(args.device)
+
+    def shuffled(values: Tensor) -> Tensor:
+        return values.take_along_dim(order[..., None], 1)
+
+    def step(noise: float, is_masked: bool) -> Callable[[], None]:
+        errors = noise * torch.randn_like(bonds) / 2**0.5
+        matrices = (shuffled(shuffled(bonds).mT) + errors + errors.mT).requires_grad_()
+        features = (shuffled(atoms) + noise * torch.randn_like(atoms)).requires_grad_()
+        weights = (mask.gather(1, order), mask) if is_masked else (None, None)
+        x = Space.from_distances(matrices, features, weights[0])
+        y = Space.from_distances(bonds, atoms, weights[1])
+        return lambda: FGW(squared=True)(x, y).backward()
+
+    noises = 0.3, 0.002, 0
+    steps = [step(noise, is_masked) for noise in noises for is_masked in (False, True)]
+    times = np.reshape(race(steps, args, 3), (-1, 2))
+    for noise, own in zip(noises, times, strict=True):
+        ratios = (f"{ratio:.2f}" for ratio in (own[1] / own[0], *(own / times[0])))
+        yield [f"{noise:g}", *map(duration, own), *ratios]
+
+
 def copy_rows(args: Any) -> Iterator[list[str]]:
     atlas = [g for g in nx.graph_atlas_g()[1 : 20 if args.quick else None] if nx.is_connected(g)]
     sizes = range(3, 5 if args.quick else 13)
@@ -168,13 +193,17 @@ def alignment_rows(args: Any) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    args = options(__doc__, parts=["flow", "speed", "copies", "alignment"], data=True)
+    args = options(__doc__, parts=["flow", "speed", "molecules", "copies", "alignment"], data=True)
     if "flow" in args.only:
         header = ["loss", "best", "median", "worst"]
         table("Misfit after 300 Adam steps from a Gaussian cloud", header, flow_rows(args))
     if "speed" in args.only:
         header = ["work", "POT", "GW", "times faster", "mean cost over POT's"]
         table("Time for each pair", header, speed_rows(args))
+    if "molecules" in args.only:
+        header = ["noise", "padded", "masked", "masked over padded"]
+        header += ["padded, over noise of 0.3", "masked, over noise of 0.3"]
+        table("`FGW` with backward on 64 molecules", header, molecule_rows(args))
     if "copies" in args.only:
         table("Relabelled copies", ["graphs", "number", "upper bound 0"], copy_rows(args))
     if "alignment" in args.only:

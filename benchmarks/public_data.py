@@ -156,6 +156,18 @@ def molecules(root: Path | None, name: str, *, attributes: bool = False) -> Labe
     )
 
 
+def padded_molecules(root: Path | None, count: int) -> tuple[torch.Tensor, ...]:
+    """The first molecules of MUTAG, padded to one size: adjacencies, one-hot atoms, and a mask."""
+    graphs = tu_graphs(root, "MUTAG")[0][:count]
+    size = max(len(graph.node_labels) for graph in graphs)
+    width = 1 + max(graph.node_labels.max() for graph in graphs)
+    bonds, atoms = torch.zeros(len(graphs), size, size), torch.zeros(len(graphs), size, width)
+    for k, (adjacency, labels, _) in enumerate(graphs):
+        bonds[k, : len(labels), : len(labels)] = torch.tensor(adjacency.toarray())
+        atoms[k, np.arange(len(labels)), labels] = 1
+    return bonds, atoms, atoms.sum(2)
+
+
 def network(root: Path | None, name: str) -> Any:
     """The adjacency of ``yeast0``, ``yeast5``, ``yeast25``, ``school100`` or ``school80``."""
     if root is None:

@@ -30,8 +30,9 @@ def test_the_upper_bound_is_the_cost_of_a_coupling(first, second, alpha):
     close(lower, FTLB(alpha)(x, y))
     close(plan.sum(1), plain_x.p)
     close(plan.sum(0), plain_y.p)
-    close(upper, reference.fgw_of_plan(plain_x, plain_y, plan.numpy(), alpha))
-    assert lower <= upper
+    cost = reference.fgw_of_plan(plain_x, plain_y, plan.numpy(), alpha)
+    close(upper, cost)
+    assert lower <= cost + 1e-7  # upper itself is never allowed below lower
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -23,11 +23,12 @@ from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
 from .space.record import on_host, singles
 from .support import checks
 from .support.memory import COARSEN, HOST, require_memory
-from .transport.gromov.costs import Network, Settings, cost_of
+from .transport.gromov import search
 from .transport.gromov.dispatch import dense_bytes
 from .transport.gromov.frank_wolfe import MAX_COMPILED_SIZE
-from .transport.gromov.matching import plan_for_bound
+from .transport.gromov.pairs import with_features
 from .transport.gromov.preparation import Prepared, prepare
+from .transport.gromov.problem import Network, Settings, cost_of
 
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
@@ -57,12 +58,12 @@ class HostSpace:
 
     def __init__(self, space: Batch, profiles: Profiles) -> None:
         self.profiles = profiles
-        self.network = Network(space.matrix(), space.features, space.weights())
+        self.network = Network(space.matrix()[:, None], space.features, space.weights())
 
     @cached_property
     def prepared(self) -> Prepared:
         # Without cells, every start is followed on the points themselves.
-        return prepare(self.network, Settings(0.0), MAX_COMPILED_SIZE)
+        return prepare(self.network, Settings(0.0, max_whole=MAX_COMPILED_SIZE))
 
 
 class Bounder:
@@ -92,11 +93,12 @@ class Bounder:
     def upper(self, x: HostSpace, y: HostSpace, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
             raise ValueError(checks.NOT_FINITE)
-        settings = Settings(self.loss.alpha)
-        plans = plan_for_bound(x.prepared, y.prepared, settings)
+        settings = Settings(self.loss.alpha, max_whole=MAX_COMPILED_SIZE)
+        pair = with_features(x.prepared, y.prepared, settings.alpha)
+        (plans,) = search.solve([pair], settings, search.BOUND)
         cost = float(cost_of(x.network, y.network, plans, self.loss.alpha))
         # Where the bounds meet, rounding must not cross them.
-        return max(cost**0.5, lower), plans.dense[0]
+        return max(cost**0.5, lower), plans[0]
 
 
 @torch.no_grad()
@@ -109,9 +111,10 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     gradient.
 
     Example:
-        >>> bounds = fgw_bounds(torch.randn(20, 2), torch.randn(15, 3))
-        >>> bool(bounds.lower <= bounds.upper), bounds.plan.shape
-        (True, torch.Size([20, 15]))
+        >>> x, y = torch.tensor([[0.0, 1, 4, 10], [0, 3, 7, 9]])[..., None]
+        >>> bounds = fgw_bounds(x, y)
+        >>> bounds.lower, bounds.upper, bounds.plan.shape
+        (tensor(1.2748), tensor(1.5811), torch.Size([4, 4]))
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
     first, second = reading.read_pair(x, y, None)

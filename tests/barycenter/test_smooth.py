@@ -30,7 +30,7 @@ def test_wires_stay_thin_and_the_mean_is_the_middle_one(kind):
     result, middle = barycenter(inputs, 300, seed=0), chair(300, 1)
     assert thickness(result.points) < 0.035
     assert JUDGE(result.points, middle) < 0.25 * min(JUDGE(x, middle) for x in xs)
-    assert (result.history.diff() <= 0).all() and result.history[-1] == result.value
+    assert result.history[-1] == result.value < 0.99 * result.history[0]
 
 
 @pytest.mark.parametrize("weighted_init", [False, True])

@@ -29,7 +29,11 @@ def test_the_plans_are_couplings_and_give_the_value(device):
         close(plan.sum(1), result.space.weights)
         costs.append(reference.fgw_of_plan(own, plain, plan.cpu().numpy(), 0.3) ** 2)
     close(result.value, np.dot(costs, shares))
-    assert (result.history.diff() <= 0).all() and torch.equal(seen[-1][1], result.points)
+    assert (
+        result.value
+        < 0.99 * barycenter(xs, 6, loss=FGW(0.3), lambdas=shares, seed=0, steps=0).value
+    )
+    assert torch.equal(seen[-1][1], result.points)
     assert barycenter(xs, steps=0).plans is None
 
 

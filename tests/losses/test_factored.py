@@ -12,7 +12,7 @@ from shapes import chair, lamp, turned
 from torch_sftlb import FGW, GW, Space, barycenter
 from torch_sftlb.kernels.cpu import blocks
 from torch_sftlb.support import memory
-from torch_sftlb.transport.gromov import dispatch, factored, search
+from torch_sftlb.transport.gromov import dispatch, factored
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -177,20 +177,24 @@ def test_batches_and_collections_give_what_each_pair_gives(monkeypatch):
 
 
 def test_a_barycenter_takes_it(by_factors, monkeypatch):
-    monkeypatch.setattr(search, "solve", None)
+    monkeypatch.setattr(dispatch, "prepare", None)
     xs = [turned(chair(200, height)) for height in (0.6, 1.4)]
     mean = barycenter(xs, loss=GW(), seed=0, steps=10)
     assert mean.value < 0.35 * GW(squared=True)(*xs)
     close(mean.plans[0].sum(0), 1 / 200, 1e-6)
 
 
-def test_rough_spaces_keep_the_dense_search_or_are_warned_of(monkeypatch):
+def test_rough_spaces_keep_the_dense_search_and_a_large_one_is_announced(monkeypatch):
     adjacency = nx.to_numpy_array(nx.gnp_random_graph(800, 0.02, seed=0))
-    spaces = Space.from_distances(adjacency), torch.randn(800, 100), blob(800)
-    spaces[2][0] = 1e6
+    apart = Space.from_points(blob(800)).distances
+    apart[:300, 300:] = apart[300:, :300] = 1e6
+    spaces = Space.from_distances(adjacency), torch.randn(800, 100), Space.from_distances(apart)
     with monkeypatch.context() as patch:
-        patch.setattr(factored.Solver, "candidates", None)
+        patch.setattr(factored, "_candidates", None)
         assert all(GW()(space, space) == 0 for space in spaces)
+        patch.setattr(dispatch, "MAX_SILENT_BYTES", 2**20)
+        with pytest.warns(UserWarning, match=r"between 800 and 800 points, since a few.*0\.1 GB"):
+            GW()(spaces[0], spaces[0])
     monkeypatch.setattr(dispatch, "has_memory", lambda *_: False)
     for space in spaces:
         with pytest.warns(UserWarning, match="too large for the dense search"):

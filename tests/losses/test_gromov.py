@@ -14,7 +14,9 @@ from helpers import close, example, leaves, slow, space
 from matching import edited_graphs, shuffled, slices, true_cost
 from torch_sftlb import FGW, FTLB, GW, STLB, Space, fgw_bounds
 from torch_sftlb.kernels.cpu import gromov as compiled
-from torch_sftlb.transport.gromov import preparation
+from torch_sftlb.transport import exact
+from torch_sftlb.transport.gromov import isomorphism, pairs, preparation, search
+from torch_sftlb.transport.gromov.problem import Network, Settings, cost_of
 
 
 @pytest.fixture(params=["direct", "through cells"])
@@ -44,8 +46,8 @@ def test_it_is_as_good_as_brute_force_and_pot():
         best.append(min(reference.fgw_of_plan(u, v, plan, None) for plan in plans))
     assert np.mean(ours) <= 1.01 * np.mean(best)
     xs = [space(100, k).points * torch.tensor([3, 1, 0.5]) ** k for k in range(4)]
-    pairs = [[Space.from_points(x).distances for x in pair] for pair in itertools.pairwise(xs)]
-    pot = np.mean([ot.gromov_wasserstein2(*pair) for pair in pairs])
+    matrices = [Space.from_points(x).distances for x in xs]
+    pot = np.mean([ot.gromov_wasserstein2(*pair) for pair in itertools.pairwise(matrices)])
     assert GW(squared=True)(xs[:-1], xs[1:]) <= 1.01 * pot
 
 
@@ -108,8 +110,8 @@ def test_nothing_is_random_and_float32_agrees(route):
 
 
 def test_a_ragged_batch_is_one_compiled_call(monkeypatch):
-    calls, search = [], compiled.search
-    monkeypatch.setattr(compiled, "search", lambda *a, **k: calls.append(1) or search(*a, **k))
+    calls, descend_all = [], compiled.descend_all
+    monkeypatch.setattr(compiled, "descend_all", lambda *a: calls.append(1) or descend_all(*a))
     GW()([space(n, n) for n in (5, 9, 70, 9)], space(8, 0))
     assert len(calls) == 1
 
@@ -160,3 +162,92 @@ def test_descent_arrives_at_the_shape_where_a_bound_does_not():
     target = torch.stack([t * (9 * t).cos(), t * (9 * t).sin(), 2 * t], 1)
     assert misfit(flow(GW(squared=True), target, 120), target) < 0.03
     assert misfit(flow(STLB(rescale=True, squared=True), target, 120), target) > 0.06
+
+
+def masked_trees(sizes, width):
+    """Trees with labels, alone and scattered over a padded batch whose padding is not zero."""
+    matrices, features = 9 * torch.rand(len(sizes), width, width), torch.rand(len(sizes), width, 3)
+    mask, alone = torch.zeros(len(sizes), width), []
+    for k, n in enumerate(sizes):
+        tree, kept = nx.random_labeled_tree(n, seed=k), torch.randperm(width)[:n].sort().values
+        alone.append(Space.from_graph(tree, torch.eye(3)[torch.randint(3, (n,))]))
+        matrices[k, kept[:, None], kept] = alone[k].distances.float()
+        features[k, kept], mask[k, kept] = alone[k].features, 1
+    return Space.from_distances(matrices, features, mask), alone
+
+
+@pytest.mark.parametrize("widths", [(28, 28), (30, 19), (90, 28)])
+def test_a_masked_batch_gives_what_each_pair_gives(widths, device):
+    sizes = [1, 5, 9, 9, 12, 17, 19, 19], [3, 5, 9, 14, 12, 11, 19, 18]
+    sizes[0][-1] = widths[0] - 2
+    (x, xs), (y, ys) = map(masked_trees, sizes, widths)
+    for loss in (FGW(reduction="none"), GW(reduction="none"), FTLB(reduction="none")):
+        alone = torch.stack([loss(*pair) for pair in zip(xs, ys, strict=True)])
+        close(loss(x.to(device), y.to(device)), alone, 1e-5)
+        close(loss(xs, ys), alone, 1e-5)
+        close(loss.pairwise(xs, ys).diagonal(), alone, 1e-5)
+        plans = loss.plan(x.to(device), y.to(device))
+        close(plans.sum(2), x.weights, 1e-6)
+        close(plans.sum(1), y.weights, 1e-6)
+
+
+@pytest.mark.parametrize("noise", [0, 0.002, 0.3])
+def test_a_masked_batch_of_near_copies_takes_one_call_and_no_slow_path(noise, monkeypatch):
+    calls, descend_all = [], compiled.descend_all
+    monkeypatch.setattr(compiled, "descend_all", lambda *a: calls.append(1) or descend_all(*a))
+    monkeypatch.setattr(pairs, "_with_far_entries", None)
+    monkeypatch.setattr(isomorphism, "_plan", lambda *_: calls.append("isomorphism"))
+    x, _ = masked_trees(range(13, 29), 28)
+    bonds, order = (x.distances == 1).float(), torch.randperm(28)
+    noisy = (bonds + noise * torch.randn(16, 28, 28))[:, order][..., order]
+    copies = Space.from_distances(noisy, x.features[:, order], x.weights[:, order])
+    costs = FGW(squared=True, reduction="none")(
+        Space.from_distances(bonds, x.features, x.weights), copies
+    )
+    assert calls.count(1) == 1 and calls.count("isomorphism") <= 2 * (noise == 0)
+    assert costs.median() <= 0.6 * noise**2
+
+
+def test_a_ragged_batch_of_lower_bounds_is_one_problem(monkeypatch):
+    counts, solve = [], exact.solve
+    monkeypatch.setattr(
+        exact, "solve", lambda some, *a: counts.append(len(some)) or solve(some, *a)
+    )
+    FTLB()([space(n, n) for n in range(5, 25)], [space(n, 0) for n in range(25, 5, -1)])
+    assert counts == [1]
+
+
+@pytest.mark.parametrize("sizes", [(7, 7, 7), (20, 20, 31), (100, 100, 40), slow((800, 800, 900))])
+@pytest.mark.parametrize("loss", [GW(), FGW(0.1), slow(GW(overlap=0.8))], ids=repr)
+def test_the_order_of_the_arguments_changes_nothing(sizes, loss):
+    xs = [space(n if loss.overlap == 1 else min(n, 70), k) for k, n in enumerate(sizes)]
+    close(loss.pairwise(xs, list(xs)), loss.pairwise(xs), 1e-6)
+    close(loss.plan(xs[0], xs[1]), loss.plan(xs[1], xs[0]).T)
+
+
+def test_the_search_for_a_copy_ends_within_its_budget(monkeypatch):
+    """These rings look alike from every point, so backtracking alone would take for ever."""
+    rounds, refined = [], isomorphism._Search._refined
+    monkeypatch.setattr(isomorphism._Search, "_refined", lambda *a: rounds.append(1) or refined(*a))
+    rings = ([6] * 20 + [3] * 2, [6] * 21)
+    graphs = (nx.disjoint_union_all(map(nx.cycle_graph, sizes)) for sizes in rings)
+    assert GW()(*(Space.from_distances(nx.to_numpy_array(graph)) for graph in graphs)) > 0
+    assert 100 < len(rounds) < 4000
+
+
+def test_channels_add_up():
+    """The search takes several matrices for each space, and sums their squared differences."""
+    g, order = torch.randn(2, 3, 9, 9).double(), torch.randperm(9)
+    h = (g + 0.01 * torch.randn_like(g))[:, :, order][..., order]
+    for backend in ("auto", "torch"):
+        settings, x, y = (
+            Settings(0, backend=backend),
+            Network(g, None, None),
+            Network(h, None, None),
+        )
+        sides = (preparation.prepare(side, settings) for side in (x, y))
+        (plans,) = search.solve([pairs.paired(*sides, None)], settings)
+        assert (plans.argmax(1) == order).all()
+        close(
+            cost_of(x, y, plans, 0), (g[:, :, order][..., order] - h).square().sum(1).mean((1, 2))
+        )

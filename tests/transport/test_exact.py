@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from helpers import close
 from torch_sftlb.kernels.cpu import simplex
+from torch_sftlb.support.memory import tensors_of
 from torch_sftlb.transport import exact
 
 COSTS = {
@@ -41,7 +42,7 @@ def solved(cost, a, b, backend="auto"):
 
 def certify(solution, cost, a, b, scale=1.0):
     """Feasible flows, feasible potentials, and the same objective for both and for POT."""
-    plan, f, g = solution.dense()[0].numpy(), *(t[0].numpy() / abs(scale) for t in solution[3:])
+    plan, f, g = solution.dense()[0].numpy(), *(t[0].numpy() / abs(scale) for t in solution[1:])
     cost = cost * np.sign(scale)
     size = np.abs(cost).max() or 1
     assert plan.min() >= 0 and np.count_nonzero(plan) < len(a) + len(b)
@@ -102,7 +103,7 @@ def test_float32_costs_are_solved_in_float64_and_the_plan_is_sorted(costs, shape
     (answer,) = exact.solve_arrays([cost[None]], [exact.marginals(a[None], b[None], backend)])
     solution = exact.as_solution(answer, len(a), torch.from_numpy(answer))
     certify(solution, cost.astype(np.float64), a, b)
-    assert (solution.rows.diff() >= 0).all()
+    assert (solution.plans.rows.diff() >= 0).all()
 
 
 def test_pauses_and_threads_change_no_pivot(monkeypatch, two_threads):
@@ -110,7 +111,7 @@ def test_pauses_and_threads_change_no_pivot(monkeypatch, two_threads):
     expected = exact.solve(problems)
     monkeypatch.setattr(simplex, "BUDGET", 500)
     for solution, other in zip(exact.solve(problems), expected, strict=True):
-        assert all(map(torch.equal, solution, other))
+        assert all(map(torch.equal, tensors_of(solution), tensors_of(other)))
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
@@ -118,7 +119,7 @@ def test_a_fault_gives_nan_and_spares_the_rest(bad, backend):
     cost, a = torch.rand(3, 20, 20).double(), torch.full((3, 20), 0.05).double()
     cost[0, 3, 4] = a[1, 5] = bad
     (solution,) = exact.solve([exact.Problem(cost, a, None)], backend)
-    assert solution.mass.sum(1).isnan().tolist() == [True, True, False]
+    assert solution.plans.mass.sum(1).isnan().tolist() == [True, True, False]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an interval timer")

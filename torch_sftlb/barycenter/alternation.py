@@ -19,10 +19,9 @@ from ..losses.gromov import GromovLoss
 from ..space import as_batch, record_of
 from ..support.memory import COARSEN, members_at, require_memory
 from ..support.precision import matmul
-from ..transport.gromov.costs import cost_of
 from ..transport.gromov.dispatch import dense_bytes, refine
 from ..transport.gromov.factors import LazyNetwork
-from ..transport.gromov.search import as_plans
+from ..transport.gromov.problem import cost_of
 from .descent import Task, require_finite
 from .starts import Start, stacked
 
@@ -94,12 +93,12 @@ class Alternation:
             x, y, options = members_at(own, i), members_at(source, j), []
             if afresh:
                 pair = members_at(encoded, i), members_at(chunk.encoding, j)
-                options.append(as_plans(self.loss.plans_of([pair])[0], self.like))
+                options.append(self.loss.plans_of([pair])[0])
             if earlier is not None:
                 options.append(refine(x, y, torch.cat([one[k] for one in earlier]), settings))
             table = [cost_of(x, y, option, settings.alpha) for option in options]
             is_last = (table[-1] < table[0])[:, None, None]
-            plans.append(torch.where(is_last, options[-1].dense, options[0].dense).chunk(count))
+            plans.append(torch.where(is_last, options[-1], options[0]).chunk(count))
             costs.append(torch.minimum(table[0], table[-1]).view(count, -1))
         values = (torch.cat(costs, 1) * self.shares).sum(1)
         return [
@@ -116,7 +115,7 @@ class Alternation:
         parts = zip(candidate.plans, self.sources, self.shares.split(counts), strict=True)
         for plans, source, shares in parts:
             rows, shares = plans / plans.sum(2, keepdim=True), shares[:, None, None]
-            wanted += (shares * matmul(matmul(rows, source.matrix), rows.mT)).sum(0)
+            wanted += (shares * matmul(matmul(rows, source.structure[:, 0]), rows.mT)).sum(0)
             if means is not None and source.features is not None:
                 means += (shares * matmul(rows, source.features)).sum(0)
         return Start(self.support.fitted(structure, wanted), means)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..quadrature import Knots
 from ..space import Batch, Record, Space, Spaces, as_batch, reading, record_of
 from ..space.reading import Argument
-from ..space.record import in_buckets, like_groups, like_pairs
+from ..space.record import Group, in_buckets, like_groups, like_pairs
 from ..support import checks
 from ..support.memory import require_memory, to_device, upload
 from ..support.precision import no_autocast, root
@@ -79,10 +79,22 @@ class Loss(nn.Module):
 
     def encode_all(self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype) -> list[Chunk]:
         """Encode a collection, a bounded number of like members at a time."""
-        chunks, groups = [], like_groups([record_of(space) for space in side])
+        groups = like_groups([record_of(space) for space in side])
         if self._takes_buckets and side[0].device.type == "cuda":
             groups = in_buckets(groups, self._entries_per_point)
-        order = upload([k for g in groups for k in g.positions], torch.int64, side[0].device)
+        return self._encoded_groups(groups, encode, dtype)
+
+    def _for_matrix(
+        self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype
+    ) -> list[Chunk]:
+        """As :meth:`encode_all`, for ``pairwise`` alone."""
+        return self.encode_all(side, encode, dtype)
+
+    def _encoded_groups(
+        self, groups: list[Group], encode: Encoder, dtype: torch.dtype
+    ) -> list[Chunk]:
+        device, chunks = groups[0].side[0].device, []
+        order = upload([k for g in groups for k in g.positions], torch.int64, device)
         counts = [len(group.positions) for group in groups]
         for group, places in zip(groups, order.split(counts), strict=True):
             n = group.shape.size
@@ -134,6 +146,10 @@ class Loss(nn.Module):
     ) -> tuple[Encoding, Encoding]:
         return encode(as_batch(x, dtype)), encode(as_batch(y, dtype))
 
+    def _most_padded(self, x: Record, y: Record) -> int:
+        """Pairs of up to this size are best compared together, with their padding."""
+        return 0
+
     def _encoded_pairs(
         self, x: Record, y: Record, dtype: torch.dtype
     ) -> tuple[list[tuple[Encoding, Encoding]], list[int] | None]:
@@ -141,7 +157,7 @@ class Loss(nn.Module):
         encode = self.encoder(self._public([x]), self._public([y]), dtype)
         if x.padded is None and y.padded is None:
             return [self._encode_pair(encode, x, y, dtype)], None
-        groups = like_pairs(x, y)
+        groups = like_pairs(x, y, self._most_padded(x, y))
         pairs = [self._encode_pair(encode, u, v, dtype) for _, u, v in groups]
         return pairs, [position for positions, _, _ in groups for position in positions]
 
@@ -203,7 +219,7 @@ class Loss(nn.Module):
         with no_autocast(read[0][0].device):
             public = [self._public(side) for side in read]
             encode = self.encoder(public[0], public[-1], dtype, group)
-            rows, *rest = (self.encode_all(side, encode, dtype) for side in public)
+            rows, *rest = (self._for_matrix(side, encode, dtype) for side in public)
             columns = rest[0] if rest else None if self.is_symmetric() else rows
             methods = self._blocks, self.compare, self._distance
             matrix = assemble(rows, columns, *methods, dtype, progress, group)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .. import kernels
 from ..match import Match, MatchedSpace, sparse_plan
-from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
+from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading, record_of
 from ..space.reading import origin_of
-from ..space.record import stack, without_weightless
+from ..space.record import in_steps, like_groups, stack, without_weightless
 from ..support import checks
 from ..support.checks import progress_bar, stepper
 from ..support.memory import COARSEN, map_tensors, require_memory, to_device
@@ -21,21 +21,22 @@ from ..support.threads import on_one_thread
 from ..support.tracing import eager, has_values, is_eager
 from ..support.types import Backend, Numbers, Reduction
 from ..transport.gromov import dispatch, factored
-from ..transport.gromov.costs import Network, Settings
 from ..transport.gromov.dispatch import Encoded
 from ..transport.gromov.factors import lazy_network
-from ..transport.gromov.matching import N_STAGES
-from ..transport.gromov.preparation import prepare
+from ..transport.gromov.preparation import max_whole, prepare
+from ..transport.gromov.problem import Network, Settings
+from ..transport.gromov.search import N_STAGES
 from .base import Encoder
 from .dense import DenseLoss, Workload
 from .match_hints import read_hints
-from .pairwise import ProcessGroup
+from .pairwise import Chunk, ProcessGroup
 
 Overlap: TypeAlias = float | tuple[float, float]
 
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
 BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
+SIZE_STEP = 8  # small spaces of a collection are padded to multiples of this, for fewer calls
 DENSE_PLAN_COPIES = 3  # that exist at once
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
@@ -123,8 +124,18 @@ class GromovLoss(DenseLoss):
         both = encode(as_batch(stack([x, y]), dtype))
         return map_tensors(lambda t: t[:1], both), map_tensors(lambda t: t[1:], both)
 
+    def _most_padded(self, x: Record | None = None, y: Record | None = None) -> int:
+        """The search skips the padding of small spaces."""
+        return max_whole(self.settings()) if self.settings().is_whole_and_exact() else 0
+
+    def _for_matrix(
+        self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype
+    ) -> list[Chunk]:
+        groups = in_steps(like_groups([*map(record_of, side)]), SIZE_STEP, self._most_padded())
+        return self._encoded_groups(groups, encode, dtype)
+
     def network(self, space: Batch) -> Network:
-        return Network(space.matrix(self.backend), space.features, space.exact_weights())
+        return Network(space.matrix(self.backend)[:, None], space.features, space.exact_weights())
 
     def encoder(
         self,

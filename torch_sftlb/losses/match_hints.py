@@ -17,8 +17,8 @@ from ..space import Record
 from ..support import checks
 from ..support.checks import warn
 from ..support.types import Array, Foreign, Numbers
-from ..transport.gromov.costs import Arcs
-from ..transport.gromov.hints import Hints
+from ..transport.gromov.choice import Hints
+from ..transport.plans import Arcs
 
 
 def _plan_entries(start: Foreign) -> tuple[tuple[int, ...], Tensor, Tensor]:

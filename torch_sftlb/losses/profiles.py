@@ -20,6 +20,7 @@ from ..support.memory import expanded, tile_size
 from ..support.precision import equal_weights, root
 from ..support.types import Reduction
 from ..transport import line
+from ..transport.plans import Arcs
 from .base import Encoder
 from .dense import DenseLoss, Workload
 from .pairwise import ProcessGroup
@@ -145,7 +146,7 @@ class ProfileLoss(DenseLoss):
         features = root(line.distance_powers(x.features, y.features, 2), 2 / self.p)
         return (1 - self.alpha) * costs + self.alpha * features
 
-    def _plan_cost(self, x: Profiles, y: Profiles, plan: line.Plan) -> Tensor:
+    def _plan_cost(self, x: Profiles, y: Profiles, plan: Arcs) -> Tensor:
         """(B,), from the matched points' own differences."""
         rows, columns, mass = plan
         cost = line.plan_cost(x.rows, y.rows, plan, self.p, self.backend)

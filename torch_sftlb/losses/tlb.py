@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .. import kernels
 from ..quadrature import Quadrature
-from ..space import Spaces
+from ..space import Record, Spaces
+from ..space.record import distinct_shapes
 from ..support import checks
 from ..support.tracing import eager
 from ..support.types import Backend, Reduction
@@ -25,6 +26,7 @@ from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
+ENTRIES_PER_CALL = 2**19  # that are merged in the time that one more pair of sizes takes
 
 
 class ThirdBound(ProfileLoss):
@@ -67,6 +69,15 @@ class ThirdBound(ProfileLoss):
         is_swept = is_swept and exact.uses_numba(self.backend)
         return is_swept or super()._is_faster_on_host(size, is_weighted)
 
+    def _most_padded(self, x: Record, y: Record) -> int:
+        """Padding makes rows weighted, so each pair of them is merged. That pays for many sizes."""
+        is_swept = self.p == 2 and kernels.uses_numba(x.data, self.backend)
+        if self.epsilon is not None or not (is_swept or self.n_quantiles):
+            return 0
+        n_groups = len(set(distinct_shapes(x))) * len(set(distinct_shapes(y)))
+        count = max(x.count, y.count)
+        return int((ENTRIES_PER_CALL * min(n_groups, count) / (2 * count)) ** (1 / 3))
+
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         """Float32 costs are enough to find a plan, and a GPU's float64 products are slow."""
         return rows.dtype == torch.float32 and not rows.is_cpu
@@ -105,7 +116,7 @@ class ThirdBound(ProfileLoss):
 
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
         """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""
-        total = self._plan_cost(x, y, (solution.rows, solution.columns, solution.mass))
+        total = self._plan_cost(x, y, solution.plans)
         return exact.with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:

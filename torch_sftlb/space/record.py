@@ -437,10 +437,31 @@ def in_buckets(groups: Sequence[Group], entries_per_point: Callable[[int], int])
     return buckets
 
 
-def like_pairs(x: Record, y: Record) -> list[tuple[list[int], Record, Record]]:
-    """Split a padded pair of batches into pairs without padding, each with its positions."""
+def in_steps(groups: Sequence[Group], step: int, most_padded: int) -> list[Group]:
+    """Join groups of up to ``most_padded`` points whose sizes round up to the same ``step``."""
+    groups = sorted(groups, key=lambda group: group.shape.size)
+    keys = [
+        (-(-shape.size // step), side[0 if side[0].is_batch else positions[0]].metric)
+        if shape.size <= most_padded
+        else k
+        for k, (side, shape, positions) in enumerate(groups)
+    ]
+    return [
+        groups[places[-1]]._replace(
+            positions=[k for place in places for k in groups[place].positions]
+        )
+        for places in _positions(keys)
+    ]
+
+
+def like_pairs(x: Record, y: Record, most_padded: int) -> list[tuple[list[int], Record, Record]]:
+    """Split a padded pair of batches into pairs without padding, each with its positions.
+
+    Pairs of up to ``most_padded`` points stay together, with the padding that they need.
+    """
     count = max(x.count, y.count)
-    keys = zip(*(shapes(side) * (count // side.count) for side in (x, y)), strict=True)
+    pairs = zip(*(shapes(side) * (count // side.count) for side in (x, y)), strict=True)
+    keys = [None if max(u.size, v.size) <= most_padded else (u, v) for u, v in pairs]
 
     def part(side: Record, positions: list[int]) -> Record:
         return side if side.count == 1 else take(side, positions)

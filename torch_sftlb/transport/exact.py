@@ -18,6 +18,7 @@ from ..support.threads import run_tasks
 from ..support.tracing import needs_grad
 from ..support.types import Array, Backend
 from .line import NEGLIGIBLE_MASS
+from .plans import Arcs, as_dense
 
 POT_BYTES_PER_ARC = 48  # the scaled cost, the dense plan and the solver's own arrays
 MIN_PARALLEL_ARCS = 900  # for POT: smaller problems spend their time in Python, holding the GIL
@@ -34,18 +35,14 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A sparse optimal plan, each part (B, K), and the dual potentials (B, n) and (B, m)."""
+    """Optimal plans, sorted by row, and the dual potentials (B, n) and (B, m)."""
 
-    rows: Tensor
-    columns: Tensor
-    mass: Tensor
+    plans: Arcs
     f: Tensor
     g: Tensor
 
     def dense(self) -> Tensor:
-        n, m = self.f.shape[1], self.g.shape[1]
-        plan = self.mass.new_zeros(len(self.mass), n * m)
-        return plan.scatter_add_(1, self.rows * m + self.columns, self.mass).view(-1, n, m)
+        return as_dense(self.plans, self.f.shape[1], self.g.shape[1])
 
 
 def uses_numba(backend: Backend) -> bool:
@@ -130,8 +127,8 @@ def solve_arrays(costs: Sequence[Array], sides: Sequence[Marginals]) -> list[Arr
 def as_solution(answer: Array, n: int, uploaded: Tensor) -> Solution:
     used = np.count_nonzero(answer[:, MASS], axis=1).max()
     rows, columns, mass, potentials = uploaded.view(answer.shape).unbind(1)
-    plan = rows[:, :used].long(), columns[:, :used].long(), mass[:, :used]
-    return Solution(*plan, potentials[:, :n], potentials[:, n:])
+    plans = Arcs(rows[:, :used].long(), columns[:, :used].long(), mass[:, :used])
+    return Solution(plans, potentials[:, :n], potentials[:, n:])
 
 
 def solve(problems: Sequence[Problem], backend: Backend = "auto") -> list[Solution]:

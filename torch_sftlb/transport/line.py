@@ -8,7 +8,7 @@ fixed weights are cumulated as integers, since its float64 is slow.
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,14 +22,13 @@ from ..support.memory import map_rows, map_tensors, upload
 from ..support.precision import WHOLE, power, wide_type
 from ..support.tracing import Gradients, Wanted, hand_written, is_capturing, needs_grad
 from ..support.types import Backend
+from .plans import Arcs
 
 # Mass below this is the rounding error of a float64 sum. If it were moved, equal measures would
 # be about 1e-8 apart, and not 0.
 NEGLIGIBLE_MASS = 4e-15
 MERGE_WORK, BINNING_WORK = 20, 8  # for each atom that is merged or binned, in float32 entries
 CDIST_SPEEDUP = 8  # coordinates that torch.cdist takes in the time of one entry of a tile
-
-Plan: TypeAlias = tuple[Tensor, Tensor, Tensor]  # sparse: rows, columns and mass, each (B, K)
 
 
 class Sorted(NamedTuple):
@@ -226,7 +225,7 @@ def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor
 _compiled_plan_cost = hand_written(_plan_cost_in_torch, _plan_cost_forward, _plan_cost_backward)
 
 
-def plan_cost(x: Sorted, y: Sorted, plan: Plan, p: float, backend: Backend) -> Tensor:
+def plan_cost(x: Sorted, y: Sorted, plan: Arcs, p: float, backend: Backend) -> Tensor:
     """The sum (B,) of W_p^p over a sparse plan."""
     if p != 2 or not kernels.uses_numba(x.values, backend) or needs_grad(x.cdf, y.cdf):
         return _plan_cost_in_torch((p, backend), x.values, y.values, x.cdf, y.cdf, *plan)

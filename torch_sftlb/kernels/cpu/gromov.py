@@ -1,16 +1,17 @@
-"""The search for GW plans between small spaces, whole pairs at a time.
+"""Frank-Wolfe descents for GW between small spaces, whole pairs at a time.
 
-This is ``transport.gromov.frank_wolfe`` and the basic starts of ``transport.gromov.search``, in one
-loop. Those two define it and give its sources, and a test checks that both take the same steps. On
-64 points, a step in torch is mostly the cost of its calls. Here a pair's starts, linear steps and
-line searches all run without Python, and a batch is one table of addresses that the threads work
-through.
+This is ``descend_together`` of ``transport.gromov.frank_wolfe``, which defines it and gives its
+sources, and a test checks that both take the same steps. On 64 points, a step in torch is mostly
+the cost of its calls. Here a pair's linear steps and line searches all run without Python, and any
+number of batches are one table of addresses that the threads work through. Weightless points at the
+end of a space are padding, and take no work. Once a start reaches a cost of 0, the pair is done.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..portable import COLUMN, MASS, ROW
@@ -19,9 +20,7 @@ from .compiler import (
     SUM_LANES,
     Array,
     Pointer,
-    addresses,
     aligned_rows,
-    as_array,
     entry_point,
     in_chunks,
     inner,
@@ -43,20 +42,21 @@ from .simplex import TOTAL, WORD, WORK_PER_ARC, Basis, Costs, arc_of, as_basis, 
 MAX_PRICED = 2**30  # arcs in one step: far more than a small problem needs
 NOISE = 8 * 2.0**-52  # the rounding error of a cost, relative to its terms
 
-# Where each part of a thread's work space begins, in buffers as large as a plan.
-LEFT, RIGHT, LINEAR, X_SQUARES, Y_SQUARES = 0, 2, 4, 5, 6
-WEIGHTS, ENTRIES, PRODUCTS, BLOCK, MARGINALS, PADDED = 7, 8, 11, 13, 14, 15
-GRADIENT, VERTEX_GRADIENT, TRIAL_PLAN, SCORES_AND_BASIS, N_BUFFERS = range(16, 21)
+# Where each part of a thread's work space begins, in buffers as large as a plan. After these come
+# three buffers for each part of the structure: its left factor, its right one, and their product.
+LINEAR, X_SQUARES, Y_SQUARES, WEIGHTS, ENTRIES, BLOCK, MARGINALS, PADDED = 0, 1, 2, 3, 4, 7, 8, 9
+GRADIENT, VERTEX_GRADIENT, TRIAL_PLAN, BEST_PLAN, BASIS, N_BUFFERS = range(10, 16)
 ENTRY = 3  # numbers in a plan's entry: its row, column and mass
-N_FLIPS = 8  # a flip is one choice of the three principal axes' signs
 ARCS_PER_ROUND = 2**20  # of plans. Between rounds, Python can see Ctrl-C.
 
-# Where a search begins. Given plans, or linear costs, stand where the result is written.
-BASIC_STARTS, GIVEN_PLANS, GIVEN_COSTS = range(3)
-
-# A row of the table has both sides, as their sizes and five addresses each, and then these.
-SIZE, MATRIX, MASSES, FEATURES, PROFILES, AXES = range(6)
-X_SIDE, Y_SIDE, N_FEATURES, N_PARTS, PLAN, TABLE_WIDTH = 0, 6, 12, 13, 14, 15
+# A row of the table of tasks has both sides, as a padded size and two addresses each, and these.
+X_SIDE, Y_SIDE, LINEAR_COST, N_CHANNELS, IS_ASYMMETRIC, PLAN, FIRST_START, N_STARTS = (
+    0,
+    3,
+    *range(6, 12),
+)
+# A row of the table of starts has two embeddings and their width, or a plan and a width of 0.
+U, V, WIDTH = range(3)
 
 
 class Objective(NamedTuple):
@@ -233,22 +233,17 @@ def descend(
 
 
 class Network(NamedTuple):
-    n: int
-    matrix: Pointer
+    n: int  # without the padding
+    stride: int  # with it
+    structure: Pointer
     weights: Pointer
-    features: Pointer
-    profiles: Pointer
-    axes: Pointer
 
 
 class Options(NamedTuple):
     alpha: float
     overlap: tuple[float, float]
     negligible: float
-    n_quantiles: int
-    starts: int  # BASIC_STARTS, GIVEN_PLANS or GIVEN_COSTS
-    n_flips: int  # basic starts from the principal axes
-    same_score: float  # the share within which two flips count as one
+    zero: float  # of the terms that cancel in a cost
     screening: tuple[int, float]  # the most steps and the least gain, for every start
     finish: tuple[int, float]  # and then for the best
 
@@ -256,83 +251,93 @@ class Options(NamedTuple):
 @inner
 def _as_network(row: Pointer) -> Network:
     """From a side's part of a row of the table."""
-    matrix, weights = pointer(row[MATRIX], np.float64), pointer(row[MASSES], np.float64)
-    features, profiles = pointer(row[FEATURES], np.float64), pointer(row[PROFILES], np.float64)
-    return Network(row[SIZE], matrix, weights, features, profiles, pointer(row[AXES], np.float64))
-
-
-@inner_sum
-def _add_squared_distances(
-    u: Pointer, n: int, v: Pointer, m: int, dim: int, factor: float, ratio: float, out: Pointer
-) -> None:
-    """Between u times the root of ``ratio``, and v over it."""
-    for i in range(n):
-        for j in range(m):
-            total = 0.0
-            for k in range(dim):
-                total += (ratio * u[i * dim + k] - v[j * dim + k]) ** 2
-            out[i * m + j] += factor / ratio * total
+    n, weights = row[0], pointer(row[2], np.float64)
+    while weights[n - 1] == 0:
+        n -= 1
+    return Network(n, row[0], pointer(row[1], np.float64), weights)
 
 
 @inner
-def _split_matrix(
+def _copy_rows(target: Pointer, step: int, source: Pointer, stride: int, n: int, m: int) -> None:
+    for i in range(n):
+        move(at(target, i * step), at(source, i * stride), m)
+
+
+@inner_sum
+def _deviation(side: Network, n_channels: int, means: Pointer) -> float:
+    """Of the structure's entries from their channels' means, which it writes."""
+    n, variance = side.n, 0.0
+    for channel in range(n_channels):
+        matrix, mean = at(side.structure, channel * side.stride * side.stride), 0.0
+        for i in range(n):
+            mean += side.weights[i] * dot(at(matrix, i * side.stride), side.weights, n)
+        for i in range(n):
+            row, total = at(matrix, i * side.stride), 0.0
+            for k in range(n):
+                total += side.weights[k] * (row[k] - mean) ** 2
+            variance += side.weights[i] * total
+        means[channel] = mean
+    return np.sqrt(variance)
+
+
+@inner
+def _split_structure(
     side: Network,
-    offset: float,
+    row: Pointer,
+    means: Pointer,
     factors: tuple[float, float, float],
     steps: tuple[int, int],
     parts: Pointer,
     squares: Pointer,
 ) -> None:
-    """Scaled: the symmetric part, the antisymmetric part, and the symmetric part of the squares."""
-    n, (row_step, part_step) = side.n, steps
-    for i in range(n):
-        for k in range(n):
-            there, back = side.matrix[i * n + k] - offset, side.matrix[k * n + i] - offset
-            parts[i * row_step + k] = factors[0] * (there + back)
-            squares[i * n + k] = factors[2] * (there * there + back * back)
-            if part_step:
-                parts[i * row_step + part_step + k] = factors[1] * (there - back)
-
-
-@inner_sum
-def _mean_and_deviation(side: Network) -> tuple[float, float]:
-    """Of the matrix's entries."""
-    n, mean, variance = side.n, 0.0, 0.0
-    for i in range(n):
-        mean += side.weights[i] * dot(at(side.matrix, i * n), side.weights, n)
-    for i in range(n):
-        row, total = at(side.matrix, i * n), 0.0
-        for k in range(n):
-            total += side.weights[k] * (row[k] - mean) ** 2
-        variance += side.weights[i] * total
-    return mean, np.sqrt(variance)
+    """Scaled: each channel's symmetric and antisymmetric part, and the squares' symmetric part."""
+    n, stride, (row_step, part_step) = side.n, side.stride, steps
+    clear(squares, n * n)
+    for channel in range(row[N_CHANNELS]):
+        matrix, mean = at(side.structure, channel * stride * stride), means[channel]
+        own = at(parts, channel * (1 + row[IS_ASYMMETRIC]) * part_step)
+        for i in range(n):
+            for k in range(n):
+                there, back = matrix[i * stride + k] - mean, matrix[k * stride + i] - mean
+                own[i * row_step + k] = factors[0] * (there + back)
+                squares[i * n + k] += factors[2] * (there * there + back * back)
+                if row[IS_ASYMMETRIC]:
+                    own[i * row_step + part_step + k] = factors[1] * (there - back)
 
 
 @inner
 def _make_objective(
     x: Network, y: Network, row: Pointer, alpha: float, is_partial: bool, memory: Array
-) -> tuple[Objective, float]:
-    """With the ratio of y's scale to x's, which the cost of a whole plan leaves out."""
-    n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_PARTS]
+) -> tuple[Objective, float, float]:
+    """With the ratio of y's scale to x's, which a whole plan's cost leaves out; and its size."""
+    n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_CHANNELS] * (1 + row[IS_ASYMMETRIC])
     stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
-    left, right = at(memory, LEFT * size), at(memory, RIGHT * size)
-    linear = at(memory, LINEAR * size)
+    left, right = at(memory, N_BUFFERS * size), at(memory, (N_BUFFERS + n_parts) * size)
+    linear, x_means, y_means = (
+        at(memory, LINEAR * size),
+        right,
+        at(memory, (N_BUFFERS + 2 * n_parts) * size),
+    )
     x_squares, y_squares = at(memory, X_SQUARES * size), at(memory, Y_SQUARES * size)
-    x_offset, x_scale = _mean_and_deviation(x)
-    y_offset, y_scale = (x_offset, x_scale) if is_partial else _mean_and_deviation(y)
+    x_scale = _deviation(x, row[N_CHANNELS], x_means)
+    y_scale = _deviation(x if is_partial else y, row[N_CHANNELS], y_means)
     ratio = y_scale / x_scale if x_scale * y_scale > 0 else 1.0
     factors = 1.0, 1.0, (1 - alpha) * ratio
-    _split_matrix(x, x_offset, factors, (n_parts * n, (n_parts - 1) * n), left, x_squares)
+    _split_structure(x, row, x_means, factors, (n_parts * n, n), left, x_squares)
     clear(right, n_parts * m * stride)
     factors = alpha - 1, 1 - alpha, (1 - alpha) / ratio
-    _split_matrix(y, y_offset, factors, (stride, (n_parts - 1) * m * stride), right, y_squares)
+    _split_structure(y, row, y_means, factors, (stride, m * stride), right, y_squares)
     clear(linear, n * m)
-    _add_squared_distances(x.features, n, y.features, m, row[N_FEATURES], alpha, 1.0, linear)
-    return Objective(n, m, n_parts, left, right, x_squares, y_squares, linear), ratio
+    if row[LINEAR_COST]:
+        _copy_rows(linear, m, pointer(row[LINEAR_COST], np.float64), y.stride, n, m)
+    objective = Objective(n, m, n_parts, left, right, x_squares, y_squares, linear)
+    return objective, ratio, 2 * (1 - alpha) * x_scale * y_scale
 
 
 @inner
-def _make_work(x: Network, y: Network, n_dummies: int, options: Options, memory: Array) -> Work:
+def _make_work(
+    x: Network, y: Network, n_parts: int, n_dummies: int, options: Options, memory: Array
+) -> Work:
     n, m, size, (s, t) = x.n, y.n, memory.shape[1], options.overlap
     weights = at(memory, WEIGHTS * size)
     weights[n], weights[n + n_dummies + m] = 1 / t - 1, 1 / s - 1
@@ -342,7 +347,7 @@ def _make_work(x: Network, y: Network, n_dummies: int, options: Options, memory:
         weights[n + n_dummies + j] = y.weights[j] / t
     return Work(
         entries=at(memory, ENTRIES * size),
-        products=at(memory, PRODUCTS * size),
+        products=at(memory, (N_BUFFERS + 2 * n_parts) * size),
         block=at(memory, BLOCK * size),
         marginals=at(memory, MARGINALS * size),
         gradient=at(memory, GRADIENT * size),
@@ -354,129 +359,124 @@ def _make_work(x: Network, y: Network, n_dummies: int, options: Options, memory:
 
 
 @inner
-def _axis_costs(
-    x: Network, y: Network, objective: Objective, flip: int, alpha: float, ratio: float, work: Work
-) -> float:
-    """Write a flip's cost to ``work.gradient``. Return the mean cost to the nearest partner."""
-    n, m, v, total = x.n, y.n, y.axes, 0.0
-    nearest, factor = work.marginals, (1 - alpha) / ratio
-    for j in range(m):
-        nearest[j] = np.inf
-    for i in range(n):
-        # Each of the flip's three bits turns one axis round.
-        first = ratio * x.axes[i] * (1 - (flip >> 1 & 2))
-        second = ratio * x.axes[n + i] * (1 - (flip & 2))
-        third = ratio * x.axes[2 * n + i] * (1 - (flip << 1 & 2))
-        row, linear, least = at(work.gradient, i * m), at(objective.linear, i * m), np.inf
-        for j in range(m):
-            squares = (first - v[j]) ** 2 + (second - v[m + j]) ** 2 + (third - v[2 * m + j]) ** 2
-            row[j] = factor * squares + linear[j]
-            nearest[j] = row[j] if row[j] < nearest[j] else nearest[j]
-        for j in range(m):
-            least = row[j] if row[j] < least else least
-        total += x.weights[i] * least
-    return total + dot(nearest, y.weights, m)
-
-
-@inner
-def _take_best(scores: Pointer, same_score: float) -> int:
-    """The flip with the least score, or -1. It, and those of equal score, are struck off."""
-    best = 0
-    for flip in range(N_FLIPS):
-        best = flip if scores[flip] < scores[best] else best
-    least = scores[best]
-    for flip in range(N_FLIPS):
-        scores[flip] = np.inf if scores[flip] <= least * (1 + same_score) else scores[flip]
-    return best if least < np.inf else -1
+def _add_distances(
+    x: Network, y: Network, start: Pointer, share: float, ratio: float, out: Pointer
+) -> None:
+    """The squared distances between u times the root of ``ratio``, and v over it."""
+    u, v, factor = pointer(start[U], np.float64), pointer(start[V], np.float64), share / ratio
+    for i in range(x.n):
+        row = at(out, i * y.n)
+        for k in range(start[WIDTH]):
+            own, others = ratio * u[k * x.stride + i], at(v, k * y.stride)
+            for j in range(y.n):
+                row[j] += factor * (own - others[j]) ** 2
 
 
 @entry_point
-def search_loop(
-    start: int, stop: int, memory: Array, table: Array, options: Options, costs: Array
+def descent_loop(
+    first: int,
+    stop: int,
+    memory: Array,
+    tables: tuple[Array, Array],
+    options: Options,
+    costs: Array,
 ) -> None:
-    """A task is one row of the table. ``memory`` has ``N_BUFFERS`` rows."""
-    size, n_dummies = memory.shape[1], as_index(options.overlap[0] * options.overlap[1] < 1)
-    plan, scores = at(memory, TRIAL_PLAN * size), at(memory, SCORES_AND_BASIS * size)
-    address = memory.ctypes.data + WORD * (SCORES_AND_BASIS * size + N_FLIPS)
-    for task in range(start, stop):
-        row = at(table, task * table.shape[1])
+    """A task is one row of the first table, and writes the best plan from its starts."""
+    (tasks, starts), size = tables, memory.shape[1]
+    n_dummies = as_index(options.overlap[0] * options.overlap[1] < 1)
+    plan, best = at(memory, TRIAL_PLAN * size), at(memory, BEST_PLAN * size)
+    address = memory.ctypes.data + WORD * BASIS * size
+    for task in range(first, stop):
+        row = at(tasks, task * tasks.shape[1])
         x, y = _as_network(at(row, X_SIDE)), _as_network(at(row, Y_SIDE))
-        result = pointer(row[PLAN], np.float64)
-        n, m, r, alpha = x.n, y.n, options.n_quantiles, options.alpha
-        objective, ratio = _make_objective(x, y, row, alpha, n_dummies > 0, memory)
-        work = _make_work(x, y, n_dummies, options, memory)
+        objective, ratio, scale = _make_objective(x, y, row, options.alpha, n_dummies > 0, memory)
+        n, m, work = x.n, y.n, _make_work(x, y, objective.n_parts, n_dummies, options, memory)
         basis, least = as_basis(n + n_dummies, m + n_dummies, as_index(address)), np.inf
-        for flip in range(N_FLIPS if options.n_flips > 0 else 0):
-            scores[flip] = _axis_costs(x, y, objective, flip, alpha, ratio, work)
-        basis.state[TOTAL] = 0  # no basis yet
-        for k in range(options.n_flips + 2 if options.starts == BASIC_STARTS else 0):
-            basis.state[TOTAL], linear = 0, work.gradient
-            if k == 0:  # the plan of the third lower bound
-                move(linear, objective.linear, n * m)
-                _add_squared_distances(x.profiles, n, y.profiles, m, r, 1 - alpha, ratio, linear)
-                count = _find_vertex(objective, work, basis, linear)
-            elif k == 1:  # the product of the weights
-                for i in range(n):
-                    for j in range(m):
-                        plan[i * m + j] = x.weights[i] * y.weights[j]
-                count = _list_entries(plan, n, m, work.entries)
-            else:  # the principal axes, under the most promising signs that are left
-                flip = _take_best(scores, options.same_score)
-                if flip < 0:
-                    break
-                _axis_costs(x, y, objective, flip, alpha, ratio, work)
-                count = _find_vertex(objective, work, basis, linear)
-            cost = descend(objective, work, basis, count, options.screening, plan)
-            if k == 0 or cost < least:
-                least = cost
-                move(result, plan, n * m)
-        if options.starts == GIVEN_COSTS:
-            count = _find_vertex(objective, work, basis, result)
-        else:
-            count = _list_entries(result, n, m, work.entries)
-        costs[task] = descend(objective, work, basis, count, options.finish, result)
+        for k in range(row[N_STARTS] + (options.finish[0] > 0)):
+            start, rule = at(starts, (row[FIRST_START] + k) * starts.shape[1]), options.screening
+            if k == row[N_STARTS]:
+                count, rule = _list_entries(best, n, m, work.entries), options.finish
+            elif start[WIDTH] == 0:
+                _copy_rows(plan, m, pointer(start[U], np.float64), y.stride, n, m)
+                basis.state[TOTAL], count = 0, _list_entries(plan, n, m, work.entries)
+            else:
+                move(work.gradient, objective.linear, n * m)
+                _add_distances(x, y, start, 1 - options.alpha, ratio, work.gradient)
+                basis.state[TOTAL] = 0  # no basis yet
+                count = _find_vertex(objective, work, basis, work.gradient)
+            cost = descend(objective, work, basis, count, rule, plan)
+            if k == 0 or k == row[N_STARTS] or cost < least:
+                least, best, plan = cost, plan, best
+            if least <= options.zero * scale:
+                least = 0.0
+                break
+        costs[task] = least
+        _copy_rows(pointer(row[PLAN], np.float64), y.stride, best, m, n, m)
 
 
-class PairBatch(NamedTuple):
-    """A side is matrices, weights, features, profiles and axes, each for B spaces or None."""
+class Batch(NamedTuple):
+    """B pairs in float64. A side is its structure (B, C, n, n) and its weights (B, n)."""
 
-    x: Sequence[Tensor | None]
-    y: Sequence[Tensor | None]
+    x: tuple[Tensor, Tensor]
+    y: tuple[Tensor, Tensor]
+    linear: Tensor | None
     asymmetric: bool
-    plans: Array  # (B, S, n, m), written in place
+    # Each is plans (B, S, n, m), or embeddings (B, S, k, n) and (B, S or 1, k, m).
+    starts: Sequence[Tensor | tuple[Tensor, Tensor]]
 
 
-def _table(pairs: PairBatch, kept_alive: list[Array]) -> Array:
-    count, n_starts, *sizes = pairs.plans.shape
-    table = np.zeros((count, n_starts, TABLE_WIDTH), np.int64)
-    for first, side, size in zip((X_SIDE, Y_SIDE), (pairs.x, pairs.y), sizes, strict=True):
-        table[..., first] = size
-        for column, tensor in enumerate(side, first + 1):
-            if tensor is not None:
-                kept_alive.append(as_array(tensor))
-                assert kept_alive[-1].dtype == np.float64
-                table[..., column] = addresses(kept_alive[-1])[:, None]
-    _, _, features, *_ = pairs.x
-    table[..., N_FEATURES] = 0 if features is None else features.shape[2]
-    table[..., N_PARTS] = 1 + pairs.asymmetric
-    table[..., PLAN] = addresses(pairs.plans.reshape(-1, *sizes)).reshape(count, n_starts)
-    return table.reshape(-1, TABLE_WIDTH)
+def _addresses(tensor: Tensor, n_axes: int, kept_alive: list[Tensor]) -> Array:
+    """Of each member (B,), or with two leading axes of each of its starts (B, S)."""
+    kept_alive.append(tensor := tensor.to("cpu", torch.float64).contiguous())
+    shape = tensor.shape[:n_axes]
+    steps = np.arange(shape.numel()).reshape(shape) * (WORD * tensor.numel() // shape.numel())
+    return tensor.data_ptr() + steps
 
 
-def search(batches: Sequence[PairBatch], options: Options) -> list[Array]:
-    """Write each batch's plans, and return their costs (B, S)."""
-    kept_alive: list[Array] = []
-    table = np.concatenate([_table(pairs, kept_alive) for pairs in batches])
-    costs, n_arcs = np.empty(len(table)), (int(table[:, [X_SIDE, Y_SIDE]].max()) + SUM_LANES) ** 2
+def _tables(
+    batch: Batch, keeps_best: bool, kept_alive: list[Tensor]
+) -> tuple[Array, Array, Tensor]:
+    """The tasks (B, 1 or S, .), the starts (B, S, .), and the tensor that gets the plans."""
+    (count, n_channels, n, _), m, listed = batch.x[0].shape, batch.y[0].shape[2], []
+    for start in batch.starts:
+        u, v = (start, start) if isinstance(start, Tensor) else start
+        listed.append(np.empty((count, u.shape[1], WIDTH + 1), np.int64))
+        listed[-1][..., U] = _addresses(u, 2, kept_alive)
+        if not isinstance(start, Tensor):
+            listed[-1][..., V] = _addresses(v, 2, kept_alive)
+        listed[-1][..., WIDTH] = 0 if isinstance(start, Tensor) else u.shape[2]
+    starts = np.concatenate(listed, 1)
+    n_tasks = 1 if keeps_best else starts.shape[1]
+    tasks = np.zeros((count, n_tasks, N_STARTS + 1), np.int64)
+    plans = torch.zeros(count, n_tasks, n, m, dtype=torch.float64, device="cpu")
+    columns = X_SIDE + 1, X_SIDE + 2, Y_SIDE + 1, Y_SIDE + 2, LINEAR_COST
+    for column, tensor in zip(columns, (*batch.x, *batch.y, batch.linear), strict=True):
+        if tensor is not None:
+            tasks[..., column] = _addresses(tensor, 1, kept_alive)[:, None]
+    columns = X_SIDE, Y_SIDE, N_CHANNELS, IS_ASYMMETRIC, N_STARTS
+    tasks[..., columns] = n, m, n_channels, batch.asymmetric, starts.shape[1] // n_tasks
+    tasks[..., PLAN] = _addresses(plans, 2, kept_alive)
+    return tasks.reshape(count * n_tasks, -1), starts.reshape(-1, WIDTH + 1), plans
+
+
+def descend_all(
+    batches: Sequence[Batch], options: Options, keeps_best: bool
+) -> list[tuple[Tensor, Tensor]]:
+    """Each batch's plans (B, S, n, m) and costs (B, S): for all its starts, or only the best."""
+    kept_alive: list[Tensor] = []
+    *parts, plans = zip(*(_tables(batch, keeps_best, kept_alive) for batch in batches), strict=True)
+    tasks, starts = map(np.concatenate, parts)
+    tasks[:, FIRST_START] = tasks[:, N_STARTS].cumsum() - tasks[:, N_STARTS]
+    costs, n_arcs = np.empty(len(tasks)), (int(tasks[:, [X_SIDE, Y_SIDE]].max()) + SUM_LANES) ** 2
+    n_buffers = N_BUFFERS + 3 * int((tasks[:, N_CHANNELS] * (1 + tasks[:, IS_ASYMMETRIC])).max())
 
     def some(start: int, stop: int, first: int) -> None:
-        memory = aligned_rows(N_BUFFERS, n_arcs)
-        search_loop(first + start, first + stop, memory, table, options, costs)
+        memory = aligned_rows(n_buffers, n_arcs)
+        descent_loop(first + start, first + stop, memory, (tasks, starts), options, costs)
 
     step = max(ARCS_PER_ROUND // n_arcs, 1)
-    for first in range(0, len(table), step):
-        count = min(step, len(table) - first)
+    for first in range(0, len(tasks), step):
+        count = min(step, len(tasks) - first)
         in_chunks(some, count, count * n_arcs * WORK_PER_ARC, first)
-    counts = [pairs.plans[:, :, 0, 0].size for pairs in batches]
-    parts = np.split(costs, np.cumsum(counts)[:-1])
-    return [part.reshape(pairs.plans.shape[:2]) for part, pairs in zip(parts, batches, strict=True)]
+    split = torch.from_numpy(costs).split([len(own) for own in parts[0]])
+    return [(own, part.view(own.shape[:2])) for own, part in zip(plans, split, strict=True)]

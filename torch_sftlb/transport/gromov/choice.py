@@ -1,9 +1,12 @@
-"""What a plan's cost cannot tell: whether it agrees with known pairs, and if it mirrors a cloud.
+"""The choice among plans: the cheapest, unless the user's hints clearly favour another.
 
-Both searches choose by the same rule. Contradicting all known pairs counts as twice the cost. A
-plan that mirrors a cloud when it should not is taken only if there is no other.
+A plan's cost cannot tell whether it agrees with known pairs, or whether it mirrors a cloud. So each
+plan also gets the share of the hints that it has ``missed``. Contradicting all known pairs counts
+as twice the cost. A plan that mirrors a cloud when it should not is taken only if there is no
+other. Both searches decide by ``choose``.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,8 +14,13 @@ from torch import Tensor
 
 from ...support.checks import warn
 from ...support.precision import matmul
-from .costs import Arcs, Network
+from ..plans import Arcs
+from .frank_wolfe import NOISE, Found
+from .problem import Network, Problem
+from .starts import Start
 
+MIRRORED = 1e30  # what a plan has missed if it mirrors a cloud when it should not
+EQUAL_TO_ZERO = 100  # times a cost's rounding error: among such costs, the known pairs decide
 MAX_JUDGED = 256  # pairs; of more, an even sample tells the same
 NEAR = 0.1  # a partner contradicts a pair fully once this share of y is nearer to the pair's point
 LEAST_MISS = 0.1  # for any other partner, however near
@@ -36,6 +44,13 @@ class Hints(NamedTuple):
     pairs: Tensor | None = None  # (k, 2), and not empty
     points: tuple[Tensor, Tensor] | None = None  # of both sides, if plans must not mirror them
 
+    def are_empty(self) -> bool:
+        return all(hint is None for hint in self)
+
+    def transposed(self) -> "Hints":
+        pairs = None if self.pairs is None else self.pairs.flip(1)
+        return Hints(self.plan and self.plan.transposed(), pairs, self.points and self.points[::-1])
+
 
 NO_HINTS = Hints()
 
@@ -51,31 +66,46 @@ def is_reflection(covariance: Tensor) -> Tensor:
     return (torch.linalg.slogdet(covariance).sign < 0) & (values[..., -1] > FLAT * values[..., 0])
 
 
-def agrees_more(contradicted: float, by_other: float) -> bool:
-    return contradicted <= by_other - MIN_MORE_AGREED
+def _first_least(scores: dict[int, float], noise: float) -> int:
+    least = min(scores.values())
+    return next((k for k, score in scores.items() if score <= least + noise), next(iter(scores)))
 
 
-def overrules(contradicted: float, by_cheapest: float) -> bool:
-    """Whether a plan agrees so much better with the known pairs that it beats a cheaper one."""
-    return agrees_more(contradicted, by_cheapest) and contradicted <= MOSTLY
+def contenders(
+    costs: Sequence[float], missed: Sequence[float], noise: float, floor: float
+) -> tuple[int, int]:
+    """The places of the cheapest plan that is allowed, and of the one that the hints favour.
+
+    Of costs within ``noise``, the earlier counts as less. Far below ``floor``, all count as equal.
+    """
+    allowed = [k for k, share in enumerate(missed) if share < MIRRORED] or range(len(costs))
+    scores = {k: (costs[k] + EQUAL_TO_ZERO * floor) * (1 + missed[k]) for k in allowed}
+    return _first_least({k: costs[k] for k in allowed}, noise), _first_least(scores, noise)
 
 
-def warn_if_ignored(contradicted: float, is_mirrored: bool) -> None:
-    if contradicted > MOSTLY:
+def choose(costs: Sequence[float], missed: Sequence[float], noise: float, floor: float) -> int:
+    """The cheapest plan, unless another agrees with most known pairs, and with clearly more."""
+    cheapest, favourite = contenders(costs, missed, noise, floor)
+    is_clear = missed[favourite] <= min(missed[cheapest] - MIN_MORE_AGREED, MOSTLY)
+    return favourite if is_clear else cheapest
+
+
+def warn_if_ignored(missed: float) -> None:
+    if missed >= MIRRORED:
+        warn("No plan was found that keeps the handedness. Check that neither cloud is mirrored.")
+    elif missed > MOSTLY:
         warn(
             "The match contradicts most of pairs, since no plan that keeps them costs nearly as "
             "little. Check that each row is a point of x and then its partner in y."
         )
-    if is_mirrored:
-        warn("No plan was found that keeps the handedness. Check that neither cloud is mirrored.")
 
 
 class KnownPairs:
     """Points count as near if their rows are alike, which also holds for an adjacency."""
 
     def __init__(self, pairs: Tensor, x: Network, y: Network) -> None:
-        self.rows, columns = pairs[:: -(-len(pairs) // MAX_JUDGED)].to(y.matrix.device).T
-        rows = y.matrix[0].double()
+        self.rows, columns = pairs[:: -(-len(pairs) // MAX_JUDGED)].to(y.structure.device).T
+        rows = y.structure[0].transpose(0, 1).flatten(1).double()
         rows = rows - _medians(rows)
         norms = rows.square().sum(1)
         gaps = norms[columns, None] + norms - 2 * matmul(rows[columns], rows.T)
@@ -112,20 +142,70 @@ class Handedness:
         *_, covariance = self._centred(plans)
         return is_reflection(covariance.nan_to_num(0, 0, 0)).to(plans.device)
 
-    def rotation_costs(self, plan: Tensor) -> Tensor:
-        """Costs (S, n, m) under the rotations near a mirrored plan's motion.
+    def rotations(self, plan: Tensor) -> Start:
+        """The clouds under the rotations that are near to a mirrored plan's motion.
 
         Each undoes the mirroring across one principal axis, as a symmetric shape would need.
         """
         x, y, covariance = (part[0] for part in self._centred(plan[None]))
         left, _, right = torch.linalg.svd(covariance)
-        p, q = plan.sum(1).to(x), plan.sum(0).to(x)
-        balance = (q @ y.square().sum(1) / (p @ x.square().sum(1))) ** 0.25
+        p, q, y = plan.sum(1).to(x), plan.sum(0).to(x), y @ (left @ right).T
+        scale = (q @ y.square().sum(1) / (p @ x.square().sum(1))).sqrt()
         axes = torch.linalg.eigh((x.T * p) @ x).eigenvectors.T
-        x, y = x * balance, y @ (left @ right).T / balance
+        turned = [x - 2 * (x @ axis)[:, None] * axis for axis in axes]
+        turned.sort(key=lambda own: float(p @ torch.cdist(scale * own, y).amin(1).square()))
+        u, v = torch.stack(turned[:N_TURNS]).mT[None], y.T[None, None]
+        return Start(u.to(plan.device), v.to(plan.device))
 
-        def across(axis: Tensor) -> Tensor:
-            return torch.cdist(x - 2 * (x @ axis)[:, None] * axis, y).square_()
 
-        ranked = sorted(axes, key=lambda axis: float(p @ across(axis).amin(1)))
-        return torch.stack([across(axis) for axis in ranked[:N_TURNS]]).to(plan.device)
+class Judge:
+    """Holds dense plans between two single networks against the hints."""
+
+    def __init__(self, hints: Hints, x: Network, y: Network) -> None:
+        self.known = None if hints.pairs is None else KnownPairs(hints.pairs, x, y)
+        self.handedness = None if hints.points is None else Handedness(*hints.points)
+
+    def missed(self, plans: Tensor) -> list[float]:
+        """For plans (S, n, m)."""
+        shares = (
+            plans.new_zeros(len(plans)) if self.known is None else self.known.contradicted(plans)
+        )
+        if self.handedness is not None:
+            shares = shares.double().masked_fill(self.handedness.are_mirrored(plans), MIRRORED)
+        return shares.tolist()
+
+
+class Leaders:
+    """Of all plans that were offered for one pair, the few that may still be chosen."""
+
+    def __init__(self, problem: Problem, hints: Hints, dtype: torch.dtype) -> None:
+        self.problem, self.judge = problem, Judge(hints, problem.x, problem.y)
+        self.noise = NOISE * torch.finfo(dtype).eps * float(problem.objective.size)
+        self.plans: list[Tensor] = []
+        self.costs: list[float] = []
+        self.missed: list[float] = []
+
+    def _cheapest(self) -> int:
+        """Whether it is mirrored or not."""
+        return _first_least(dict(enumerate(self.costs)), self.noise)
+
+    def offer(self, found: Found) -> None:
+        self.plans += found.plans[0].unbind()
+        self.costs += found.costs[0].tolist()
+        self.missed += self.judge.missed(found.plans[0])
+        kept = {*contenders(self.costs, self.missed, self.noise, self.noise), self._cheapest()}
+        self.plans = [self.plans[k].clone() for k in sorted(kept)]  # which frees the others
+        self.costs, self.missed = (
+            [own[k] for k in sorted(kept)] for own in (self.costs, self.missed)
+        )
+
+    def best(self) -> Tensor:
+        """(1, 1, n, m)."""
+        return self.plans[choose(self.costs, self.missed, self.noise, self.noise)][None, None]
+
+    def rotations(self) -> Start | None:
+        """If the cheapest plan of all mirrors the clouds, the starts that undo that."""
+        cheapest, handedness = self._cheapest(), self.judge.handedness
+        if handedness is None or self.missed[cheapest] < MIRRORED:
+            return None
+        return handedness.rotations(self.plans[cheapest])

@@ -29,6 +29,8 @@ N_SCREENING = 128  # of those points rank the guesses
 N_FLIPPED = 4  # axes whose signs are all tried. The others follow their third moments.
 N_WEAKEST = 2  # axes that a fit in more dimensions tries anew
 ALIKE = 0.01  # the share by which a copy's principal lengths may differ
+TIED = 0.02  # the share within which two principal lengths leave their axes in doubt
+FRAME_WIDTHS = 4, 2, 2, 1  # partners that are tried for each corner of a frame
 CLOSE = 0.7  # of y's own spacing: the median gap of a copy. Independent samples have 1.
 SURE = 0.4  # up to this gap, the neighbours are better partners than any that factors give
 # In more dimensions, a k-d tree would visit all leaves. So compare all points, or of more, guess.
@@ -103,6 +105,30 @@ class ClosestPoints:
             fit = other
         return fit
 
+    def _frames(self) -> list[Tensor]:
+        """Maps that lay a few far-apart points of x on points of y that lie likewise.
+
+        Axes of one length, as those of a square grid, could point anywhere.
+        """
+        corners, rest = list[int](), self.x
+        while len(corners) < self.x.shape[1] and (lengths := rest.norm(dim=1)).max() > ALIKE:
+            corners.append(int(lengths.argmax()))
+            axis = rest[corners[-1]] / lengths[corners[-1]]
+            rest = rest - (rest @ axis)[:, None] * axis
+        frames, norms, products = (
+            [list[int]()],
+            self.y.square().sum(1),
+            self.x[corners] @ self.x[corners].T,
+        )
+        for k in range(len(corners)):
+            width, longer = min(FRAME_WIDTHS[min(k, len(FRAME_WIDTHS) - 1)], len(norms)), []
+            for frame in frames:
+                errors = (self.y @ self.y[frame].T - products[k, :k]).abs().sum(1)
+                errors += (norms - products[k, k]).abs()
+                longer += [[*frame, j] for j in errors.topk(width, largest=False).indices.tolist()]
+            frames = longer
+        return [self._solved(np.array(corners), np.array(frame)) for frame in frames]
+
     def from_axes(self) -> list[Fit]:
         k, weights = min(self.x.shape[1], self.y.shape[1]), torch.from_numpy(self.a / self.a.sum())
         x, y, others = self.x[:, :k], self.y[:, :k], torch.from_numpy(self.b / self.b.sum())
@@ -112,6 +138,9 @@ class ClosestPoints:
         for flips in product((1, -1), repeat=min(k, N_FLIPPED)):
             guesses.append(x.new_zeros(self.x.shape[1], self.y.shape[1]))
             guesses[-1].diagonal().copy_(signs)[: len(flips)] *= x.new_tensor(flips)
+        lengths = (weights @ x**2).sqrt()
+        is_tied = (lengths[1:] > (1 - TIED) * lengths[:-1]) & (lengths[1:] > ALIKE)
+        guesses += self._frames() if is_tied.any() and k <= MAX_TREE_DIM else []
         some = self.x[self.queries[:N_SCREENING]]
         gaps = np.array([self._nearest(some @ guess)[0].mean() for guess in guesses]) / self.spacing
         # A symmetric shape has several good guesses. Under heavy noise, none stands out.

@@ -13,18 +13,27 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ...support.checks import progress_bar, stepper
-from ...support.memory import HOST, expanded, has_memory, map_tensors, members_at, tensors_of
+from ...support.checks import progress_bar, stepper, warn
+from ...support.memory import (
+    HOST,
+    expanded,
+    has_memory,
+    map_tensors,
+    members_at,
+    tensors_of,
+    to_device,
+)
 from ...support.tracing import needs_grad
 from .. import entropic, exact
 from ..exact import with_weight_gradients
+from ..plans import Arcs, arcs_of, as_dense
 from . import factored, search
-from .costs import Arcs, Network, Plans, Problem, Settings, arcs_of, cost_of
+from .choice import Hints
 from .factors import LazyNetwork, as_lazy
-from .frank_wolfe import TO_CONVERGENCE, minimise, potentials
-from .hints import Hints
-from .matching import N_STAGES, plan_for_match
+from .frank_wolfe import TO_CONVERGENCE, descend, potentials
+from .pairs import with_features
 from .preparation import Prepared, prepare
+from .problem import Network, Problem, Settings, cost_of, linear_cost
 
 Encoded: TypeAlias = Prepared | LazyNetwork
 
@@ -33,11 +42,12 @@ MAX_EXACT_DUALS = 2048  # points; above this, the gradient in the weights comes 
 N_COPIES, N_FEATURE_COPIES = 9, 4
 PARTIAL_FACTOR = 1.6  # for its further starts
 SINGLE_FACTOR = 0.8  # the starts of one pair share its terms, while in a batch each has a copy
+MAX_SILENT_BYTES = 2**28  # a dense search that takes more than this is announced
 
 
 def may_factor(size: int, settings: Settings) -> bool:
-    is_whole_and_exact = settings.epsilon is None and not settings.is_partial()
-    return size >= factored.MIN_SIZE and is_whole_and_exact and exact.uses_numba(settings.backend)
+    is_compiled = settings.is_whole_and_exact() and exact.uses_numba(settings.backend)
+    return size >= factored.MIN_SIZE and is_compiled
 
 
 def dense_bytes(
@@ -66,34 +76,52 @@ def _by_factors(
     like, n, m = u.data(), u.n_points(), v.n_points()
     needed = dense_bytes(n, m, like.itemsize, u.features is not None, settings, 1)
     fits = has_memory(needed, like.device) and has_memory(exact.DOWNLOADED_BYTES * n * m, HOST)
-    return factored.solve(u, v, settings.alpha, fits, hints, advance)
+    found = factored.solve(u, v, settings.alpha, fits, hints, advance)
+    if isinstance(found, str) and needed > MAX_SILENT_BYTES:
+        warn(
+            f"GW takes its dense search between {n:,} and {m:,} points, since {found}. That needs "
+            f"about {needed / 1e9:.1f} GB, and cubic time. For less, take a sample or "
+            "space.coarsened(1000). If the dense search is meant, filter this warning."
+        )
+    return None if isinstance(found, str) else found
 
 
-def _value(x: Network, y: Network, plans: Plans, settings: Settings) -> Tensor:
-    x, y = (expanded(side, len(plans.dense)) for side in (x, y))
+def _problem(x: Network, y: Network, settings: Settings) -> Problem:
+    return Problem(x, y, linear_cost(x, y, settings.alpha), settings)
+
+
+def _value(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
+    x, y = (expanded(side, len(plans)) for side in (x, y))
     cost = cost_of(x, y, plans, settings.alpha)
     if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
         return cost
-    duals = potentials(x, y, plans.dense, settings)
+    with torch.no_grad():
+        duals = potentials(_problem(x, y, settings), _placed(plans, x))
     return with_weight_gradients(cost, (x.weights, y.weights), duals)
 
 
+def _placed(plans: Tensor, x: Network) -> Tensor:
+    return to_device(plans.to(x.structure.dtype), x.structure.device)
+
+
 def _solved_alone(x: Encoded, y: Encoded, settings: Settings, as_plan: bool) -> Tensor:
-    with progress_bar(None, N_STAGES, "GW", "stage") as bar:
+    with progress_bar(None, search.N_STAGES, "GW", "stage") as bar:
         found = _by_factors(x, y, settings, None, stepper(bar))
     if found is None:
         return solve([(_prepared(x, settings), _prepared(y, settings))], settings, as_plan)[0]
     u, v = as_lazy(x), as_lazy(y)
-    n, m, dtype = u.n_points(), v.n_points(), found.cost.dtype
+    n, m = u.n_points(), v.n_points()
+    arcs = found.arcs._replace(mass=found.arcs.mass.to(found.cost.dtype))
     if as_plan:
-        return found.arcs.dense(n, m, dtype)[None] + 0 * found.cost  # which passes on a NaN
+        return as_dense(arcs, n, m)[None] + 0 * found.cost  # which passes on a NaN
     if not needs_grad(u.weights, v.weights) or not found.cost.isfinite():
         return found.cost
-    if max(n, m) <= MAX_EXACT_DUALS:
-        networks = u.formed(settings.backend), v.formed(settings.backend)
-        duals = potentials(*networks, found.arcs.dense(n, m, dtype)[None], settings)
-    else:
-        duals = found.potentials()
+    with torch.no_grad():
+        if max(n, m) <= MAX_EXACT_DUALS:
+            problem = _problem(u.formed(settings.backend), v.formed(settings.backend), settings)
+            duals = potentials(problem, as_dense(arcs, n, m)[None])
+        else:
+            duals = found.potentials()
     return with_weight_gradients(found.cost, (u.weights, v.weights), duals)
 
 
@@ -112,9 +140,12 @@ def solve(
 ) -> list[Tensor]:
     """For each pair of batches, the squared distances (B,) or the dense plans (B, n, m)."""
     small = [(x, y) for x, y in pairs if isinstance(x, Prepared) and isinstance(y, Prepared)]
-    found = zip(small, search.solve(small, settings) if small else [], strict=True)
+    batches = [with_features(x, y, settings.alpha) for x, y in small]
     results = (
-        p.dense if as_plans else _value(x.network, y.network, p, settings) for (x, y), p in found
+        _placed(plans, x.network) if as_plans else _value(x.network, y.network, plans, settings)
+        for (x, y), plans in zip(
+            small, search.solve(batches, settings) if small else [], strict=True
+        )
     )
     return [
         next(results)
@@ -130,21 +161,21 @@ def match(
     """For single spaces without weightless points: the plan of a long search, and its cost."""
     if (large := _by_factors(x, y, settings, hints, advance)) is not None:
         return large.arcs, large.cost
-    sides = _prepared(x, settings), _prepared(y, settings)
-    found, cost = plan_for_match(*sides, settings, hints, advance)
-    return arcs_of(found.dense[0]), cost
+    pair = with_features(_prepared(x, settings), _prepared(y, settings), settings.alpha)
+    plan, cost = search.match(pair, settings, hints, advance)
+    return arcs_of(_placed(plan, pair.x.network)), cost
 
 
 @torch.no_grad()
-def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Plans:
+def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
     """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
     (_, n, m), swept = plans.shape, []
     for k, plan in enumerate(plans if may_factor(max(n, m), settings) else []):
         u, v = (as_lazy(members_at(side, [k])) for side in (x, y))
-        if (solver := factored.solver_for(u, v, settings.alpha, True)) is None:
+        if isinstance(tables := factored.tables_for(u, v, settings.alpha, True), str):
             break
-        swept.append(solver.refined(arcs_of(plan)).dense(n, m, plan.dtype))
+        swept.append(as_dense(tables.refined(arcs_of(plan)), n, m).to(plan.dtype))
     if len(swept) == len(plans):
-        return search.as_plans(torch.stack(swept), plans)
-    found = minimise(Problem(x, y, settings), plans[:, None], TO_CONVERGENCE._replace(n_steps=1))
-    return search.as_plans(found.plans[:, 0], plans)
+        return torch.stack(swept)
+    one_step = TO_CONVERGENCE._replace(n_steps=1)
+    return descend(_problem(x, y, settings), [plans[:, None]], one_step).plans[:, 0]

@@ -14,8 +14,9 @@ from torch import Tensor
 from ...kernels.rows import Rows
 from ...support.memory import recomputed, tile_size, upload
 from ...support.tracing import Gradients, Wanted, hand_written
-from .costs import Arcs
+from ..plans import Arcs
 from .factors import LazyNetwork
+from .problem import feature_cost
 
 MAX_COMPILED_DIM = 96  # above this, products are faster
 MIN_SAMPLED, GROUP = 2**15, 512  # arcs in an estimate, and how many of them are compared at once
@@ -94,8 +95,8 @@ def _with_features(
 ) -> Tensor:
     if x.features is None or y.features is None:
         return structure
-    gaps = (x.features[0][arcs.rows] - y.features[0][arcs.columns]).square().sum(1)
-    return (1 - alpha) * structure + alpha * (gaps * arcs.mass.to(gaps.dtype)).sum()
+    features = feature_cost(x.features, y.features, Arcs(*(part[None] for part in arcs)))
+    return (1 - alpha) * structure + alpha * features
 
 
 def true_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:

@@ -16,16 +16,19 @@ from ...kernels.rows import Rows
 from ...support.memory import map_tensors, tile_size, upload
 from ...support.precision import equal_weights, matmul
 from ...support.types import Backend
-from .costs import Network
-from .preparation import Prepared, near_limit
+from .far import near_limit
+from .preparation import Prepared
+from .problem import Network
 
 # The last two columns of a basis. The eigenvectors are those before ``MEANS``.
 MEANS, ONES = -2, -1
 LANDMARKS_PER_FACTOR = 4
 FAR = 1e3  # times the range among the landmarks: entries are cut here, lest their squares overflow
+N_SAMPLED_FEATURES = 1024  # rows of each side, which show the main directions of many features
 N_PROBES = 16  # other rows, on which the factors' error is measured
 SMOOTH_RANK = 8  # what so many factors miss, cells miss too
 N_COORDINATES, MAX_COORDINATES = 8, 64  # of a matrix, and of points
+MAX_SIMPLE_DIM, MAX_SIMPLE_SIZE = 3, 64
 ZERO_EIGENVALUE = 1e-6  # of the largest: float32's rounding
 
 
@@ -48,9 +51,26 @@ class LazyNetwork(NamedTuple):
     def n_points(self) -> int:
         return self.data().shape[1]
 
+    def is_simple(self) -> bool:
+        """Whether factors serve whatever their error: for very few points, or few dimensions."""
+        is_flat = self.matrix is None and self.data().shape[2] <= MAX_SIMPLE_DIM
+        return is_flat or self.n_points() <= MAX_SIMPLE_SIZE
+
     def masses(self) -> Tensor:
         """The first member's weights (n,), in float64."""
         return (equal_weights(self.data()[:1]) if self.weights is None else self.weights)[0]
+
+    def mean_squares(self) -> Tensor:
+        """Of each row of the first member, (n,) in float64. For squared distances, only roughly."""
+        mass = self.masses()[None]
+        if self.matrix is not None:
+            found = self.rows().map(
+                lambda tile, w: matmul(tile.square(), w.to(tile)[..., None]), mass
+            )
+            return found.flatten().double()
+        points = self.data()[0].double()
+        squares = (points - mass @ points).square().sum(1)
+        return (squares + mass @ squares) ** (1 if self.points is not None else 2)
 
     def present(self) -> tuple["LazyNetwork", Tensor | None]:
         """One space without its points of zero weight, and where the others stood."""
@@ -61,7 +81,7 @@ class LazyNetwork(NamedTuple):
         return rest._replace(matrix=None if rest.matrix is None else rest.matrix[..., kept]), kept
 
     def formed(self, backend: Backend) -> Network:
-        return Network(self.rows(backend).matrix(), self.features, self.weights)
+        return Network(self.rows(backend).matrix()[:, None], self.features, self.weights)
 
 
 def lazy_network(rows: Rows, features: Tensor | None, weights: Tensor | None) -> LazyNetwork:
@@ -74,8 +94,8 @@ def lazy_network(rows: Rows, features: Tensor | None, weights: Tensor | None) ->
 def as_lazy(side: LazyNetwork | Prepared | Network) -> LazyNetwork:
     if isinstance(side, LazyNetwork):
         return side
-    matrix, features, weights = side.network if isinstance(side, Prepared) else side
-    return lazy_network(Rows(matrix), features, weights)
+    structure, features, weights = side.network if isinstance(side, Prepared) else side
+    return lazy_network(Rows(structure[:, 0]), features, weights)
 
 
 class Factors(NamedTuple):
@@ -92,19 +112,19 @@ class Factors(NamedTuple):
     roughness: Tensor  # the error of the first few factors; infinite if far entries hide the rest
 
 
-def _landmark_rows(rows: Rows, mass: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _landmark_rows(rows: Rows, mass: Tensor, first: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Farthest-point samples, half as many more at a time, and their rows (count, n)."""
     read, absent = rows.reader(), mass == 0
     found = rows.data.new_empty(count, len(mass))
     gaps, owners = torch.full_like(found[0], torch.inf), torch.zeros_like(mass, dtype=torch.int64)
-    chosen = new = mass.argmax(0, keepdim=True)
+    chosen = new = first
     while True:
         done = len(chosen) - len(new)
         step = max(1, tile_size(mass.device) // len(mass))
-        for first, some in zip(range(done, count, step), new.split(step), strict=False):
-            block = found[first : first + len(some)] = read(some[None], None)[0]
+        for place, some in zip(range(done, count, step), new.split(step), strict=False):
+            block = found[place : place + len(some)] = read(some[None], None)[0]
             closest, which = (block - block.gather(1, some[:, None])).abs_().min(0)
-            owners = torch.where(closest < gaps, which + first, owners)
+            owners = torch.where(closest < gaps, which + place, owners)
             gaps = torch.minimum(gaps, closest)
         if len(chosen) == count:
             return chosen, found
@@ -124,6 +144,19 @@ def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values[order].masked_fill(~is_real, 1), vectors[:, order] * is_real
 
 
+def main_features(z: Tensor, w: Tensor, count: int) -> list[Tensor]:
+    """Two sides' centred features (n, d) along the ``count`` directions that they vary most in."""
+    if z.shape[1] <= count:
+        return [z, w]
+    sample = torch.cat([own[:: 1 + len(own) // N_SAMPLED_FEATURES] for own in (z, w)])
+    axes = upload(np.random.RandomState(0).standard_normal((z.shape[1], count)), z.dtype, z.device)
+    for _ in range(2):  # power steps
+        image = matmul(sample.T, matmul(sample, axes)).double()
+        values, vectors = _largest_eigenpairs(matmul(image.T, image), count)
+        axes = matmul(image, vectors / values.abs().sqrt()).to(z.dtype)
+    return [matmul(z, axes), matmul(w, axes)]
+
+
 def gram(columns: Tensor, mass: Tensor) -> Tensor:
     """``columns.T @ diag(mass) @ columns`` in float64, from tiles in the columns' own type."""
     step = max(1, tile_size(mass.device) // columns.shape[1])
@@ -131,17 +164,19 @@ def gram(columns: Tensor, mass: Tensor) -> Tensor:
     return torch.stack([matmul(tile.T * w, tile).double() for tile, w in tiles]).sum(0)
 
 
-def _probes(mass: Tensor) -> Tensor:
+def probes(mass: Tensor) -> Tensor:
     levels = (np.arange(N_PROBES) + np.random.RandomState(0).rand(N_PROBES)) / N_PROBES
     return torch.searchsorted(mass.cumsum(0), upload(levels, mass.dtype, mass.device))
 
 
-def factorise(rows: Rows, mass: Tensor, rank: int) -> Factors:
-    """For one space, with weights (n,) in float64."""
-    chosen, found = _landmark_rows(rows, mass, min(LANDMARKS_PER_FACTOR * rank, len(mass)))
-    probes, weights, absent = _probes(mass), mass.float(), mass == 0
-    tested = rows.reader()(probes[None], None)[0].masked_fill(absent, 0)
-    has_far = near_limit(torch.cat([tested, found[:N_PROBES].masked_fill(absent, 0)])[None])[0] > 0
+def factorise(rows: Rows, mass: Tensor, order: Tensor, rank: int) -> Factors:
+    """For one space, with weights (n,) in float64. Its points are drawn in this ``order``."""
+    probed, weights, absent = order[probes(mass[order])], mass.float(), mass == 0
+    count = min(LANDMARKS_PER_FACTOR * rank, len(mass))
+    chosen, found = _landmark_rows(rows, mass, probed[-1:], count)
+    tested = rows.reader()(probed[None], None)[0].masked_fill(absent, 0)
+    sample = torch.cat([tested, found[:N_PROBES].masked_fill(absent, 0)])
+    has_far = near_limit(sample[None, None], len(mass))[0] > 0
     # In units in which no square overflows, and no offset takes up the digits.
     among = found[:, chosen].double()
     offset, unit = among.mean(), (among.max() - among.min()).clamp(min=1e-30)
@@ -163,7 +198,7 @@ def factorise(rows: Rows, mass: Tensor, rank: int) -> Factors:
     shift = (means * centre).sum()
 
     # The probes took no part in the fit, so their residual estimates the error.
-    rest, left = tested - shift.float(), matmul(basis[probes], core.float())
+    rest, left = tested - shift.float(), matmul(basis[probed], core.float())
     spread = ((rest - (rest * weights).sum() / N_PROBES).square() * weights).sum().clamp(min=1e-12)
     residual = rest - matmul(left, basis.T)
     rough = residual + matmul(left[:, SMOOTH_RANK:MEANS], basis[:, SMOOTH_RANK:MEANS].T)

@@ -7,26 +7,28 @@ Gasso, 2020). With ``epsilon``, the linear step is entropic, and rounded to exac
 
 Unlike POT's loop, all starts of all pairs step together, and each keeps its simplex basis from step
 to step. A vertex is sparse, which saves one of the gradient's two products. A start stops once its
-expected gains cannot catch up with the best one.
+expected gains cannot catch up with the best one. Small problems on the host take the same steps in
+``kernels.cpu.gromov``, without Python.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
 from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.memory import download, members_at, rows_at, upload
-from ...support.precision import matmul
-from ...support.tracing import has_values
 from ...support.types import Array
 from .. import entropic, exact
 from ..line import NEGLIGIBLE_MASS
-from .costs import Network, Objective, Problem, Settings, objective_of
-from .preparation import N_QUANTILES, CoarseSpace
+from ..plans import Arcs, Plans, as_dense, dot
+from .problem import Objective, Problem, Settings
+from .starts import Start
+
+Starts: TypeAlias = Sequence[Start | Tensor]  # a tensor holds plans (B, S, n, m)
 
 ENTROPIC_TOLERANCE = 1e-3  # the plans are rounded to exact marginals afterwards
 POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
@@ -34,73 +36,22 @@ POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # such steps are costly, and never quite converge
 NOISE = 8  # of a cost, in units of the last place of its terms
+ZERO = 1e-12  # of those terms: a smaller cost is that of a copy, and no plan has less
 SAME_SCORE = 1e-9  # the share within which two starts count as one
 
 
-class DensePlans(NamedTuple):
-    """Plans (R, n, m), with the few operations that a Frank-Wolfe step needs."""
-
-    plans: Tensor
-
-    def dense(self, out: Tensor | None = None) -> Tensor:
-        return self.plans if out is None else out.copy_(self.plans)
-
-    def marginals(self) -> tuple[Tensor, Tensor]:
-        return self.plans.sum(2), self.plans.sum(1)
-
-    def dot(self, matrices: Tensor) -> Tensor:
-        return (self.plans * matrices).sum((1, 2))
-
-    def times(self, matrices: Tensor) -> Tensor:
-        """``plans @ matrices``, for one matrix or R."""
-        return matmul(self.plans, matrices)
-
-
-class SparsePlans(NamedTuple):
-    """The same for vertices of the transport polytope, whose entries (R, K) are sorted by row."""
-
-    shape: tuple[int, int, int]
-    mass: Tensor
-    places: Tensor  # in the flattened plan
-    columns: Tensor  # flat, counted through the whole batch
-    row_starts: Tensor
-
-    def dense(self, out: Tensor | None = None) -> Tensor:
-        plans = self.mass.new_zeros(self.shape) if out is None else out.zero_()
-        return plans.view(len(plans), -1).scatter_add_(1, self.places, self.mass).view(self.shape)
-
-    def marginals(self) -> tuple[Tensor, Tensor]:
-        count, n, m = self.shape
-        rows = self.mass.new_zeros(count, n).scatter_add_(1, self.places // m, self.mass)
-        return rows, self.mass.new_zeros(count, m).scatter_add_(1, self.places % m, self.mass)
-
-    def dot(self, matrices: Tensor) -> Tensor:
-        flat = matrices.flatten(1).expand(self.shape[0], -1)
-        return (flat.gather(1, self.places) * self.mass).sum(1)
-
-    def times(self, matrices: Tensor) -> Tensor:
-        index = self.columns if len(matrices) > 1 else self.columns % self.shape[2]
-        table, mass = matrices.flatten(0, 1), self.mass.flatten()
-        sums = embedding_bag(index, table, self.row_starts, mode="sum", per_sample_weights=mass)
-        return sums.view(self.shape)
-
-
-def _sparse_plans(answer: Array, like: Tensor) -> SparsePlans:
-    """The simplex's flows between real points, scaled to a total of 1."""
-    (count, n, m), member = like.shape, np.arange(len(answer))[:, None]
-    rows = np.maximum.accumulate(answer[:, ROW], 1).astype(int)  # the padding joins the last row
-    columns, mass = answer[:, COLUMN].astype(int), answer[:, MASS]
+def _vertices(answer: Array, like: Tensor) -> Arcs:
+    """The simplex's flows between real points, sorted by row and scaled to a total of 1."""
+    _, n, m = like.shape
+    rows = np.maximum.accumulate(answer[:, ROW], 1)  # the spare arcs join the last row
+    columns, mass = answer[:, COLUMN], answer[:, MASS]
     # A partial plan's flows to the dummy nodes are dropped.
     if answer.shape[2] > n + m:
         mass = mass * ((rows < n) & (columns < m))
         mass /= mass.sum(1, keepdims=True)
         rows, columns = rows.clip(max=n - 1), columns.clip(max=m - 1)
-    starts = (rows + n * member).ravel().searchsorted(np.arange(count * n))
-    flat = np.concatenate([rows * m + columns, columns + m * member, starts], None)  # one upload
-    index = upload(flat, torch.int64, like.device)
-    places, *bags = index.split_with_sizes([mass.size, mass.size, len(starts)])
-    masses = upload(mass, like.dtype, like.device)
-    return SparsePlans((count, n, m), masses, places.view(count, -1), *bags)
+    i, j = upload(np.stack([rows, columns]), torch.int64, like.device)
+    return Arcs(i, j, upload(mass, like.dtype, like.device))
 
 
 def _with_dummy_nodes(a: Tensor, b: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -133,12 +84,12 @@ def _marginals_for(
 
 def _linear_step(
     costs: Tensor, objective: Objective, settings: Settings, marginals: exact.Marginals | None
-) -> DensePlans | SparsePlans:
+) -> Plans:
     """The best plans for linear costs (R, n, m)."""
     count, n, m = costs.shape
     if marginals is not None:
         (answer,) = exact.solve_arrays(download([_with_dummy_arcs(costs, settings)]), [marginals])
-        return _sparse_plans(answer, costs)
+        return _vertices(answer, costs)
     assert settings.epsilon is not None
     a, b = (w.expand(count, -1) for w in _with_dummy_nodes(objective.a, objective.b, settings))
     # Sinkhorn's stages start from the size of the costs, so subtract offsets that change no plan.
@@ -147,14 +98,14 @@ def _linear_step(
     problem, is_narrow = (_with_dummy_arcs(reduced, settings), a, b), costs.dtype == torch.float32
     soft = entropic.solve(*problem, settings.epsilon, ENTROPIC_TOLERANCE, allow_float32=is_narrow)
     plans = entropic.rounded(soft.plan, a, b).to(costs.dtype)[:, :n, :m]
-    return DensePlans(plans / plans.sum((1, 2), keepdim=True) if settings.is_partial() else plans)
+    return plans / plans.sum((1, 2), keepdim=True) if settings.is_partial() else plans
 
 
 @torch.no_grad()
-def potentials(x: Network, y: Network, plans: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+def potentials(problem: Problem, plans: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients in both sides' weights: the duals of the cost, linearised at the plans."""
-    objective = objective_of(x, y, settings.alpha, True, True)
-    cost = _with_dummy_arcs(objective.gradient(DensePlans(plans)).clamp(min=0), settings)
+    objective, settings = problem.objective_with(free_marginals=True), problem.settings
+    cost = _with_dummy_arcs(objective.gradient(plans).clamp(min=0), settings)
     a, b = _with_dummy_nodes(objective.a, objective.b, settings)
     if settings.epsilon is None:
         *_, f, g = exact.solve([exact.Problem(cost.double(), a, b)], settings.backend)[0]
@@ -173,6 +124,7 @@ class StoppingRule(NamedTuple):
 
 
 TO_CONVERGENCE = StoppingRule(100, 1e-6)
+AS_IT_IS = StoppingRule(0, 0.0)
 
 
 class Found(NamedTuple):
@@ -182,20 +134,15 @@ class Found(NamedTuple):
     costs: Tensor
 
 
-def _linearised(
-    objective: Objective, plans: DensePlans | SparsePlans, *others: Tensor
-) -> tuple[Tensor, Array]:
+def _linearised(objective: Objective, plans: Plans, *others: Tensor) -> tuple[Tensor, Array]:
     """The gradient at the plans. On the host, their products with it, ``linear`` and ``others``."""
     gradients = objective.gradient(plans)
-    inner = plans.dot(gradients)
-    linear = torch.zeros_like(inner) if objective.linear is None else plans.dot(objective.linear)
-    return gradients, _read(torch.stack([inner, linear, *map(plans.dot, others)]))
+    inner = dot(plans, gradients)
+    linear = torch.zeros_like(inner) if objective.linear is None else dot(plans, objective.linear)
+    return gradients, _read(torch.stack([inner, linear, *(dot(plans, own) for own in others)]))
 
 
 def _read(values: Tensor) -> Array:
-    """NaN while tracing, which ends a descent after one step."""
-    if not has_values(values):
-        return np.full(values.shape, np.nan)
     return download([values])[0].astype(float)
 
 
@@ -233,21 +180,21 @@ def _for_entropic_steps(rule: StoppingRule) -> StoppingRule:
     return StoppingRule(n_steps, tolerance, rule.horizon)
 
 
-def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: bool) -> Found:
+def descend_together(problem: Problem, starts: Starts, rule: StoppingRule) -> Found:
     """All starts step together, with their products on the inputs' device."""
-    objective, settings = problem.objective, problem.settings
+    objective, settings, like = problem.objective, problem.settings, problem.x.structure
+    are_plans = [isinstance(start, Tensor) for start in starts]
+    if any(are_plans) and not all(are_plans):
+        return joined([descend_together(problem, [start], rule) for start in starts])
     rule = rule if settings.epsilon is None else _for_entropic_steps(rule)
-    shape, (count, n_starts) = starts.shape, starts.shape[:2]
+    given = torch.cat([s.costs(problem) if isinstance(s, Start) else s.to(like) for s in starts], 1)
+    count, n_starts, n, m = given.shape
     active = np.arange(count * n_starts)
     own = objective if count == 1 or n_starts == 1 else members_at(objective, active // n_starts)
-    marginals = _marginals_for(objective, settings, n_starts)
-    vertices: DensePlans | SparsePlans
-    if are_plans:
-        vertices = DensePlans(starts.flatten(0, 1).clone())
-    else:
-        vertices = _linear_step(starts.flatten(0, 1), own, settings, marginals)
-    del starts
-    every_plan = plans = vertices.dense().contiguous()
+    marginals, given = _marginals_for(objective, settings, n_starts), given.flatten(0, 1)
+    vertices = given if are_plans[0] else _linear_step(given, own, settings, marginals)
+    del given
+    every_plan = plans = as_dense(vertices, n, m).contiguous()
     gradients, (inner, linear) = _linearised(own, vertices)
     constant, size = _read(torch.stack([objective.constant, objective.size])).repeat(n_starts, 1)
     # The gradient counts the quadratic term twice, and the linear one once.
@@ -262,11 +209,11 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
         slope, full_gain = towards - (2 * now - linear), now - (end_inner + end_linear) / 2
         share, gains = _line_search(slope, full_gain, noise[active])
         if share.min() == 1:
-            vertices.dense(out=plans)
+            plans.copy_(as_dense(vertices, n, m))
             gradients = end_gradients
         else:
             shares = upload(share[:, None, None], plans.dtype, plans.device)
-            plans.lerp_(vertices.dense(), shares)
+            plans.lerp_(as_dense(vertices, n, m), shares)
             # The gradient is affine in the plan, so it needs no new product.
             gradients.lerp_(end_gradients, shares)
         del vertices, end_gradients
@@ -284,76 +231,50 @@ def descend(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: boo
         plans, gradients = members_at(plans, kept), members_at(gradients, kept)
         own = own if count == 1 else members_at(own, kept)
         marginals = marginals and marginals.at(kept)
-    final_costs = upload(progress.costs.reshape(count, n_starts), torch.float64, plans.device)
-    return Found(every_plan.view(shape), final_costs)
+    costs = np.where(progress.costs <= ZERO * size, 0, progress.costs).reshape(count, n_starts)
+    return Found(every_plan.view(count, -1, n, m), upload(costs, torch.float64, plans.device))
 
 
-def uses_numba(problem: Problem) -> bool:
+def _uses_numba(problem: Problem) -> bool:
     """Whether the compiled loop serves: for exact steps on small float64 pairs on the host."""
-    (g, *_), (h, *_), settings = problem.x, problem.y, problem.settings
-    is_small = max(g.shape[1], h.shape[1]) <= MAX_COMPILED_SIZE
+    like, settings = problem.x.structure, problem.settings
+    is_small = max(problem.x.n_points(), problem.y.n_points()) <= MAX_COMPILED_SIZE
     is_exact = settings.epsilon is None and exact.uses_numba(settings.backend)
-    return is_small and g.is_cpu and g.dtype == torch.float64 and is_exact
+    return is_small and like.is_cpu and like.dtype == torch.float64 and is_exact
 
 
-def _arrays(side: Network, *more: Tensor) -> tuple[Tensor | None, ...]:
-    return side.matrix, side.full_weights(), side.features, *more
-
-
-def compiled_basic_starts(
-    batches: Sequence[tuple[CoarseSpace, CoarseSpace, bool]],
-    settings: Settings,
-    n_flips: int,
-    screening: StoppingRule,
-) -> list[Found]:
-    """The best plans for batches of coarse pairs, each asymmetric or not, in one compiled call."""
-    from ...kernels.cpu import gromov
-
-    listed = []
-    for x, y, asymmetric in batches:
-        plans = np.empty((len(x.axes), 1, x.axes.shape[2], y.axes.shape[2]))
-        listed.append(gromov.PairBatch(_arrays(*x), _arrays(*y), asymmetric, plans))
-    return _run_compiled(listed, settings, gromov.BASIC_STARTS, screening, TO_CONVERGENCE, n_flips)
-
-
-def _run_compiled(
-    batches: list[Any],
-    settings: Settings,
-    starts: int,
-    screening: StoppingRule,
-    finish: StoppingRule,
-    n_flips: int = 0,
+def _compiled(
+    jobs: Sequence[tuple[Problem, Starts]], rule: StoppingRule, finish: StoppingRule | None
 ) -> list[Found]:
     from ...kernels.cpu import gromov
 
-    options = gromov.Options(
-        alpha=float(settings.alpha),
-        overlap=settings.overlap,
-        negligible=NEGLIGIBLE_MASS,
-        n_quantiles=N_QUANTILES + 1,
-        starts=starts,
-        n_flips=n_flips,
-        same_score=SAME_SCORE,
-        screening=(screening.n_steps, screening.tolerance),
-        finish=(finish.n_steps, finish.tolerance),
-    )
-    results = zip(batches, gromov.search(batches, options), strict=True)
-    return [Found(torch.from_numpy(own.plans), torch.from_numpy(costs)) for own, costs in results]
+    batches, settings = [], jobs[0][0].settings
+    for problem, starts in jobs:
+        x, y = ((side.structure, side.full_weights()) for side in (problem.x, problem.y))
+        batches.append(gromov.Batch(x, y, problem.linear, problem.asymmetric, starts))
+    rules = [(own.n_steps, own.tolerance) for own in (rule, finish or AS_IT_IS)]
+    options = gromov.Options(float(settings.alpha), settings.overlap, NEGLIGIBLE_MASS, ZERO, *rules)
+    return [Found(*parts) for parts in gromov.descend_all(batches, options, finish is not None)]
 
 
-def minimise(problem: Problem, starts: Tensor, rule: StoppingRule, are_plans: bool = True) -> Found:
-    """From plans (B, S, n, m), or from the optimal plans for such linear costs. No cost rises."""
-    if not uses_numba(problem):
-        return descend(problem, starts, rule, are_plans)
-    from ...kernels.cpu import gromov
-
-    sides = _arrays(problem.x), _arrays(problem.y)
-    batch = gromov.PairBatch(*sides, problem.asymmetric, starts.numpy().copy())
-    kind = gromov.GIVEN_PLANS if are_plans else gromov.GIVEN_COSTS
-    return _run_compiled([batch], problem.settings, kind, rule, rule)[0]
+def descend(problem: Problem, starts: Starts, rule: StoppingRule) -> Found:
+    """A plan for each start. No step raises a cost."""
+    if _uses_numba(problem):
+        return _compiled([(problem, starts)], rule, None)[0]
+    return descend_together(problem, starts, rule)
 
 
-def lowest(scores: Tensor, count: int) -> Tensor:
+def best_descents(
+    jobs: Sequence[tuple[Problem, Starts]], screening: StoppingRule, finish: StoppingRule
+) -> list[Found]:
+    """For each pair, all starts are screened, and the best is finished. This is one call."""
+    if _uses_numba(jobs[0][0]):
+        return _compiled(jobs, screening, finish)
+    screened = [(p, cheapest([descend_together(p, starts, screening)])) for p, starts in jobs]
+    return [descend_together(problem, [found.plans], finish) for problem, found in screened]
+
+
+def _lowest(scores: Tensor, count: int) -> Tensor:
     """The places (B, count) of the least scores. Repeated scores come last."""
     if count == 1:
         return scores.argmin(1, keepdim=True)
@@ -372,5 +293,5 @@ def joined(some: list[Found]) -> Found:
 def cheapest(some: list[Found], count: int = 1) -> Found:
     """Each pair's cheapest plans among all of these."""
     plans, costs = joined(some)
-    places = lowest(costs, count)
+    places = _lowest(costs, count)
     return Found(rows_at(plans, places), costs.gather(1, places))

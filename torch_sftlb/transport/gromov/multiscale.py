@@ -15,7 +15,8 @@ The dense search runs on 64 cells a side. Its best few plans are spread to four 
 swept, and so on. A mirror image costs nearly the same on coarse cells, so this is a beam search:
 several plans go on until their costs separate.
 
-A plan is an array (3, A) of its arcs' rows, columns and masses.
+Here a plan is an integer array (3, A) of its arcs' rows, columns and masses, as the compiled loops
+take it. ``tables`` translates to and from that.
 """
 
 import math
@@ -31,14 +32,16 @@ from ...kernels.portable import COLUMN, MASS, ROW
 from ...support.precision import matmul
 from ...support.types import Array
 from . import starts
-from .costs import Network, Problem, Settings
+from .choice import MAX_JUDGED, MIRRORED, is_reflection, miss
 from .factors import MEANS, ONES, gram
-from .frank_wolfe import cheapest, joined, minimise
-from .hints import MAX_JUDGED, is_reflection, miss
+from .frank_wolfe import AS_IT_IS, cheapest, descend, joined
 from .preparation import prepare
-from .search import QUICK
+from .problem import Network, Problem, Settings, linear_cost
+from .search import LOSS
 
 BLOCK = 128  # arcs: larger blocks need fewer sweeps, but each arc costs more
+MAX_WHOLE = 300  # arcs of a plan that is solved as one block
+DEALT_EVERY = 3  # sweeps
 N_CUT_AXES = 8  # along which cells and blocks are cut
 N_TURNS = 3  # power iterations for the cuts between cells. Those between blocks stay random.
 LEAST_GAIN = 6e-3  # of two sweeps, for another to follow. One alone may be unlucky in its cuts.
@@ -51,8 +54,7 @@ N_SWEEPS, N_CELL_SWEEPS = (4, 24), (2, 6)  # the least and the most, between poi
 MAX_COMPARED = 4096  # cells; from there on, one plan goes on alone
 SAME = 0.1  # two plans whose slopes differ by less than this share are one
 FLOOR = 1e-6  # of the terms that cancel in a cost: below it, all costs count as equal
-MIRRORED = 1e30  # the factor on the cost of a plan that mirrors what it should not
-N_ANCHOR_ROUNDS = 3
+N_FLIPS, N_ANCHOR_ROUNDS = 8, 3
 N_JUDGES = 1024  # points of y among which a known pair's partner is ranked
 
 
@@ -245,18 +247,18 @@ def _solved_in_blocks(p: Tensor, q: Tensor, arcs: Array, size: int) -> Array:
 def swept(p: Tensor, q: Tensor, arcs: Array, rng: np.random.RandomState, count: int) -> Array:
     """After sweep number ``count``, for the cost ``|p_i - q_j|^2``.
 
-    Mass that goes round between three clusters is in no block of neighbours. So in every other
-    sweep, the longest arcs make a block of their own.
+    Blocks of neighbours cannot slide a plan along a curve, or pass mass round between clusters. So
+    now and then the arcs are dealt out like cards instead, and each block spans the whole plan.
     """
     n_arcs = arcs.shape[1]
-    size = -(-n_arcs // -(-n_arcs // BLOCK))
-    (u, v), (i, j) = _widest(p, q), torch.from_numpy(arcs[:MASS])
-    u, v, order = u.index_select(0, i), v.index_select(0, j), np.arange(n_arcs)
-    n_longest = size if count % 2 and n_arcs > size else 0
-    if n_longest:
-        order = np.argpartition(-(u - v).square_().sum(1).numpy(), size)
-    rest = order[n_longest:]
-    rest[:] = rest[neighbours_together((u + v)[rest], np.ones_like(rest), size, size, rng, 0)]
+    if n_arcs <= MAX_WHOLE:
+        return _solved_in_blocks(p, q, arcs, n_arcs)
+    n_blocks = -(-n_arcs // BLOCK)
+    size, (u, v), (i, j) = -(-n_arcs // n_blocks), _widest(p, q), torch.from_numpy(arcs[:MASS])
+    middles = u.index_select(0, i) + v.index_select(0, j)
+    order = neighbours_together(middles, np.ones(n_arcs, np.int64), size, size, rng, 0)
+    if count % DEALT_EVERY == 0:
+        order = order[(np.arange(n_arcs) % n_blocks).argsort(kind="stable")]
     return _solved_in_blocks(p, q, arcs[:, order], size)
 
 
@@ -300,7 +302,10 @@ class TableHints(NamedTuple):
     n_handed: int = 0
 
     def missed(self, pair: FactoredPair, moments: Tensor) -> float:
-        """As ``KnownPairs`` has it, with each point's embedding in place of its partner."""
+        """As ``choice.Judge`` has it, with each point's embedding in place of its partner."""
+        k = self.n_handed
+        if k and is_reflection(moments[-k:, -k:]):
+            return MIRRORED
         if self.pairs is None:
             return 0.0
         i, j = torch.from_numpy(self.pairs[:, :: -(-self.pairs.shape[1] // MAX_JUDGED)])
@@ -310,14 +315,6 @@ class TableHints(NamedTuple):
         p = p * (q.square().mean() / images.square().mean()).sqrt().nan_to_num(1, 1)
         nearer = (torch.cdist(own, q) < (own - p).norm(dim=1, keepdim=True)).double().mean(1)
         return float(miss(nearer).mean())
-
-    def is_mirrored(self, moments: Tensor) -> bool:
-        k = self.n_handed
-        return k > 0 and bool(is_reflection(moments[-k:, -k:]))
-
-    def factor(self, pair: FactoredPair, moments: Tensor) -> float:
-        """By which a plan's cost counts. A mirrored one wins only if there is no other."""
-        return (1 + self.missed(pair, moments)) * (MIRRORED if self.is_mirrored(moments) else 1)
 
 
 NO_TABLE_HINTS = TableHints()
@@ -329,7 +326,7 @@ def _network(pair: FactoredPair, level: Level, which: int, mean: float) -> Netwo
     basis = rows[:, : len(side.core)]
     features = pair.features_of(rows, side)[None] if pair.n_features else None
     weights = None if np.ptp(mass) == 0 else shares(mass)[None]
-    return Network((basis @ side.core @ basis.T + mean)[None], features, weights)
+    return Network((basis @ side.core @ basis.T + mean)[None, None], features, weights)
 
 
 def _as_arcs(pair: FactoredPair, top: Level, moments: Tensor) -> Array:
@@ -354,29 +351,24 @@ class Multiscale:
     def _top_moments(self, beam: Beam, known: TableHints) -> list[tuple[float, Tensor]]:
         """The dense search's plans between the top cells: each one's score and moments."""
         (x, y), settings, top = self.top, Settings(self.pair.alpha), self.levels[0]
-        problem, rng = Problem(x, y, settings, False), np.random.RandomState(0)
+        problem = Problem(x, y, linear_cost(x, y, settings.alpha), settings, False)
         u, v = (prepare(side, settings).coarse for side in (x, y))
-        # Steps may mirror a start, or leave its pairs, so with such hints it also counts itself.
-        rules = [QUICK.screening]
-        if known.n_handed or known.pairs is not None:
-            rules.append(QUICK.screening._replace(n_steps=0))
-
-        costs = [starts.axis_costs(problem, u.axes, v.axes)]
-        costs.append(starts.profile_costs(problem, u.profiles, v.profiles))
+        listed = starts.basic(u, v, N_FLIPS)
         if known.pairs is not None:
             ends = [s.mass.cumsum()[k] for s, k in zip(self.pair.sides(), known.pairs, strict=True)]
             i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
-            costs.append(starts.anchor_costs(problem, i, j))
-        kinds = (torch.cat(costs, 1), False), (starts.product_plan(problem.objective), True)
-        found = [minimise(problem, start, rule, kind) for rule in rules for start, kind in kinds]
+            listed.append(starts.by_anchors(problem, i, j))
+        # The descent may mirror a start or leave its pairs, so with such hints it is kept too.
+        rules = [LOSS.screening, *[AS_IT_IS] * (known.n_handed > 0 or known.pairs is not None)]
+        found, rng = [descend(problem, listed, rule) for rule in rules], np.random.RandomState(0)
         for _ in range(N_ANCHOR_ROUNDS if beam.n_anchored else 0):
             count = beam.n_anchored // N_ANCHOR_ROUNDS
-            drawn = starts.drawn_costs(problem, cheapest(found).plans, count, rng)
-            found += [minimise(problem, drawn, rule, are_plans=False) for rule in rules]
+            drawn = starts.by_drawn_anchors(problem, cheapest(found).plans, count, rng)
+            found += [descend(problem, [drawn], rule) for rule in rules]
         (plans,), (values,) = joined(found)
         moments, floor = top.x.double().T @ plans @ top.y.double(), FLOOR * problem.objective.size
         scored = zip(values.clamp(min=floor).tolist(), moments, strict=True)
-        return [(value * known.factor(self.pair, M), M) for value, M in scored]
+        return [(value * (1 + known.missed(self.pair, M)), M) for value, M in scored]
 
     def _best(self, scored: list[tuple[float, Tensor]], width: int, slack: float) -> list[int]:
         """The places of the best distinct plans."""
@@ -405,7 +397,7 @@ class Multiscale:
             finer = [spread(arcs, level) for arcs in plans]
             found = [improved(pair, level, arcs, N_CELL_SWEEPS) for arcs in finer]
             plans, cost = [arcs for arcs, _ in found], pair.cost_on(level)
-            scored = [(cost(M) * known.factor(pair, M), M) for _, M in found]
+            scored = [(cost(M) * (1 + known.missed(pair, M)), M) for _, M in found]
             kept = self._best(scored, max(1, beam.width >> depth), beam.slack**0.5)
             plans, scored = [plans[k] for k in kept], [scored[k] for k in kept]
         self.advance()

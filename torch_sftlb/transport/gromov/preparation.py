@@ -1,222 +1,291 @@
 """What the search needs of each space alone, computed once for all its pairs.
 
-A space of more than 64 points is pooled into cells, on which starts are cheap, as in quantized GW
-(Chowdhury, Miller and Needham, 2021). Here that coarse plan is only a start. The coarse space gets
-its profiles and, by classical scaling, its principal axes.
+Each point gets three descriptions that a true match would keep: its profile, which is the
+distribution of its distances (Mémoli, 2011); its walk features, which sum up its surroundings; and
+its principal coordinates, by classical scaling. ``starts`` compares points by them.
 
-A few statistics tell which search a pair needs. One far point, or a stand-in for infinity, takes up
-the digits of every cost and the slack of every threshold. So such a pair is also searched with
-those entries cut down to the size of the rest.
+Every space has a coarse form of at most 64 points, on which starts are cheap. A larger space is
+pooled into cells, as in quantized GW (Chowdhury, Miller and Needham, 2021). A small space is its
+own coarse form, with the points that have weight in front.
+
+All descriptions are rounded to a grid. They then do not depend on a member's place in a batch or on
+its padding, and so break ties as they do for that member alone.
 """
 
+from itertools import product
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from ... import kernels
 from ...kernels.rows import Rows
-from ...support.checks import warn
-from ...support.memory import map_tensors
+from ...support.memory import constant, map_tensors, to_device, upload
 from ...support.precision import matmul
-from ...support.types import Backend
+from ...support.types import Array, Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
-from .costs import Network, Settings
-
-# Entries are far if none lies between these shares of the largest, and many lie below.
-GAP, MIN_NEAR_PER_POINT = (1 / 18, 1 / 6), 3
-CUT = 2  # times the largest of the other entries
-UNLIKE_SCALES = 5  # the ratio from which a partial plan's sides are suspect
+from .far import near_limit
+from .problem import Network, Settings
 
 MAX_COARSE_SIZE = 64  # points or cells: more give a better start, in cubic time
 # Up to this size, half as many cells save a sixth of the time, and full-size steps are cheap.
 MAX_HALVED_SIZE = 400
 N_QUANTILES = 64  # of a profile: more tell more points apart, but slow its product
-TIE_BREAK = 0.05  # of the spread of the rows' means
+TIE_BREAK = 0.05  # the weight of the walks in a profile
+N_WALK_STEPS, MAX_WALKED_FEATURES = 3, 8  # more features are mixed down to so many
+FADED = 1e-4  # of what it began with: a walk that keeps less is rounding, as on a regular graph
 N_AXES = 3
+MAX_DEGREE, SHARPNESS = 4, 1.5  # of the moments; the mean square radius in units of their kernel
 MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
 CACHE_LINE = 8  # float64 entries
-GRID_BITS = 22  # so that sums of 100 products are exact in float64
-
-
-def near_limit(matrix: Tensor) -> Tensor:
-    """(B,): the largest entry that is not far, or 0 if none is far."""
-    sizes = matrix.abs()
-    largest = sizes.amax((1, 2), keepdim=True)
-    near = sizes.clone().lt_(GAP[1] * largest).mul_(sizes)  # on a CPU, masks are much slower
-    limit, count = near.amax((1, 2)), near.sign_().sum((1, 2))
-    has_gap = limit < GAP[0] * largest[:, 0, 0]
-    return limit * (has_gap & (count >= MIN_NEAR_PER_POINT * matrix.shape[1]))
-
-
-def cut_down(x: Network, y: Network, is_partial: bool) -> list[Network]:
-    """A partial plan compares the sides' entries themselves, so they get one limit."""
-    limits = []
-    for side in (x, y):
-        limit = near_limit(side.matrix)
-        limits.append(torch.where(limit > 0, limit, side.matrix.abs().amax((1, 2))))
-    limits = [torch.maximum(*limits)] * 2 if is_partial else limits
-    cuts = (CUT * limit[:, None, None] for limit in limits)
-    return [s._replace(matrix=s.matrix.clamp(-c, c)) for s, c in zip((x, y), cuts, strict=True)]
-
-
-def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
-    """Along the last axis."""
-    values, order = values.sort(-1)
-    below = weights.expand_as(values).gather(-1, order).cumsum(-1) < level
-    return values.gather(-1, below.sum(-1, keepdim=True))[..., 0]
-
-
-def warn_of_units(x: Network, y: Network, overlap: tuple[float, float]) -> None:
-    """Compare the size of each side's densest part of its share, which clutter does not change."""
-    sizes = []
-    for side, share in zip((x, y), overlap, strict=True):
-        weights = side.full_weights()
-        radii = _quantile(side.matrix.abs(), weights[:, None], share / 2)
-        sizes.append(_quantile(radii, weights, share / 2))
-    ratios = (sizes[1] / sizes[0]).nan_to_num(1, 1)
-    ratios = ratios.masked_fill(ratios == 0, 1)
-    ratio = float(ratios[ratios.log().abs().argmax()])
-    if not 1 / UNLIKE_SCALES < ratio < UNLIKE_SCALES:
-        warn(
-            f"With overlap, the units matter, but {'y' if ratio > 1 else 'x'} is at least "
-            f"{UNLIKE_SCALES} times as large as the other side. Bring both to the same units. If "
-            "they have those, check which share belongs to which side."
-        )
+# Adding this many times the largest value rounds to 22 bits, so that sums of 100 products are exact
+# in float64. The odd factor keeps simple fractions from the border between two powers of two.
+GRID_SHIFT = 1.37 * 2**30
 
 
 class Statistics(NamedTuple):
-    """For each member, in float64. A member with NaN or infinity has no finite ``size``."""
+    """Each is (B, 2), for both sides of a batch of pairs. NaN or infinity spoils ``size``."""
 
-    n_present: Tensor  # points with weight
-    weight_range: Tensor  # among those
-    asymmetry: Tensor
-    size: Tensor  # the mean square entry
-    fourth_moment: Tensor  # the root mean square of the rows' mean squares
-    near_limit: Tensor  # 0 unless some entries dwarf the others
+    n_present: Array  # points with weight
+    weight_range: Array  # among those
+    asymmetry: Array
+    size: Array  # the mean square entry
+    near_limit: Array  # 0 unless some entries dwarf the others
+    # These two depend neither on the points' order nor on the structure's units.
+    unevenness: Array  # of the rows' mean squares
+    labelling: Array  # how those go together with the features
 
 
-class CoarseSpace(NamedTuple):
-    """A small space, or a large one's cells, in float64, with what its starts need."""
+class Descriptions(NamedTuple):
+    """Each is (B, k, n), in float64 and in the structure's units."""
+
+    profiles: Tensor
+    walks: Tensor
+
+
+class Coarse(NamedTuple):
+    """In float64, and without features."""
 
     network: Network
-    profiles: Tensor  # (B, K, quantiles)
-    axes: Tensor  # (B, 3, K): principal coordinates
+    descriptions: Descriptions
+    axes: Tensor  # (B, 3, K)
+    moments: Tensor  # (B, 1, monomials) of the axes, which tell each one's two directions apart
+    order: Tensor | None  # (B, K): of a small space with weights, which point each coarse one is
 
 
 class Prepared(NamedTuple):
     """A batch of spaces with all that the search precomputes. Only ``network`` has gradients."""
 
     network: Network
-    statistics: Statistics
-    coarse: CoarseSpace
-    # The rest is None unless the coarse space has cells.
-    profiles: Tensor | None  # of the points
-    cells: Tensor | None  # (B, n)
-    shares: Tensor | None  # of each point in its cell's weight
+    statistics: Tensor  # (B, fields of ``Statistics``)
+    coarse: Coarse
+    pooling: Tensor | None  # (B, K, n): the points' shares of each coarse point. None: the same.
+    descriptions: Descriptions | None  # of the points, if the coarse space has cells
 
     def n_points(self) -> int:
-        return self.network.matrix.shape[1]
+        return self.network.n_points()
 
-    def point_profiles(self) -> Tensor:
-        return self.coarse.profiles if self.profiles is None else self.profiles
+    def spreading(self, like: Tensor) -> Tensor | None:
+        """For a space without cells: (B, 1, n, K), which puts its coarse points back in place."""
+        if self.coarse.order is None:
+            return None
+        return one_hot(self.coarse.order.long(), self.n_points()).mT[:, None].to(like)
+
+    def point_descriptions(self) -> Descriptions:
+        """On the network's device. A space without cells must have no padding."""
+        own, device = self.descriptions or self.coarse.descriptions, self.network.structure.device
+        return map_tensors(lambda tensor: to_device(tensor, device), own)
+
+
+def max_whole(settings: Settings) -> int:
+    return settings.max_whole or MAX_COARSE_SIZE
 
 
 def on_grid(values: Tensor) -> Tensor:
-    """Rounded so that products are exact, and so break ties alike alone and in any batch."""
+    """Each matrix (..., k, n) in float64, rounded so that products of its entries are exact."""
     values = values.double()
-    largest = values.abs().amax((1, 2), keepdim=True).clamp(min=1e-150)
-    grid = torch.exp2(largest.log2().ceil() - GRID_BITS)
-    return (values / grid).round_().mul_(grid)
+    shift = values.abs().amax((-2, -1), keepdim=True).mul_(GRID_SHIFT)
+    return (values + shift).sub_(shift)
 
 
-def _eccentricities(side: Network) -> Tensor:
+def present_first(weights: Tensor) -> Tensor:
+    """The order (B, n) that moves the points without weight to the end."""
+    return (weights == 0).byte().argsort(dim=1, stable=True)
+
+
+def _mixing(device: torch.device, n_columns: int, n_mixes: int) -> Tensor:
+    """Fixed weights in no simple ratio, so that unlike mixes of columns stay apart."""
+    weights = np.random.RandomState(0).standard_normal((n_columns, n_mixes))
+    return upload(weights, torch.float64, device)
+
+
+def _mixed(values: Tensor, n_mixes: int) -> Tensor:
+    """At most ``n_mixes`` columns, of values (..., k)."""
+    if values.shape[-1] <= n_mixes:
+        return values
+    return matmul(values, constant(_mixing, values.device, values.shape[-1], n_mixes).to(values))
+
+
+def eccentricities(side: Network) -> Tensor:
     """The rows' mean squares. Weighting before squaring keeps far-off weightless points finite."""
-    weights = side.full_weights().to(side.matrix.dtype)[:, None]
-    return (side.matrix * weights).mul_(side.matrix).sum(2).double()
+    weights = side.full_weights().to(side.structure.dtype)[:, None, None]
+    return (side.structure * weights).mul_(side.structure).sum((1, 3)).double()
 
 
-def _statistics(side: Network, rows: Tensor) -> Statistics:
-    weights, matrix = side.full_weights(), side.matrix
+def _statistics(side: Network, rows: Tensor) -> Tensor:
+    weights, structure = side.full_weights(), side.structure
     present = weights > 0
-    rows = rows.masked_fill(~present & rows.isinf(), 0)
-    faults = 0 if side.features is None else (0 * side.features).sum((1, 2))
-    return Statistics(
-        present.sum(1).double(),
+    rows, n_present = rows.masked_fill(~present & rows.isinf(), 0), present.sum(1).double()
+    size = (rows * weights).sum(1)
+    rows = rows / size[:, None].clamp(min=1e-300)
+    labels = 0 if side.features is None else _mixed(side.features.double(), 1)[..., 0]
+    labelling = ((1 + rows) * labels * weights).sum(1)
+    fields = (
+        n_present,
         weights.amax(1) - weights.masked_fill(~present, 1).amin(1),
-        (matrix - matrix.mT).amax((1, 2)).double(),
-        (rows * weights).sum(1) + faults,
-        (rows.square() * weights).sum(1).sqrt(),
-        near_limit(matrix).double(),
+        (structure - structure.mT).amax((1, 2, 3)).double(),
+        size + 0 * labelling,
+        near_limit(structure, n_present).double(),
+        (rows.square() * weights).sum(1),
+        labelling,
     )
+    return torch.stack(fields, 1)
 
 
-def _profiles(side: Network, backend: Backend) -> Tensor:
-    """Squared distances between these are about the ground cost of the third lower bound.
+def _walks(side: Network, first: Tensor, weights: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    """Values (B, k, n), multiplied by the matrix again and again: (B, steps, k, n).
 
-    A row of an adjacency shows only a degree. So a last, small entry breaks the ties: the matrix
-    times the rows' means, which for a graph sums the neighbours' degrees.
+    For an adjacency, a step sums the neighbours' values. Each step is centred, and scaled to a mean
+    square of 1. Also returns the deviation of ``first``.
     """
-    edges = torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=side.matrix.device)
-    quantiles = kernels.bin_means(Rows(side.matrix), side.weights, edges, backend)
+    matrix = _mixed(side.structure.movedim(1, 3), 1)[..., 0].mT
+    scaled, steps = weights / spread.clamp(min=1e-30), [first]
+    for _ in range(N_WALK_STEPS):
+        centred = steps[-1] - (steps[-1] * weights).sum(2, True)
+        steps.append(matmul(centred.mul_(scaled), matrix))
+    walks, weights = torch.stack(steps, 1).double(), weights[:, None]
+    means = (walks * weights).sum(3, True)
+    variances = (walks.sub_(means).square() * weights).sum(3, True)
+    # On a regular graph, all that a step leaves is rounding, which must not be scaled up.
+    sizes = variances.add(means.square_(), alpha=FADED).sum(2, True).sqrt_()
+    sizes += FADED * sizes[:, :1]
+    return walks.div_(sizes.clamp_(min=1e-300)), variances[:, 0].sum(1, True).sqrt_()
+
+
+def _descriptions(side: Network, backend: Backend) -> Descriptions:
+    """Squared distances between profiles are about the ground cost of the third lower bound.
+
+    A row of an adjacency shows only a degree, so a small share of the walks breaks the ties.
+    """
+    count, n_channels, n, _ = side.structure.shape
+    edges = torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=side.structure.device)
+    quantiles = kernels.bin_means(Rows(side.structure.flatten(1, 2)), side.weights, edges, backend)
+    quantiles = quantiles.view(count, n_channels, n, -1)
     weights = side.full_weights().to(quantiles.dtype)[:, None]
-    means = quantiles.mean(2)[:, None]
-    means = (means - (means * weights).sum(2, True)) * weights
-    around = matmul(means, side.matrix.mT)
-    around = around - (around * weights).sum(2, True)
-    scale = means.abs().sum(2, True) / (around.abs() * weights).sum(2, True).clamp(min=1e-30)
-    return on_grid(torch.cat([quantiles / N_QUANTILES**0.5, (TIE_BREAK * scale * around).mT], 2))
+    variances, means = torch.var_mean(quantiles, 3, correction=0)
+    spread = (variances * weights).sum((1, 2), True).sqrt_()
+    first = means / spread.clamp(min=1e-30)
+    if side.features is not None:
+        features = _mixed(side.features.to(means.dtype), MAX_WALKED_FEATURES).mT
+        features = features - (features * weights).sum(2, True)
+        sizes = (features.square() * weights).sum((1, 2), True).sqrt_()
+        first = torch.cat([first, features / sizes.clamp_(min=1e-30)], 1)
+    walks, deviation = _walks(side, first, weights, spread)
+    walks = walks.add_(GRID_SHIFT).sub_(GRID_SHIFT)
+    ties = walks[:, 1:3, :n_channels].flatten(1, 2) * (TIE_BREAK * deviation * spread)
+    profiles = torch.cat([quantiles.mT.flatten(1, 2) / N_QUANTILES**0.5, ties], 1)
+    # The features themselves are in the linear cost.
+    walks = torch.cat([walks[:, 0, :n_channels], walks[:, 1:].flatten(1, 2)], 1) * (spread / 2)
+    both = (
+        (profiles, walks)
+        if side.weights is None
+        else (profiles * weights.sign(), walks * weights.sign())
+    )
+    return Descriptions(*map(on_grid, both))
 
 
-def _principal_coordinates(side: Network) -> Tensor:
-    """Classical scaling with weights. For a cloud these are its principal axes."""
-    weights = side.full_weights()[:, None]
-    gram = -(side.matrix + side.matrix.mT).square() / 8  # half the symmetric part's square
-    means = (gram * weights).sum(2)[:, None]
-    gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * weights.sqrt()
-    # Pad to whole cache lines, or LAPACK's rounding would depend on the place in the batch.
-    n, extra = gram.shape[1], -gram.shape[1] % CACHE_LINE
-    gram = pad((weights.sqrt().mT * gram).nan_to_num(), (0, extra, 0, extra))
-    values, vectors = torch.linalg.eigh(gram)
-    values, vectors = values[:, None, -N_AXES:].flip(2), vectors[:, :n, -N_AXES:].flip(2)
-    is_axis = values > MIN_AXIS_SHARE * values[..., :1].abs()
-    coordinates = vectors / weights.sqrt().mT.clamp(min=1e-150) * (values * is_axis).sqrt()
-    return on_grid(coordinates).mT.contiguous()
+def _principal_axes(side: Network) -> tuple[Tensor, Tensor]:
+    """Classical scaling with weights, which for a cloud gives its principal coordinates."""
+    weights, n = side.full_weights()[:, None], side.n_points()
+    gram = (side.structure + side.structure.mT).square_().sum(1) / -8  # half the squares' mean
+    means, roots = (gram * weights).sum(2)[:, None], weights.sqrt()
+    gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * roots * roots.mT
+    gram = pad(on_grid(gram.nan_to_num_()), (0, -n % CACHE_LINE) * 2)
+    # LAPACK's rounding depends on a matrix's size, and on its alignment in the batch. So each
+    # member is solved at its own size, rounded up to whole cache lines.
+    sizes = np.full(len(gram), n)
+    if side.weights is not None and side.weights.is_cpu:
+        sizes = n - (side.weights.numpy() > 0)[:, ::-1].argmax(1)
+    sizes += -sizes % CACHE_LINE
+    values, vectors = gram.new_empty(len(gram), N_AXES), gram.new_zeros(*gram.shape[:2], N_AXES)
+    for size in set(sizes.tolist()):
+        own = slice(None) if np.ptp(sizes) == 0 else np.flatnonzero(sizes == size)
+        found = torch.linalg.eigh(gram[own, :size, :size])
+        values[own], vectors[own, :size] = (part[..., -N_AXES:].flip(-1) for part in found)
+    lengths = (values * (values > MIN_AXIS_SHARE * values[:, :1].abs())).sqrt()[..., None]
+    axes = on_grid(vectors[:, :n].mT * lengths / roots.masked_fill(roots == 0, torch.inf))
+    return axes, _moments(axes, weights)
 
 
-def _cells(side: Network, eccentricities: Tensor, is_partial: bool) -> tuple[Tensor, int]:
-    """Each point's cell, and the number of cells."""
-    mass, n = side.full_weights(), side.matrix.shape[1]
+def exponents(device: torch.device) -> Tensor:
+    """(monomials, 3): of those that change when some axis is turned round."""
+    listed = product(range(MAX_DEGREE + 1), repeat=N_AXES)
+    odd = [own for own in listed if sum(own) <= MAX_DEGREE and any(k % 2 for k in own)]
+    return upload(odd, torch.int64, device)
+
+
+def _moments(axes: Tensor, weights: Tensor) -> Tensor:
+    """Two clouds' product of these is about their mean Gaussian kernel, by its Taylor series."""
+    squares = axes.square().sum(1, True)
+    scale = SHARPNESS / (squares * weights).sum(2, True).clamp_(min=1e-300)
+    degrees = torch.arange(MAX_DEGREE + 1, dtype=axes.dtype, device=axes.device)[:, None]
+    powers = (axes * scale.sqrt())[:, :, None] / degrees.sqrt()
+    powers[:, :, 0] = 1
+    powers = powers.cumprod_(2)  # (B, 3, degrees, n): each power over the root of its factorial
+    i, j, k = constant(exponents, axes.device).T
+    monomials = powers[:, 0, i] * powers[:, 1, j] * powers[:, 2, k]
+    return on_grid(matmul((squares * scale / -2).exp_().mul_(weights), monomials.mT))
+
+
+def _pooling(side: Network, rows: Tensor, is_partial: bool) -> Tensor:
+    """(B, K, n): each point's share of its cell's weight."""
+    matrix, mass, n = side.structure[:, 0], side.full_weights(), side.n_points()
+    count = MAX_COARSE_SIZE // (2 if n <= MAX_HALVED_SIZE and not is_partial else 1)
     if is_partial:  # a part is found by its cells alone, so they must be fine and even
-        return around_landmarks(side.matrix, mass, MAX_COARSE_SIZE), MAX_COARSE_SIZE
-    # Landmarks spaced by eccentricity do as well as farthest points, and need no loop.
-    count = MAX_COARSE_SIZE // (2 if n <= MAX_HALVED_SIZE else 1)
-    ranks = torch.arange(n, 2 * n * count, 2 * n, device=mass.device) // (2 * count)
-    landmarks = eccentricities.argsort(dim=1, stable=True)[:, ranks]
-    return nearest_landmarks(side.matrix, mass, landmarks), count
+        cells = around_landmarks(matrix, mass, count)
+    else:  # landmarks spaced by eccentricity do as well as farthest points, and need no loop
+        ranks = torch.arange(n, 2 * n * count, 2 * n, device=mass.device) // (2 * count)
+        cells = nearest_landmarks(matrix, mass, rows.argsort(dim=1, stable=True)[:, ranks])
+    shares = shares_of(mass, cells, count)[1].to(matrix.dtype)
+    return shares.new_zeros(len(mass), count, n).scatter_(1, cells[:, None], shares[:, None])
 
 
-def _on_cells(side: Network, cells: Tensor, n_cells: int) -> tuple[Network, Tensor, Tensor]:
-    """The mean entries and features of cells; each point's cell, and its share of that."""
-    mass = side.full_weights()
-    totals, shares = shares_of(mass, cells, n_cells)
-    shares = shares.to(side.matrix.dtype)
-    pooling = shares.new_zeros(len(mass), n_cells, mass.shape[1])
-    pooling.scatter_(1, cells[:, None], shares[:, None])
-    features = None if side.features is None else matmul(pooling, side.features)
-    matrix = matmul(matmul(pooling, side.matrix), pooling.mT)
-    return Network(matrix, features, totals), cells, shares
+def pooled(values: Tensor, of_rows: Tensor | None, of_columns: Tensor | None) -> Tensor:
+    """The means of values (..., n, m) between coarse points."""
+    values = values if of_rows is None else matmul(of_rows.to(values.dtype), values)
+    return values if of_columns is None else matmul(values, of_columns.to(values.dtype).mT)
 
 
-def prepare(network: Network, settings: Settings, max_whole: int | None = None) -> Prepared:
-    """A space of up to ``max_whole`` points, by default ``MAX_COARSE_SIZE``, gets no cells."""
-    with torch.no_grad():
-        side = map_tensors(Tensor.detach, network)
-        small, cells, shares, rows = side, None, None, _eccentricities(side)
-        if side.matrix.shape[1] > (max_whole or MAX_COARSE_SIZE):
-            small, cells, shares = _on_cells(side, *_cells(side, rows, settings.is_partial()))
-        small, backend = map_tensors(Tensor.double, small), settings.backend
-        coarse = CoarseSpace(small, _profiles(small, backend), _principal_coordinates(small))
-        profiles = None if cells is None else _profiles(side, backend)
-        return Prepared(network, _statistics(side, rows), coarse, profiles, cells, shares)
+@torch.no_grad()
+def prepare(network: Network, settings: Settings) -> Prepared:
+    side = small = map_tensors(Tensor.detach, network)
+    rows, pooling, descriptions, order = eccentricities(side), None, None, None
+    if side.n_points() > max_whole(settings):
+        pooling = _pooling(side, rows, settings.is_partial())
+        descriptions = _descriptions(side, settings.backend)
+    elif side.weights is not None:
+        order = present_first(side.weights)
+        chosen = one_hot(order, side.n_points())
+        pooling = (chosen * (side.weights > 0)[:, None]).to(side.structure.dtype)
+    if pooling is not None:
+        weights = (pooling.sign() * side.full_weights()[:, None]).sum(2)
+        features = None if side.features is None else pooled(side.features, pooling, None)
+        small = Network(pooled(side.structure, *[pooling[:, None]] * 2), features, weights)
+    small = map_tensors(Tensor.double, small)
+    described = _descriptions(small, settings.backend), *_principal_axes(small)
+    coarse = Coarse(
+        small._replace(features=None), *described, None if order is None else order.double()
+    )
+    return Prepared(network, _statistics(side, rows), coarse, pooling, descriptions)

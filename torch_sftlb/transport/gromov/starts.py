@@ -1,80 +1,143 @@
-"""Starts for a batch of pairs: plans, or linear costs whose optimal plans are the starts.
+"""The starts of a search. A start is two embeddings, u of x's points and v of y's.
 
-GW is not convex, and the usual single start, the product of the weights, often ends in a poor
-optimum. Each start here compares two points by something that a true match would keep: their
-profiles, as the third lower bound does (Mémoli, 2011); their principal coordinates; or their
-distances to anchors, which are a few pairs that are taken to correspond. docs/mathematics.md lists
-which data each start suits.
+Its first plan is the optimal one for the cost ``(1 - alpha) |u_i - v_j|^2`` plus the problem's
+linear cost. GW is not convex, and the usual single start, the product of the weights, often ends in
+a poor optimum. Each embedding here holds something that a true match would keep: a description
+from ``preparation``, or the distances to anchors, which are a few pairs of points that are taken to
+correspond. docs/mathematics.md lists which data each start suits.
+
+Only ``swapped_orders`` gives plans instead, which the descent also takes.
 """
 
+from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.memory import constant, rows_at, upload
+from ...support.memory import constant, download, rows_at, upload
 from ...support.precision import matmul
-from ...support.tracing import has_values
-from .costs import Network, Objective, Problem, feature_costs
-from .preparation import N_AXES, Prepared, on_grid
+from ...support.types import Array
+from .preparation import N_AXES, Coarse, exponents, on_grid, pooled
+from .problem import Network, Problem
 
+MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
 N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
+LEAST_SWAP_GAIN = 1e-12  # of the matrices' norms; less is rounding, and could swap for ever
 ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
 # For local anchors: the distances that describe a point, the pairs that agree best in those, and
 # how many of them make a start.
 N_NEIGHBOURS, N_CANDIDATES, ANCHORS_PER_SET = 9, 64, 5
 RIGID = 0.3  # of the mean distance to those neighbours: the most that a set of true pairs distorts
-LEAST_SWAP_GAIN = 1e-12  # of the matrices' norms; less is rounding, and could swap for ever
+MAX_GRIDDED = 128  # coordinates; sums of more are not exact anyway
 
 
-def _squared_distances(u: Tensor, v: Tensor) -> Tensor:
-    norms = u.square().sum(2)[..., None] + v.square().sum(2)[:, None]
-    return norms.baddbmm_(u, v.mT, alpha=-2)
+class Start(NamedTuple):
+    """S starts for each pair, (B, S, k, n) and (B, S or 1, k, m), each in its own side's units."""
+
+    u: Tensor
+    v: Tensor
+
+    def costs(self, problem: Problem) -> Tensor:
+        """The linear costs (B, S, n, m) whose optimal plans the starts are."""
+        objective, settings = problem.objective, problem.settings
+        balance = objective.balance.to(self.u)[:, None, None, None]
+        u, v = self.u * balance, self.v / balance
+        # Relative to one point, so that entries far from 0 keep their digits.
+        u, v = u - u[..., :1], v - (u if settings.is_partial() else v)[..., :1]
+        u, v = (on_grid(side) if side.shape[2] <= MAX_GRIDDED else side for side in (u, v))
+        norms = u.square().sum(2)[..., None] + v.square().sum(2)[:, :, None]
+        costs = norms.sub_(matmul(u.mT, v), alpha=2).to(objective.left.dtype)
+        if problem.linear is None:
+            return costs
+        return costs.mul_(1 - settings.alpha).add_(problem.linear[:, None])
 
 
-def with_features(problem: Problem, costs: Tensor) -> Tensor:
-    """Costs (B, S, n, m) of the structure, joined with those of the features."""
-    costs, linear = costs.to(problem.objective.left.dtype), problem.objective.linear
-    return costs if linear is None else costs.mul_(1 - problem.settings.alpha).add_(linear[:, None])
-
-
-def product_plan(objective: Objective) -> Tensor:
-    return (objective.a[:, None, :, None] * objective.b[:, None, None]).to(objective.left.dtype)
-
-
-def _balanced(u: Tensor, v: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
-    """Lengths (B, ., .) of the two sides, in common units."""
-    balance = objective.balance.to(u.device)
-    return on_grid(u * balance), on_grid(v / balance)
-
-
-def profile_costs(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
-    """The ground cost of the third lower bound, (B, 1, n, m)."""
-    return with_features(problem, _squared_distances(*_balanced(u, v, problem.objective))[:, None])
+def by_description(u: Tensor, v: Tensor) -> Start:
+    return Start(u[:, None], v[:, None])
 
 
 def _signs(device: torch.device) -> Tensor:
-    return upload(list(product((1, -1), repeat=N_AXES)), torch.float64, device)[:, None]
+    return upload(list(product((1, -1), repeat=N_AXES)), torch.float64, device)
 
 
-def axis_costs(problem: Problem, u: Tensor, v: Tensor) -> Tensor:
-    """Squared distances (B, 8, n, m), for each way to lay principal axes on each other."""
-    u, v = _balanced(u, v, problem.objective)
-    turned = u.mT[:, None] * constant(_signs, u.device)
-    costs = _squared_distances(turned.flatten(1, 2), v.mT).unflatten(1, turned.shape[1:3])
-    return with_features(problem, costs)
+def _parities(device: torch.device) -> Tensor:
+    """(monomials, 8): the sign that each flip gives each monomial."""
+    return (_signs(device) ** exponents(device)[:, None]).prod(2)
 
 
-def nearest_costs(costs: Tensor, objective: Objective) -> Tensor:
-    """The mean cost (B, S) to the nearest partner, both ways: a cheap score for a start."""
-    from_x = (costs.amin(3) * objective.a[:, None]).sum(2)
-    return from_x + (costs.amin(2) * objective.b[:, None]).sum(2)
+def by_axes(x: Coarse, y: Coarse, n_flips: int) -> Start:
+    """Lay the principal axes on each other, in the directions in which the clouds overlap most."""
+    signs = constant(_signs, x.axes.device)
+    misfit = -matmul((x.moments * y.moments)[:, 0], constant(_parities, x.axes.device))
+    # Flipping an axis that one side lacks would only repeat a start.
+    is_lacking = ~(x.axes.any(2) & y.axes.any(2))
+    misfit = misfit.masked_fill((is_lacking[:, None] & (signs < 0)).any(2), torch.inf)
+    flips = signs[misfit.argsort(dim=1, stable=True)[:, :n_flips]]
+    return Start(x.axes[:, None] * flips[..., None], y.axes[:, None])
+
+
+def basic(x: Coarse, y: Coarse, n_flips: int) -> list[Start]:
+    """Those that every pair gets."""
+    return [*map(by_description, x.descriptions, y.descriptions), by_axes(x, y, n_flips)]
+
+
+def _views(problem: Problem, side: Network) -> list[Tensor]:
+    """Matrices (B, n, n) whose row k holds the entries between point k and all points."""
+    rows = side.structure.unbind(1)
+    return [*rows, *(matrix.mT for matrix in rows if problem.asymmetric)]
+
+
+def by_anchors(problem: Problem, i: Tensor, j: Tensor, shares: Tensor | None = None) -> Start:
+    """The distances to sets (B, S, k) of pairs (i, j), which weigh alike or by ``shares``."""
+    member = torch.arange(len(i), device=i.device)[:, None, None]
+    scale = i.shape[2] ** -0.5 if shares is None else shares.sqrt()[..., None]
+    u, v = (
+        torch.cat([view[member, index] * scale for view in _views(problem, side)], 2)
+        for side, index in ((problem.x, i), (problem.y, j))
+    )
+    return Start(u / 2**0.5, v / 2**0.5) if problem.asymmetric else Start(u, v)
+
+
+def by_gradient(
+    problem: Problem,
+    plans: Tensor,
+    x_pooling: Tensor | None = None,
+    y_pooling: Tensor | None = None,
+) -> Start:
+    """The cost's gradient at plans (B, S, K, L) between cells, or without poolings between points.
+
+    Each cell of x is an anchor, and its partner is the mean of the cells of y that it goes to.
+    """
+    plans = plans.to(problem.x.structure)
+    scale = (plans.sum(3, keepdim=True) * (1 if problem.asymmetric else 2)).sqrt()
+    means = plans * (scale / plans.sum(3, keepdim=True)).nan_to_num(0, 0)
+    u = [pooled(view, x_pooling, None)[:, None] * scale for view in _views(problem, problem.x)]
+    v = [matmul(means, pooled(h, y_pooling, None)[:, None]) for h in _views(problem, problem.y)]
+    return Start(torch.cat(u, 2), torch.cat(v, 2))
+
+
+def by_drawn_anchors(
+    problem: Problem, plan: Tensor, count: int, rng: np.random.RandomState
+) -> Start:
+    """Sets of anchors that are drawn from one plan. If much of it is right, some sets are.
+
+    This is the idea of RANSAC (Fischler and Bolles, 1981).
+    """
+    cumulative, m, most = plan.flatten().double().cumsum(0), plan.shape[-1], ANCHOR_SET_SIZES[-1]
+    sizes = rng.choice(ANCHOR_SET_SIZES, (1, count, 1))
+    drawn = np.stack([rng.rand(1, count, most), (np.arange(most) < sizes) / sizes])
+    levels, shares = upload(drawn, torch.float64, plan.device)
+    places = torch.searchsorted(cumulative, levels * cumulative[-1])
+    return by_anchors(problem, places // m, places % m, shares)
 
 
 def _by_eccentricity(side: Network) -> Tensor:
-    """An order (B, n) of the points that does not depend on how they are numbered."""
-    return side.matrix.square().sum(2).argsort(dim=1, stable=True)
+    """An order (B, n) that does not depend on how the points are numbered. Padding stays last."""
+    squares = on_grid(side.structure.square().sum((1, 3))[:, None])[:, 0]
+    return squares.masked_fill(side.full_weights() == 0, torch.inf).argsort(dim=1, stable=True)
 
 
 def anchor_pairs(problem: Problem, count: int) -> Tensor:
@@ -91,48 +154,21 @@ def anchor_pairs(problem: Problem, count: int) -> Tensor:
     return torch.stack([orders[0][:, i], orders[1][:, j]], 2)
 
 
-def anchor_costs(problem: Problem, i: Tensor, j: Tensor) -> Tensor:
-    """Compare two points by their distances to anchors: sets (B, S, k) of matched pairs."""
-    member = torch.arange(len(i), device=i.device)[:, None, None]
-    u, v = (
-        torch.cat([side.matrix[member, index], side.matrix.mT[member, index]], 2).mT.flatten(0, 1)
-        for side, index in ((problem.x, i), (problem.y, j))
-    )
-    balance = problem.objective.balance.repeat_interleave(i.shape[1], 0)
-    u, v = u * balance, v / balance
-    # Relative to one point, so that entries far from 0 keep their digits.
-    costs = _squared_distances(on_grid(u - u[:, :1]), on_grid(v - u[:, :1])) / u.shape[2]
-    return with_features(problem, costs.unflatten(0, i.shape[:2]))
-
-
-def drawn_costs(problem: Problem, plan: Tensor, count: int, rng: np.random.RandomState) -> Tensor:
-    """From sets of anchors that are drawn from one plan. If much of it is right, some sets are."""
-    cumulative, sizes = plan.flatten().double().cumsum(0), rng.choice(ANCHOR_SET_SIZES, count)
-    costs, m = [], plan.shape[-1]
-    for size in np.unique(sizes):
-        levels = upload(rng.rand(1, np.sum(sizes == size), size), torch.float64, plan.device)
-        places = torch.searchsorted(cumulative, levels * cumulative[-1])
-        costs.append(anchor_costs(problem, places // m, places % m))
-    return torch.cat(costs, 1)
-
-
-def _neighbourhoods(side: Network, count: int) -> Tensor:
-    return on_grid(side.matrix.topk(count, largest=False).values)
-
-
-def _local_anchors(x: Network, y: Network, count: int) -> list[Tensor]:
+def local_anchors(problem: Problem, count: int) -> tuple[Tensor, Tensor, Tensor]:
     """Sets (B, count, k) of points of x and of their likely partners, and which sets are rigid.
 
     Cropping a space changes a row's large entries, but not its small ones. So points whose nearest
     distances agree are candidates, and a set grows by the one that agrees best with its members.
     """
-    n, m = x.matrix.shape[1], y.matrix.shape[1]
-    u, v = (_neighbourhoods(side, min(N_NEIGHBOURS, n, m)) for side in (x, y))
-    likeness = _squared_distances(u, v) / (u.square().sum(2, True) + 1e-300)
+    g, h = problem.x.structure[:, 0], problem.y.structure[:, 0]
+    n, m = g.shape[1], h.shape[1]
+    u, v = (on_grid(s.topk(min(N_NEIGHBOURS, n, m), largest=False).values) for s in (g, h))
+    norms = u.square().sum(2, True)
+    likeness = (norms + v.square().sum(2)[:, None]).baddbmm_(u, v.mT, alpha=-2) / (norms + 1e-300)
     likeness, partners = likeness.min(2)
     i = likeness.argsort(dim=1, stable=True)[:, :N_CANDIDATES]
     j = partners.gather(1, i)
-    g, h = (rows_at(s.matrix, k).take_along_dim(k[:, None], 2) for s, k in ((x, i), (y, j)))
+    g, h = (rows_at(s, k).take_along_dim(k[:, None], 2) for s, k in ((g, i), (h, j)))
     errors = (g - h).abs().masked_fill(j[..., None] == j[:, None], torch.inf)
     worst, members = errors, [torch.arange(i.shape[1], device=i.device).expand_as(i)]
     # Every candidate starts a set. Its next member has the least worst error to those so far.
@@ -143,71 +179,60 @@ def _local_anchors(x: Network, y: Network, count: int) -> list[Tensor]:
         members.append(member)
     error, order = (part[:, :count] for part in error.sort(dim=1, stable=True))
     sets, spacing = rows_at(torch.stack(members, 2), order), (u - u[..., :1]).mean((1, 2))[:, None]
-    ends = [rows_at(points, sets.flatten(1)).view_as(sets) for points in (i, j)]
-    return [*ends, error <= RIGID * spacing]
+    i, j = (rows_at(points, sets.flatten(1)).view_as(sets) for points in (i, j))
+    return i, j, error <= RIGID * spacing
 
 
-def local_costs(problem: Problem, count: int, spare: Tensor | None = None) -> Tensor:
-    """From ``count`` sets of local anchors. Given ``spare`` costs, only from the rigid sets.
+@cache
+def _orders() -> Array:
+    """For each size, random orders and their inverses, which leave the later points in place."""
+    orders = np.tile(np.arange(MAX_SWAPPED), (MAX_SWAPPED + 1, N_ORDERS, 1))
+    for n, own in enumerate(orders):
+        rng = np.random.RandomState(0)
+        drawn = np.array([rng.permutation(n) for _ in range(N_ORDERS // 2)])
+        own[:, :n] = np.r_[drawn, drawn.argsort(1)]
+    return orders
 
-    Those spare costs then stand in where only other members of the batch have such a set.
+
+def _swap_change(matrices: Array) -> Array:
+    """How exchanging k and l changes the trace of each matrix."""
+    diagonal = matrices.diagonal(0, -2, -1)
+    return matrices + matrices.swapaxes(-2, -1) - diagonal[..., None] - diagonal[..., None, :]
+
+
+def swapped_orders(problem: Problem) -> Tensor:
+    """Random one-to-one plans, each improved by the best swap of two partners until none gains.
+
+    Both sides of a pair have the same number of equally weighted points, and then only padding.
+    The arrays are tiny, and NumPy's calls take a fifth of the time of torch's.
     """
-    i, j, is_rigid = _local_anchors(problem.x, problem.y, count)
-    if spare is None:
-        return anchor_costs(problem, i, j)
-    count = int(is_rigid.sum(1).max()) if has_values(is_rigid) else count
-    if count == 0:
-        return spare[:, :0]
-    costs = anchor_costs(problem, i[:, :count], j[:, :count])
-    return torch.where(is_rigid[:, :count, None, None], costs, spare[:, :1])
-
-
-def _orders(device: torch.device, n: int) -> Tensor:
-    """With their inverses, so that exchanging the sides changes nothing."""
-    rng = np.random.RandomState(0)
-    orders = np.array([rng.permutation(n) for _ in range(N_ORDERS // 2)])
-    return upload(np.r_[orders, orders.argsort(1)], torch.int64, device)
-
-
-def swapped_orders(x: Network, y: Network, alpha: float) -> Tensor:
-    """Random one-to-one plans, each improved by the best swap of two partners until none gains."""
-    count, n, _ = x.matrix.shape
-    order = _by_eccentricity(y)[:, constant(_orders, x.matrix.device, n)]
-    order = order.take_along_dim(_by_eccentricity(x).argsort(1)[:, None], 2)
-    member = torch.arange(count, device=order.device)[:, None, None, None]
-
-    def swap_change(matrix: Tensor) -> Tensor:
-        diagonal = matrix.diagonal(dim1=2, dim2=3)
-        return matrix + matrix.mT - diagonal[..., None] - diagonal[..., None, :]
-
-    sizes = x.matrix.norm(dim=(1, 2)) * y.matrix.norm(dim=(1, 2))
-    g, least = x.matrix[:, None], LEAST_SWAP_GAIN * sizes[:, None]
-    g_change, linear = swap_change(g), feature_costs(x, y, alpha)
+    x, y, share = problem.x, problem.y, 2 - 2 * problem.settings.alpha
+    parts = [x.structure, y.structure, x.full_weights(), *map(_by_eccentricity, (x, y))]
+    parts += [] if problem.linear is None else [problem.linear]
+    g, h, weights, x_ranked, y_ranked, *linear = download(parts)
+    sizes = np.count_nonzero(weights, axis=1)
+    n, member = sizes.max(), np.arange(len(g)).repeat(N_ORDERS)[:, None]
+    order = y_ranked[member, _orders()[sizes, :, :n].reshape(-1, n)]
+    order = np.take_along_axis(order, x_ranked[:, :n].argsort(1)[member[:, 0]], 1)
+    least = LEAST_SWAP_GAIN * np.sqrt(np.square(g).sum((1, 2, 3)) * np.square(h).sum((1, 2, 3)))
+    g, h, points = g[..., :n, :n], np.moveaxis(h, 1, 3), np.arange(n)
+    may_swap = np.maximum.outer(points, points) < sizes[:, None, None]
+    g_change, active = _swap_change(g), np.arange(len(order))
     for _ in range(2 * n):
-        h = y.matrix[member, order[..., None], order[..., None, :]]
+        own, now = member[active, 0], order[active]
+        u, v = g[own], np.moveaxis(h[own[:, None, None], now[..., None], now[:, None]], 3, 1)
         # The gain of every swap at once, as in local search for quadratic assignment.
-        gains = (swap_change(g @ h.mT + g.mT @ h) + g_change * swap_change(h)) * (2 - 2 * alpha)
-        if linear is not None:
-            gains -= n * swap_change(linear[:, None].take_along_dim(order[:, :, None], 3))
-        gain, place = gains.flatten(2).max(2)
-        pair = torch.stack([place // n, place % n], 2) * (gain > least)[..., None]
-        if has_values(pair) and not pair.any():
+        products = u @ v.swapaxes(2, 3) + u.swapaxes(2, 3) @ v
+        gains = share * (_swap_change(products) + g_change[own] * _swap_change(v)).sum(1)
+        if linear:
+            costs = linear[0][own[:, None, None], points[:, None], now[:, None]]
+            gains -= sizes[own, None, None] * _swap_change(costs)
+        gains = (gains * may_swap[own]).reshape(len(own), -1)
+        gained = gains.max(1) > least[own]
+        active, (i, j) = active[gained], np.divmod(gains.argmax(1)[gained], n)
+        if len(active) == 0:
             break
-        order.scatter_(2, pair, order.gather(2, pair.flip(2)))
-    return g.new_zeros(*order.shape, n).scatter_(3, order[..., None], 1 / n)
-
-
-def _spreading(side: Prepared) -> Tensor:
-    """The matrices (B, n, K) that spread each cell over its points."""
-    matrix, n_cells = side.network.matrix, side.coarse.axes.shape[2]
-    if side.cells is None or side.shares is None:
-        return torch.eye(n_cells, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
-    spread = matrix.new_zeros(*side.cells.shape, n_cells)
-    return spread.scatter_(2, side.cells[..., None], side.shares[..., None])
-
-
-def gradients_from_cells(plans: Tensor, x: Prepared, y: Prepared, objective: Objective) -> Tensor:
-    """At plans (B, S, K, L) between the coarse spaces, once they are spread over the points."""
-    u, v = (_spreading(side).to(objective.left) for side in (x, y))
-    halves = [matmul(u, plan) for plan in plans.to(u).unbind(1)]
-    return torch.stack([objective.gradient_of_factors(half, v) for half in halves], 1)
+        order[active, i], order[active, j] = order[active, j], order[active, i]
+    plans = np.zeros((len(order), x.n_points(), y.n_points()))
+    plans[np.arange(len(order))[:, None], points, order] = weights[member, points]
+    return upload(plans, torch.float64, x.structure.device).unflatten(0, (-1, N_ORDERS))
