@@ -36,7 +36,6 @@ Overlap: TypeAlias = float | tuple[float, float]
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
 BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
-SIZE_STEP = 8  # small spaces of a collection are padded to multiples of this, for fewer calls
 DENSE_PLAN_COPIES = 3  # that exist at once
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
@@ -131,7 +130,7 @@ class GromovLoss(DenseLoss):
     def _for_matrix(
         self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype
     ) -> list[Chunk]:
-        groups = in_steps(like_groups([*map(record_of, side)]), SIZE_STEP, self._most_padded())
+        groups = in_steps(like_groups([*map(record_of, side)]), self._most_padded())
         return self._encoded_groups(groups, encode, dtype)
 
     def network(self, space: Batch) -> Network:

@@ -31,6 +31,7 @@ STORED_AS_LIFTED = "lifted"  # the stored format has no key for this, and puts i
 MAX_BUCKETED_ENTRIES = 2**22  # a larger group keeps a card busy for longer than its launches take
 # A bucket's sizes end at this times its smallest, plus the slack. More pad more, and launch less.
 BUCKET_RATIO, BUCKET_SLACK = 1.5, 16
+SIZE_STEP, MAX_PADDED_TOGETHER = 8, 1024  # small spaces are padded to multiples of this; members
 
 
 class Shape(NamedTuple):
@@ -437,11 +438,11 @@ def in_buckets(groups: Sequence[Group], entries_per_point: Callable[[int], int])
     return buckets
 
 
-def in_steps(groups: Sequence[Group], step: int, most_padded: int) -> list[Group]:
-    """Join groups of up to ``most_padded`` points whose sizes round up to the same ``step``."""
+def in_steps(groups: Sequence[Group], most_padded: int) -> list[Group]:
+    """Join groups of up to ``most_padded`` points whose sizes round up to the same multiple."""
     groups = sorted(groups, key=lambda group: group.shape.size)
     keys = [
-        (-(-shape.size // step), side[0 if side[0].is_batch else positions[0]].metric)
+        (-(-shape.size // SIZE_STEP), side[0 if side[0].is_batch else positions[0]].metric)
         if shape.size <= most_padded
         else k
         for k, (side, shape, positions) in enumerate(groups)
@@ -457,11 +458,16 @@ def in_steps(groups: Sequence[Group], step: int, most_padded: int) -> list[Group
 def like_pairs(x: Record, y: Record, most_padded: int) -> list[tuple[list[int], Record, Record]]:
     """Split a padded pair of batches into pairs without padding, each with its positions.
 
-    Pairs of up to ``most_padded`` points stay together, with the padding that they need.
+    Pairs of up to ``most_padded`` points stay together, with the padding that they need. In a long
+    batch, where that would cost much memory, only those of similar sizes do.
     """
     count = max(x.count, y.count)
     pairs = zip(*(shapes(side) * (count // side.count) for side in (x, y)), strict=True)
-    keys = [None if max(u.size, v.size) <= most_padded else (u, v) for u, v in pairs]
+    step = most_padded if count <= MAX_PADDED_TOGETHER else SIZE_STEP
+    keys = [
+        (-(-u.size // step), -(-v.size // step)) if max(u.size, v.size) <= most_padded else (u, v)
+        for u, v in pairs
+    ]
 
     def part(side: Record, positions: list[int]) -> Record:
         return side if side.count == 1 else take(side, positions)

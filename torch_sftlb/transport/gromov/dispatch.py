@@ -101,7 +101,7 @@ def _value(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
 
 
 def _placed(plans: Tensor, x: Network) -> Tensor:
-    return to_device(plans.to(x.structure.dtype), x.structure.device)
+    return to_device(plans.to(x.structure.dtype).contiguous(), x.structure.device)
 
 
 def _solved_alone(x: Encoded, y: Encoded, settings: Settings, as_plan: bool) -> Tensor:

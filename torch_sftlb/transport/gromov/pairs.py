@@ -185,10 +185,8 @@ def _without_weightless(pairs: Pairs, settings: Settings, solve: Callable[..., T
 def _with_far_entries(pairs: Pairs, settings: Settings, solve: Callable[..., Tensor]) -> Tensor:
     """In float64: with the far entries cut down, from there with them, and with them throughout."""
     x, y = (map_tensors(Tensor.double, side.network) for side in (pairs.x, pairs.y))
-    problem, (u, v) = (
-        Problem(x, y, pairs.linear, settings),
-        far.cut_down(x, y, settings.is_partial()),
-    )
+    problem = Problem(x, y, pairs.linear, settings)
+    u, v = far.cut_down(x, y, settings.is_partial())
     # The rest may have far entries of its own.
     is_cut = not (torch.equal(u.structure, x.structure) and torch.equal(v.structure, y.structure))
     cut = solve(_of_networks(u, v, problem.linear, settings), may_cut=is_cut).to(x.structure)
@@ -300,9 +298,8 @@ def plans_of(
                 turned = is_turned[members]
                 groups.append(_group(_in_order(pairs, turned), settings, bool(kind.is_asymmetric)))
                 returns.append((parts, members, partial(_as_given, is_turned=turned)))
-    for (parts, members, as_given), plans in zip(
-        returns, search(groups) if groups else [], strict=True
-    ):
+    found = search(groups) if groups else []
+    for (parts, members, as_given), plans in zip(returns, found, strict=True):
         parts.append((members, as_given(plans)))
     return [_joined(parts) for parts in results]
 
