@@ -184,6 +184,8 @@ def plans_of(
     """By member, the plans of those open pairs that are found to be copies."""
     (x, y), settings, plans = (problem.x, problem.y), problem.settings, {}
     n_present, _, _, size, _, unevenness, labelling = known
+    if problem.linear is not None and x.features is None and settings.alpha > 0:
+        return plans  # a linear cost that comes from no features may speak against any copy
     # Only pairs whose statistics agree, up to their units, are worth the search.
     is_open = is_open & (n_present[:, 0] == n_present[:, 1])
     for key in (unevenness, *([size] * settings.is_partial())):

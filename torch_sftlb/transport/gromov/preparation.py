@@ -137,7 +137,7 @@ def eccentricities(side: Network) -> Tensor:
 def _statistics(side: Network, rows: Tensor) -> Tensor:
     weights, structure = side.full_weights(), side.structure
     present = weights > 0
-    rows, n_present = rows.masked_fill(~present & rows.isinf(), 0), present.sum(1).double()
+    rows, n_present = rows.masked_fill(~present & ~rows.isnan(), 0), present.sum(1).double()
     size = (rows * weights).sum(1)
     rows = rows / size[:, None].clamp(min=1e-300)
     labels = 0 if side.features is None else _mixed(side.features.double(), 1)[..., 0]
@@ -212,7 +212,7 @@ def _principal_axes(side: Network) -> tuple[Tensor, Tensor]:
     gram = (side.structure + side.structure.mT).square_().sum(1) / -8  # half the squares' mean
     means, roots = (gram * weights).sum(2)[:, None], weights.sqrt()
     gram = (gram - means - means.mT + (means * weights).sum(2, keepdim=True)) * roots * roots.mT
-    gram = pad(on_grid(gram.nan_to_num_()), (0, -n % CACHE_LINE) * 2)
+    gram = pad(on_grid(gram.nan_to_num_(0, 0, 0)), (0, -n % CACHE_LINE) * 2)
     # LAPACK's rounding depends on a matrix's size, and on its alignment in the batch. So each
     # member is solved at its own size, rounded up to whole cache lines.
     sizes = np.full(len(gram), n)
