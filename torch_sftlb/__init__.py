@@ -3,7 +3,7 @@
 from .barycenter import barycenter
 from .bounds import fgw_bounds, maybe_isomorphic
 from .lift import Lift
-from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy
+from .losses import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, GraphCrossEntropy
 from .match import Match
 from .search import nearest
 from .space import Space
@@ -20,6 +20,7 @@ __all__ = [
     "STLB",
     "TLB",
     "AnchorEnergy",
+    "GraphCrossEntropy",
     "Lift",
     "Match",
     "Space",

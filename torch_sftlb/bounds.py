@@ -26,7 +26,7 @@ from .support.memory import COARSEN, HOST, require_memory
 from .transport.gromov import search
 from .transport.gromov.dispatch import dense_bytes
 from .transport.gromov.frank_wolfe import MAX_COMPILED_SIZE
-from .transport.gromov.pairs import with_features
+from .transport.gromov.pairs import with_linear_cost
 from .transport.gromov.preparation import Prepared, prepare
 from .transport.gromov.problem import Network, Settings, cost_of
 
@@ -58,7 +58,7 @@ class HostSpace:
 
     def __init__(self, space: Batch, profiles: Profiles) -> None:
         self.profiles = profiles
-        self.network = Network(space.matrix()[:, None], space.features, space.weights())
+        self.network = Network(space.structure(), space.features, space.weights())
 
     @cached_property
     def prepared(self) -> Prepared:
@@ -73,12 +73,13 @@ class Bounder:
         self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, upper: bool
     ) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
+        self.alpha = alpha if self.loss.fused else 0.0
         # Members are encoded when they are needed, so only the largest pair must fit.
         x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
         if upper:
             itemsize, fused = torch.float64.itemsize, self.loss.fused
-            n_bytes = dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), 1)
+            n_bytes = dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), x.n_channels)
             job = "An upper bound between {} and {} points"
             require_memory(n_bytes, HOST, job, (x.size, y.size), "Take GW or FGW. " + COARSEN)
 
@@ -93,10 +94,10 @@ class Bounder:
     def upper(self, x: HostSpace, y: HostSpace, lower: float) -> tuple[float, Tensor]:
         if not lower < torch.inf:
             raise ValueError(checks.NOT_FINITE)
-        settings = Settings(self.loss.alpha, max_whole=MAX_COMPILED_SIZE)
-        pair = with_features(x.prepared, y.prepared, settings.alpha)
+        settings = Settings(self.alpha, max_whole=MAX_COMPILED_SIZE)
+        pair = with_linear_cost(x.prepared, y.prepared, settings.alpha)
         (plans,) = search.solve([pair], settings, search.BOUND)
-        cost = float(cost_of(x.network, y.network, plans, self.loss.alpha))
+        cost = float(cost_of(x.network, y.network, plans, self.alpha))
         # Where the bounds meet, rounding must not cross them.
         return max(cost**0.5, lower), plans[0]
 
@@ -189,7 +190,9 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
     loss = FTLB() if fused else TLB()
     loss.encoder([Space(pair[0])], [Space(pair[1])], torch.float64)  # refuses what is too large
     spaces = [as_batch(member, torch.float64) for member in pair]
-    matrices = [space.matrix() for space in spaces]
+    matrices, edges = (
+        [space.structure()[:, own] for space in spaces] for own in (0, slice(1, None))
+    )
     features = [space.features for space in spaces if space.features is not None]
 
     # Misplacing a share e of the mass costs the root of e.
@@ -203,10 +206,18 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
     else:
         noise, feature_noise = (own * max(rtol, LEAST_RTOL) for own in (diameter, largest_feature))
 
+    has_edges, edge_noise = spaces[0].n_channels > 1, 0.0
+    if has_edges:
+        share = _relative_noise(*(member.edge_features for member in pair)) + from_weights
+        edge_noise = _largest(edges) * (share if rtol is None else max(rtol, LEAST_RTOL))
+
     # Divided by their own noise, structure and features count equally.
     scaled = [
         Space.from_distances(
-            matrix / (noise or 1), features[k] / (feature_noise or 1) if fused else None, space.mass
+            matrix / (noise or 1),
+            features[k] / (feature_noise or 1) if fused else None,
+            space.mass,
+            edge_features=edges[k].movedim(1, 3) / (edge_noise or 1) if has_edges else None,
         )
         for k, (matrix, space) in enumerate(zip(matrices, spaces, strict=True))
     ]

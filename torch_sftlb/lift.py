@@ -23,8 +23,8 @@ from .space.base import BaseSpace
 from .space.reading import LIFT_REFUSAL, read_stacked
 from .space.record import replace, with_width
 from .support import checks
-from .support.memory import COARSEN, constant, require_memory
-from .support.precision import WHOLE
+from .support.memory import COARSEN, constant, require_memory, to_device
+from .support.precision import WHOLE, root
 from .support.tracing import is_compiling
 from .support.types import Backend
 from .transport import line
@@ -53,9 +53,9 @@ def _mass_and_levels(space: Batch, mass: Tensor, rule: Midpoint | Knots) -> tupl
 
 
 def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
-    """The rule's values for every row: (B, n, r)."""
+    """The rule's values for every row of every channel: (B, C n, r)."""
     rows, device = space.rows, space.rows.data.device
-    count, n = rows.data.shape[:2]
+    count, n = rows.data.shape[0], rows.data.shape[1] // space.n_channels
     if space.lifted and rows.n_columns() == rule.size():
         return rows.data
     if isinstance(rule, Midpoint) and not is_compiling() and space.rare_share < 0.5 / rule.r:
@@ -76,7 +76,13 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
         if isinstance(rule, Knots):
             values = rule.in_given_order(values)
     # A weightless point has been moved onto another, but a weightless row could still overflow.
-    return values if space.present is None or rows.points else values * space.present
+    present = None if rows.points else space.present_rows()
+    return values if present is None else values * present
+
+
+def _side_by_side(values: Tensor, n_channels: int) -> Tensor:
+    """From (B, C n, r) to (B, n, C r)."""
+    return values.unflatten(1, (n_channels, -1)).transpose(1, 2).flatten(2)
 
 
 def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
@@ -84,16 +90,20 @@ def _scaled(values: Tensor, factor: Tensor | float) -> Tensor:
 
 
 def _scales(
-    device: torch.device, dtype: torch.dtype, rule: Rule, alpha: float, width: int
+    device: torch.device, dtype: torch.dtype, rule: Rule, alpha: float, n_channels: int, width: int
 ) -> Tensor:
     ones = torch.ones(width, dtype=dtype, device=device)
     on_rows = _scaled(ones[: rule.size()], ((1 - alpha) * rule.weights(device)) ** 0.5)
-    return torch.cat([on_rows, ones[rule.size() :] * alpha**0.5])
+    return torch.cat([*[on_rows] * n_channels, ones[n_channels * rule.size() :] * alpha**0.5])
 
 
-def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
+def scaled(vectors: Tensor, rule: Rule, alpha: float | Tensor, n_channels: int) -> Tensor:
     """The lift is ``(sqrt((1 - alpha) w) Q, sqrt(alpha) z)``: scale it, or its directions."""
-    args = vectors.device, vectors.dtype, rule, alpha, vectors.shape[-1]
+    if isinstance(alpha, Tensor):
+        alpha, r = to_device(alpha.to(vectors.dtype), vectors.device), n_channels * rule.size()
+        shares = torch.cat([(1 - alpha).expand(r), alpha.expand(vectors.shape[-1] - r)])
+        return scaled(vectors, rule, 0.5, n_channels) * root(2 * shares)  # finite slopes at 0 and 1
+    args = vectors.device, vectors.dtype, rule, alpha, n_channels, vectors.shape[-1]
     if isinstance(rule, Bins) and rule.n != rule.m:  # too many such rules to cache them all
         return vectors * _scales(*args)
     return vectors * constant(_scales, *args)
@@ -102,6 +112,8 @@ def scaled(vectors: Tensor, rule: Rule, alpha: float) -> Tensor:
 def cloud(space: Batch, rule: Rule, backend: Backend) -> Cloud:
     """The unscaled lift. The caller scales the directions instead."""
     points = quantiles(space, rule, backend)
+    if space.n_channels > 1:
+        points = _side_by_side(points, space.n_channels)
     if space.features is not None:
         points = torch.cat([points, space.features], 2)
     return Cloud(points, None if space.mass is None else space.summable_mass())
@@ -119,7 +131,7 @@ def _sorted_rows(space: Batch, backend: Backend) -> line.Sorted:
 
 
 def profiles(space: Batch, rule: Rule | None, p: float, backend: Backend) -> line.Sorted:
-    """Each row as a measure on the line, (B, n, atoms): exactly, or reduced by the rule.
+    """Each row as a measure on the line, (B, C n, atoms): exactly, or reduced by the rule.
 
     A rule's weights are folded into the atoms, so that ``line.cost`` gives the rule's W_p^p.
     """
@@ -134,11 +146,14 @@ class Recipe(NamedTuple):
 
     quadrature: str | Knots
     n_quantiles: int | None
-    alpha: float | None
+    alpha: float | Tensor | None
 
     def require(self, other: Recipe, name: str) -> None:
         rules = [fixed_rule(one.quadrature, one.n_quantiles) for one in (self, other)]
-        if rules[0] != rules[1] or self.alpha != other.alpha:
+        # A lift holds its quantiles unscaled, so it serves an alpha that changes.
+        is_learned = isinstance(self.alpha, Tensor) or isinstance(other.alpha, Tensor)
+        is_fused = self.alpha is not None and other.alpha is not None
+        if rules[0] != rules[1] or not (is_fused if is_learned else self.alpha == other.alpha):
             raise ValueError(
                 f"{name} was lifted with {other.described()}, but {self.described()} is needed. "
                 "Lift it again with this loss."
@@ -152,15 +167,16 @@ class Recipe(NamedTuple):
 def lifted(space: Record, dtype: torch.dtype, rule: Rule, backend: Backend) -> Record:
     """A snapshot of a space, with its quantiles in place of its structure."""
     remedy = "Use STLB or SFTLB with a small n_quantiles, such as 10. " + COARSEN
-    r, n_points = rule.size(), space.count * space.size
+    r, n_points = rule.size() * space.n_channels, space.count * space.size
     job = "Taking {} quantiles for each of {} points"
     require_memory(BYTES_PER_LIFTED_ENTRY * n_points * r, space.device, job, (r, n_points), remedy)
     batch = as_batch(space, dtype)
-    values = quantiles(batch, rule, backend)
+    values = _side_by_side(quantiles(batch, rule, backend), batch.n_channels)
     values = values if batch.present is None else values * batch.present
     features, weights = (t if t is None else t.clone() for t in (space.features, space.weights))
+    space = replace(space, metric=None, lifted=True)
     space = with_width(space, values if space.is_batch else values[0])
-    space = replace(space, metric=None, lifted=True, rare_shares=None)
+    space = replace(space, edge_features=None, rare_shares=None)
     return replace(space, features=features, weights=weights)
 
 
@@ -168,7 +184,8 @@ class Lift(BaseSpace):
     """A space, or a batch, as the weighted cloud that a sliced loss projects.
 
     ``loss.lift(x)`` makes one. It can stand on either side of any sliced loss with the same rule
-    and ``alpha``, which saves the work that grows like n². It is a snapshot, with gradients.
+    and ``alpha``, or with a learned ``alpha``. That saves the work that grows like n². It is a
+    snapshot, with gradients.
 
     Example:
         >>> loss, target = STLB(), torch.randn(500, 3)
@@ -205,7 +222,7 @@ class Lift(BaseSpace):
         points = record.data
         if record.features is not None:
             points = torch.cat([points, record.features.to(self.dtype)], -1)
-        return scaled(points, rule, alpha or 0)
+        return scaled(points, rule, 0 if alpha is None else alpha, record.n_channels)
 
     @property
     def shape(self) -> torch.Size:

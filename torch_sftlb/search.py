@@ -48,10 +48,10 @@ class Neighbours(NamedTuple):
 checks.storable(Neighbours)
 
 
-def _certified(alpha: float, n_features: int) -> Loss:
+def _certified(alpha: float, n_features: int, n_channels: int) -> Loss:
     """Whole bases, the mean rule and the rescaling make this a lower bound of FTLB."""
     options: dict[str, Any] = {"quadrature": "mean", "rescale": True, "seed": 0}
-    count = max(MIN_DIRECTIONS, N_QUANTILES + n_features)
+    count = max(MIN_DIRECTIONS, n_channels * N_QUANTILES + n_features)
     if n_features:
         return SFTLB(alpha, N_QUANTILES, count, **options)
     return STLB(N_QUANTILES, count, **options)
@@ -135,10 +135,10 @@ def nearest(
     refiner = None
     if distance != "sftlb":
         bounder = Bounder(xs, ys, alpha, distance == "fgw")
-        n_kept = max(1, MAX_KEPT_ENTRIES // max(y.size for y in ys) ** 2)
+        n_kept = max(1, MAX_KEPT_ENTRIES // max(y.size for y in ys) ** 2 // ys[0].n_channels)
         candidate = lru_cache(n_kept)(lambda j: bounder.encode(ys[j]))
         refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
-    sliced, members = _certified(alpha, xs[0].n_features), [Space(y) for y in ys]
+    sliced, members = _certified(alpha, xs[0].n_features, xs[0].n_channels), [Space(y) for y in ys]
     rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):

@@ -230,7 +230,7 @@ HEURISTICS = {
     "walks": (labelled_trees, without_basic(1), 1.05),
     "axes": (partial(shapes, 40), without_basic(2), 1.02),
     "ranked flips": (partial(shapes, 40), (preparation, "SHARPNESS", 0), 1.003),
-    "swaps": (partial(shapes, 7, 100), (starts, "MAX_SWAPPED", 0), 1.005),
+    "swaps": (partial(shapes, 7, 100), (search, "_with_swaps", lambda _, found: found), 1.005),
     "isomorphism": (
         partial(copies, *SYMMETRIC),
         (isomorphism, "plans_of", always({})),

@@ -241,6 +241,8 @@ def barycenter(
     device = init.device if isinstance(init, (Tensor, Space)) else HOST  # for arrays and graphs
     (side,) = reading.read_sides({"spaces": spaces}, None if loss is None else loss.fused, device)
     everyone = singles(side.spaces)
+    if everyone[0].n_channels > 1 or (isinstance(init, Space) and init.edge_features is not None):
+        raise ValueError("barycenter cannot average edge features. Build the spaces without them.")
     ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
     members = [Space(without_weightless(everyone[k])[0]) for k in shares]

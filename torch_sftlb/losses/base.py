@@ -38,6 +38,7 @@ class Loss(nn.Module):
 
     fused: ClassVar[bool] = False  # it needs features; other losses never see them
     p: float = 2
+    _takes_edge_features: ClassVar[bool] = False
     _options: ClassVar[tuple[str, ...]] = ()  # for repr
     _takes_buckets: ClassVar[bool] = False  # padding adds little to its work
 
@@ -98,7 +99,11 @@ class Loss(nn.Module):
         counts = [len(group.positions) for group in groups]
         for group, places in zip(groups, order.split(counts), strict=True):
             n = group.shape.size
-            entries = n * max(self._entries_per_point(n), group.shape.width // COLUMNS_PER_ENTRY)
+            entries = (
+                n
+                * group.side[0].n_channels
+                * max(self._entries_per_point(n), group.shape.width // COLUMNS_PER_ENTRY)
+            )
             count = max(1, min(CHUNK_ENTRIES // entries, MAX_CHUNK_MEMBERS))
             for start in range(0, len(group.positions), count):
                 members = group.batch(group.positions[start : start + count])
@@ -127,11 +132,22 @@ class Loss(nn.Module):
             return cost.masked_fill(cost == 0, 0)
         return root(cost, self.p / 2 if self.squared else self.p)
 
+    def _check_edge_features(self, space: Record) -> None:
+        if space.n_channels > 1 and not (self._takes_edge_features and self.p == 2):
+            raise ValueError(
+                f"{type(self).__name__} with p={self.p:g} cannot compare edge features. Take STLB, "
+                "TLB, GW or their fused forms, with p=2, or build the spaces without them."
+            )
+
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
-        return reading.read_pair(x, y, self.fused)
+        pair = reading.read_pair(x, y, self.fused)
+        self._check_edge_features(pair[0])
+        return pair
 
     def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
-        return reading.read_sides(given, self.fused)
+        sides = reading.read_sides(given, self.fused)
+        self._check_edge_features(sides[0].spaces[0])
+        return sides
 
     def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
         """The sides where they are best compared, member by member or all with all."""
@@ -177,7 +193,9 @@ class Loss(nn.Module):
         Each side is a :class:`Space`, a tensor or array of points, a graph, or a list of these. A
         single space broadcasts against a batch. Two single spaces give a 0-d tensor.
         """
-        first, second = self._read_pair(x, y)
+        return self._reduced(*self._read_pair(x, y))
+
+    def _reduced(self, first: Record, second: Record) -> Tensor:
         dtype = reading.working_type([first, second])
         with no_autocast(first.data.device):
             values = self._member_distances(first, second, dtype)
@@ -228,7 +246,7 @@ class Loss(nn.Module):
     def extra_repr(self) -> str:
         def shown(value: object) -> str:
             if isinstance(value, Tensor):
-                return f"<tensor {tuple(value.shape)}>"
+                return f"<tensor {tuple(value.shape)}>" if value.ndim else "<tensor>"
             return f"<{value.size()} knots>" if isinstance(value, Knots) else repr(value)
 
         names = (*self._options, "squared", "reduction")

@@ -5,6 +5,9 @@ for each entry, and ``tests/support/test_memory.py`` measures them. A job that i
 card goes to the host whole, in one transfer each way.
 """
 
+from __future__ import annotations
+
+import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import cycle
@@ -15,13 +18,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import kernels
-from ..space import Record, Space, reading, record_of
-from ..space.record import distinct_shapes, on_host, shapes
+from ..space import Batch, Record, Space, Spaces, reading, record_of
+from ..space.record import distinct_shapes, on_host, replace, shapes
 from ..support.memory import COARSEN, HOST, require_memory, to_device
 from ..support.precision import no_autocast, require_float64
 from ..support.tracing import has_values, is_compiling, is_transformed, needs_grad
-from ..support.types import Backend
+from ..support.types import Backend, Numbers
 from ..transport import exact
+from .alpha import Alpha, current
 from .base import Loss
 from .pairwise import Compare, Encoding
 
@@ -31,6 +35,7 @@ MAX_HOST_ENTRIES = 2**15
 
 # Up to here, the simplex on the host is nearly all of an exact job, and a card only adds transfers.
 MAX_SOLVER_BOUND_SIZE = 64
+COST_ROUNDING = 1e-6  # of a given cost's largest entry: a total this far below 0 counts as 0
 HELD_CDF_BYTES = 8  # beside each entry of a weighted encoding
 
 
@@ -43,12 +48,13 @@ class Workload(NamedTuple):
     itemsize: int
     is_weighted: bool
     is_portable: bool  # torch's own operations do the work, with all their temporaries
+    is_plain: bool = True  # without edge features or a given cost
 
 
 class DenseLoss(Loss):
     """A subclass estimates its memory. If it has plans, its ``plan`` calls ``_plan``."""
 
-    alpha = 0.0
+    alpha: Alpha
     backend: Backend = "auto"
     _has_plans: ClassVar[bool] = False  # others need no solver, so a call never waits for a card
     epsilon: float | None  # of a loss that has plans
@@ -90,8 +96,52 @@ class DenseLoss(Loss):
         is_small = n_entries <= MAX_HOST_ENTRIES * n_groups
         if not (is_small or self._is_faster_on_host(largest, is_weighted)):
             return one_or_both
-        copies = iter(on_host([space for side in one_or_both for space in side]))
+        spaces = [space for side in one_or_both for space in side]
+        if isinstance(alpha := self.alpha, Tensor) and not alpha.is_cpu:
+            alpha = alpha.clamp(0, 1)
+            spaces = [
+                replace(s, alpha=alpha.expand(s.count) if s.is_batch else alpha) for s in spaces
+            ]
+        copies = iter(on_host(spaces))
         return [[next(copies) for _ in side] for side in one_or_both]
+
+    def _alpha_for(self, space: Batch) -> Tensor | None:
+        """(B,), if it is a tensor. As a part of the encodings, it gets its gradient as they do."""
+        like = space.rows.data
+        alpha = current(self.alpha, like.dtype, like.device) if space.alpha is None else space.alpha
+        return alpha.to(like.dtype).expand(len(like)) if isinstance(alpha, Tensor) else None
+
+    def _read_with_cost(self, x: Spaces, y: Spaces, cost: Numbers | None) -> tuple[Record, Record]:
+        """A ``cost`` takes the place of the features, and x carries it."""
+        if cost is None:
+            return self._read_pair(x, y)
+        if not self.fused:
+            raise TypeError(
+                f"{type(self).__name__} takes no cost. Use FTLB or FGW, which weigh it."
+            )
+        first, second = reading.read_pair(x, y, False)
+        self._check_edge_features(first)
+        return reading.with_cost(first, second, cost), second
+
+    def _require_real(self, totals: Tensor, cost: Tensor) -> Tensor:
+        """The totals under a given cost, where they have a root or need none."""
+        if not has_values(totals):
+            return totals
+        lowest, highest, least = torch.stack(
+            [*cost.detach().aminmax(), totals.detach().min().to(cost)]
+        ).tolist()
+        if not math.isfinite(lowest + highest):
+            raise ValueError(
+                "cost contains NaN or infinity. To forbid a pair, give it a large cost."
+            )
+        if self.squared and self.p == 2:
+            return totals
+        if least < -COST_ROUNDING * max(-lowest, highest):
+            raise ValueError(
+                f"cost makes the total negative, {least:.3g}, and that has no root. Pass "
+                "squared=True, with p=2, or add a constant to the cost."
+            )
+        return totals.clamp(min=0)
 
     def _check_memory(
         self,
@@ -105,11 +155,15 @@ class DenseLoss(Loss):
         is_weighted = not all(shape.uniform for s in spaces for shape in distinct_shapes(s))
         is_portable = not kernels.uses_numba(spaces[0].data, self.backend)
         is_portable |= is_weighted and needs_grad(*(space.weights for space in spaces))
+        n_channels = spaces[0].n_channels
+        is_plain = n_channels == 1 and spaces[0].cost is None
         jobs = [
-            Workload(count, *size, dtype.itemsize, is_weighted, is_portable)
+            Workload(n_channels * count, *size, dtype.itemsize, is_weighted, is_portable, is_plain)
             for size, count in sizes.items()
         ]
-        needs = Counter({device: held * (dtype.itemsize + HELD_CDF_BYTES * is_weighted)})
+        needs = Counter(
+            {device: held * n_channels * (dtype.itemsize + HELD_CDF_BYTES * is_weighted)}
+        )
         needs[device] += int(sum(map(self._device_bytes, jobs)))
         needs[device] += int(max(self._tile_bytes(job, device) for job in jobs))
         needs[HOST] += int(sum(self._host_bytes(job, device == HOST) for job in jobs))
@@ -143,12 +197,19 @@ class DenseLoss(Loss):
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         (first,), (second,) = self._placed([[x], [y]], True) if self._has_plans else ([x], [y])
         with no_autocast(first.device):
-            return to_device(super()._member_distances(first, second, dtype), x.device)
+            if first.cost is None:
+                return to_device(super()._member_distances(first, second, dtype), x.device)
+            pairs, positions = self._encoded_pairs(first, second, dtype)
+            totals = self._in_order(self.compare(pairs), positions)
+            totals = self._require_real(totals, first.cost.to(dtype))
+            return to_device(self._distance(totals).to(dtype), x.device)
 
     def _plan(self, x: Record, y: Record, solve: Compare) -> Tensor:
         """``solve`` gives the plans (B, n, m) for each pair of encodings."""
         (first,), (second,) = self._placed([[x], [y]], True)
         dtype = reading.working_type([first, second])
+        if first.cost is not None:
+            self._require_real(first.data.new_zeros(1, dtype=dtype), first.cost.to(dtype))
         with no_autocast(first.device):
             pairs, positions = self._encoded_pairs(first, second, dtype)
             plans = solve(pairs)

@@ -41,6 +41,7 @@ class AnchorEnergy(ProfileLoss):
         tensor(0.)
     """
 
+    alpha = 0.0
     _options = ("n_quantiles",)
 
     def __init__(

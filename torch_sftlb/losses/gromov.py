@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from .. import kernels
 from ..match import Match, MatchedSpace, sparse_plan
 from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading, record_of
 from ..space.reading import origin_of
-from ..space.record import in_steps, like_groups, stack, without_weightless
+from ..space.record import in_steps, like_groups, replace, stack, without_weightless
 from ..support import checks
 from ..support.checks import progress_bar, stepper
 from ..support.memory import COARSEN, map_tensors, require_memory, to_device
@@ -26,6 +26,7 @@ from ..transport.gromov.factors import lazy_network
 from ..transport.gromov.preparation import max_whole, prepare
 from ..transport.gromov.problem import Network, Settings
 from ..transport.gromov.search import N_STAGES
+from .alpha import Alpha, register
 from .base import Encoder
 from .dense import DenseLoss, Workload
 from .match_hints import read_hints
@@ -55,6 +56,8 @@ def _are_alike(x: Record, y: Record) -> bool:
     """Single, unweighted spaces that stack without padding, casts or needless gradients."""
     if x.is_batch or x.metric != y.metric or x.weights is not None or y.weights is not None:
         return False
+    if x.cost is not None or x.edge_features is not None:
+        return False
     u, v = x.data, y.data
     return (u.shape, u.dtype, u.requires_grad) == (v.shape, v.dtype, v.requires_grad)
 
@@ -63,7 +66,7 @@ class GromovLoss(DenseLoss):
     """What GW and FGW share. ``transport.gromov`` has the search."""
 
     _options: ClassVar[tuple[str, ...]] = ("epsilon",)
-    _has_plans = True
+    _has_plans = _takes_edge_features = True
     overlap: Overlap = 1.0  # also for a loss that was stored without one
 
     def __init__(
@@ -81,30 +84,43 @@ class GromovLoss(DenseLoss):
         self.backend = checks.choice(backend, "backend", kernels.BACKENDS)
 
     def _may_factor(self, size: int) -> bool:
-        return dispatch.may_factor(size, self.settings())
+        return dispatch.may_factor(size, self._settings())
 
     def _entries_per_point(self, n: int) -> int:
         return N_HELD if self._may_factor(n) else n
 
     def _device_bytes(self, job: Workload) -> float:
         count, n, m, itemsize, *_ = job
-        if self._may_factor(max(n, m)):
+        if self._may_factor(max(n, m)) and job.is_plain:
             return BYTES_PER_FACTORED_POINT * (n + m)
-        return dispatch.dense_bytes(n, m, itemsize, self.fused, self.settings(), count)
+        return dispatch.dense_bytes(n, m, itemsize, self.fused, self._settings(), count)
 
     def _host_bytes(self, job: Workload, is_on_host: bool) -> float:
-        return 0 if self._may_factor(max(job.n, job.m)) else super()._host_bytes(job, is_on_host)
+        is_factored = self._may_factor(max(job.n, job.m)) and job.is_plain
+        return 0 if is_factored else super()._host_bytes(job, is_on_host)
 
     def settings(self) -> Settings:
+        """Reading a tensor ``alpha`` waits for its device."""
+        alpha = self.alpha
+        return self._settings(
+            float(alpha.detach().clamp(0, 1)) if isinstance(alpha, Tensor) else alpha
+        )
+
+    def _settings_for(self, side: Encoded) -> Settings:
+        if side.alpha is None or not has_values(side.alpha):
+            return self._settings(0.5 if isinstance(self.alpha, Tensor) else self.alpha)
+        return self._settings(float(side.alpha.detach()[0]))
+
+    def _settings(self, alpha: float = 0.0) -> Settings:
         shares = self.overlap if isinstance(self.overlap, tuple) else (self.overlap, self.overlap)
         s, t = (max(float(share), LEAST_SHARE) for share in shares)
-        return Settings(self.alpha, self.epsilon, (s, t), self.backend)
+        return Settings(alpha, self.epsilon, (s, t), self.backend)
 
     def is_symmetric(self) -> bool:
-        return len(set(self.settings().overlap)) == 1
+        return len(set(self._settings().overlap)) == 1
 
     def extra_repr(self) -> str:
-        own = f", overlap={self.overlap}" if self.settings().is_partial() else ""
+        own = f", overlap={self.overlap}" if self._settings().is_partial() else ""
         return super().extra_repr() + own
 
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
@@ -125,7 +141,7 @@ class GromovLoss(DenseLoss):
 
     def _most_padded(self, x: Record | None = None, y: Record | None = None) -> int:
         """The search skips the padding of small spaces."""
-        return max_whole(self.settings()) if self.settings().is_whole_and_exact() else 0
+        return max_whole(self._settings()) if self._settings().is_whole_and_exact() else 0
 
     def _for_matrix(
         self, side: Sequence[Space], encode: Encoder, dtype: torch.dtype
@@ -134,7 +150,7 @@ class GromovLoss(DenseLoss):
         return self._encoded_groups(groups, encode, dtype)
 
     def network(self, space: Batch) -> Network:
-        return Network(space.matrix(self.backend)[:, None], space.features, space.exact_weights())
+        return Network(space.structure(self.backend), space.features, space.exact_weights())
 
     def encoder(
         self,
@@ -153,24 +169,30 @@ class GromovLoss(DenseLoss):
         return eager(self._encoded)
 
     def _encoded(self, space: Batch) -> Encoded:
-        if self._may_factor(space.rows.n_columns()) and has_values(space.rows.data):
-            return lazy_network(space.rows, space.features, space.exact_weights())
-        return prepare(self.network(space), self.settings())
+        alpha, is_plain = self._alpha_for(space), space.n_channels == 1 and space.cost is None
+        if is_plain and self._may_factor(space.rows.n_columns()) and has_values(space.rows.data):
+            lazy = lazy_network(space.rows, space.features, space.exact_weights())
+            return lazy._replace(alpha=alpha)
+        return prepare(self.network(space), self._settings())._replace(alpha=alpha, cost=space.cost)
+
+    def _solved(self, pairs: Sequence[tuple[Encoded, Encoded]], as_plans: bool) -> list[Tensor]:
+        return dispatch.solve(pairs, self._settings_for(pairs[0][0]), as_plans)
 
     def compare(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
-        return eager(dispatch.solve)(pairs, self.settings(), False)
+        return eager(self._solved)(pairs, False)
 
     def plans_of(self, pairs: Sequence[tuple[Encoded, Encoded]]) -> list[Tensor]:
-        return eager(dispatch.solve)(pairs, self.settings(), True)
+        return eager(self._solved)(pairs, True)
 
     @torch.no_grad()
-    def plan(self, x: Spaces, y: Spaces) -> Tensor:
+    def plan(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
         """The plan behind the loss's value: (n, m), or (B, n, m) padded with zeros.
 
         Its marginals are the weights, unless ``overlap`` is set. For the correspondence itself,
-        :meth:`match` is more reliable. It carries no gradient.
+        :meth:`match` is more reliable. It carries no gradient. ``cost`` is for ``FGW``, as in its
+        call.
         """
-        first, second = read = self._read_pair(x, y)
+        first, second = read = self._read_with_cost(x, y, cost)
         n, m, itemsize = first.size, second.size, reading.working_type(read).itemsize
         n_bytes = DENSE_PLAN_COPIES * max(first.count, second.count) * n * m * itemsize
         remedy = "A plan is dense. For a sparse one, call match. " + COARSEN
@@ -183,6 +205,7 @@ class GromovLoss(DenseLoss):
         x: SpaceLike,
         y: SpaceLike,
         *,
+        cost: Numbers | None = None,
         start: Match | Numbers | None = None,
         pairs: Numbers | Iterable[Any] | None = None,
         mirror: bool = True,
@@ -195,6 +218,7 @@ class GromovLoss(DenseLoss):
         Args:
             x: one space, tensor or array of points, or graph.
             y: likewise.
+            cost: for ``FGW``, a matrix (n, m) in place of the features' squared distances.
             start: a plan (n, m) or a :class:`Match`, as one more start.
             pairs: (k, 2) points of x and of y that are known to correspond, by position or label.
                 They give more starts, and choose among plans of similar cost, such as mirror
@@ -202,7 +226,7 @@ class GromovLoss(DenseLoss):
             mirror: False allows only plans that keep the handedness of two clouds of one dimension.
             progress: show a bar. None shows one on long work, in a terminal or notebook.
         """
-        read = self._read_pair(x, y)
+        read = self._read_with_cost(x, y, cost)
         if read[0].is_batch or read[1].is_batch:
             raise ValueError("x and y must be single spaces. Match batches one pair at a time.")
         dtype, device = reading.working_type(read), read[0].device
@@ -213,17 +237,23 @@ class GromovLoss(DenseLoss):
         )
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
+        if first.cost is not None:
+            first = replace(first, cost=(given := first.cost[:, columns].to(dtype)))
+            self._require_real(given.new_zeros(1), given)
         place, hints = first.device, read_hints(start, pairs, mirror, (u, v), first, second)
         with no_autocast(place), progress_bar(progress, N_STAGES, "match", "stage") as bar:
             for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
                 (pair,), _ = self._encoded_pairs(first, second, working)
-                found, cost = eager(dispatch.match)(*pair, self.settings(), hints, stepper(bar))
-                if cost.isfinite():
+                settings = eager(self._settings_for)(pair[0])
+                found, total = eager(dispatch.match)(*pair, settings, hints, stepper(bar))
+                if total.isfinite():
                     break
             bar.update(bar.total - bar.n)
-        if not cost.isfinite():
+        if not total.isfinite():
             raise ValueError(checks.NOT_FINITE)
-        distance = self._distance(cost)[0]
+        distance = self._distance(
+            total if first.cost is None else self._require_real(total, first.cost)
+        )[0]
         distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
         arcs = torch.stack([rows[found.rows], columns[found.columns]])
         plan = sparse_plan(to_device(arcs, device), to_device(found.mass.to(dtype), device), u, v)
@@ -260,6 +290,8 @@ class GW(GromovLoss):
         (tensor(0.), tensor([2, 1, 0]))
     """
 
+    alpha = 0.0
+
 
 class FGW(GromovLoss):
     r"""Fused Gromov-Wasserstein, from above: the cost of the best plan found.
@@ -269,7 +301,8 @@ class FGW(GromovLoss):
     features z and z'. The gradient holds the plan fixed. The same input gives the same value.
 
     Args:
-        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this. A 0-d
+            tensor is read at each call and clamped, and a ``Parameter`` is learned.
         overlap: the least shares (s, t) of x and of y that take part, or one number for both. The
             plan's total is 1, its rows at most ``a / s`` and its columns at most ``b / t``.
         epsilon: None solves each step exactly, with the simplex on the host. A number, in the
@@ -295,7 +328,7 @@ class FGW(GromovLoss):
 
     def __init__(
         self,
-        alpha: float = 0.5,
+        alpha: Alpha = 0.5,
         *,
         overlap: Overlap = 1.0,
         epsilon: float | None = None,
@@ -306,7 +339,19 @@ class FGW(GromovLoss):
         super().__init__(
             overlap=overlap, epsilon=epsilon, squared=squared, reduction=reduction, backend=backend
         )
-        self.alpha = checks.number(alpha, "alpha", 0, 1)
+        register(self, alpha)
+
+    def forward(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
+        """The distance between two spaces, or between two batches, member by member.
+
+        Each side is a :class:`Space`, or a list of spaces. A single space broadcasts against a
+        batch. ``cost`` (n, m) or (B, n, m) takes the place of the features' distances to the power
+        p. The spaces then need no features, and may also be bare points or graphs.
+        """
+        return self._reduced(*self._read_with_cost(x, y, cost))
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
 
 checks.storable(GW)

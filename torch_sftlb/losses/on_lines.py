@@ -1,8 +1,8 @@
 """Losses that encode a space as L measures on the line, and average W_p^p over them.
 
 In a distance matrix, equally weighted members are compared by the products of ``transport.ragged``:
-those of one size in square tiles, and each chunk against all larger members in strips. All other
-pairs are merged.
+those of one size in square tiles, and each chunk against all larger members in strips. Weighted
+members against those are products too. All other pairs are merged.
 """
 
 import math
@@ -19,6 +19,8 @@ from ..transport import line, ragged
 from . import pairwise
 from .base import Loss
 from .pairwise import Block, Chunk, Encoding, Entries, Tile
+
+WEIGHTED_WORK = 8  # entries of work space, for each point of a grid on each weighted line
 
 
 def _lines(chunk: Chunk) -> ragged.Lines:
@@ -68,6 +70,25 @@ def _strips(xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool) -> Iter
             yield Block(x.n_members() * count, 2 * count * width, compute)
 
 
+def _weighted(xs: list[Chunk], y: Chunk, flip: bool) -> Entries:
+    costs, inaccurate = ragged.against_weighted([x.encoding.values for x in xs], y.encoding)
+    rows, columns = torch.cat([x.positions for x in xs])[:, None], y.positions
+    return Entries(*((columns, rows) if flip else (rows, columns)), costs, inaccurate)
+
+
+def _against_weighted(
+    xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool
+) -> Iterator[Block]:
+    """All equally weighted chunks of ``xs`` at once, against parts of the weighted ``ys``."""
+    xs = [x for x in xs if x.encoding.cdf is None]
+    count = sum(x.n_members() for x in xs)
+    for y in ys if xs else ():
+        width = WEIGHTED_WORK * y.encoding.values.shape[1] * sum(x.size for x in xs) + count
+        for part in y.parts(min(max(_budget(y) // width, 1), max_side)):
+            compute = partial(_weighted, xs, part, flip)
+            yield Block(count * part.n_members(), width * part.n_members(), compute)
+
+
 class LineLoss(Loss):
     """The encoding is a ``line.Sorted`` of shape (B, L, atoms)."""
 
@@ -110,8 +131,17 @@ class LineLoss(Loss):
         first, second = ([*filter(self._is_euclidean, side)] for side in (xs, others))
         yield from _strips(first, first if ys is None else second, max_side, False)
         yield from _strips(second, first, max_side, True)
+        weighted = [
+            [c for c in side if self.p == 2 and not self._is_euclidean(c)] for side in (xs, others)
+        ]
+        yield from _against_weighted(first, weighted[ys is not None], max_side, False)
+        yield from _against_weighted(second, weighted[0], max_side, True)
         for whole in pairwise.chunk_pairs(xs, others or None):
             x, y, _ = whole
+            if self.p == 2 and any(
+                u.encoding.cdf is None and not self._is_euclidean(v) for u, v in ((x, y), (y, x))
+            ):
+                continue  # a block above has these
             if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
                 continue  # a strip has these
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]

@@ -5,22 +5,22 @@ are vectors, and one matrix product gives all their distances. Other rows are me
 """
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import kernels
 from ..kernels import rows
 from ..lift import profiles
 from ..quadrature import Quadrature, fixed_rule, parse_options
 from ..space import Batch, Space
-from ..support.memory import expanded, tile_size
+from ..support.memory import expanded, map_tensors, tile_size
 from ..support.precision import equal_weights, root
 from ..support.types import Reduction
 from ..transport import line
-from ..transport.plans import Arcs
+from ..transport.plans import Arcs, dot
 from .base import Encoder
 from .dense import DenseLoss, Workload
 from .pairwise import ProcessGroup
@@ -39,13 +39,21 @@ BYTES_PER_TILE_ENTRY = 3
 class Profiles(NamedTuple):
     """Each point's distribution of distances, its features and its weight."""
 
-    rows: line.Sorted
+    rows: line.Sorted  # (B, C, n, atoms)
     features: Tensor | None
     weights: Tensor | None  # None: equal
     self_cost: Tensor | None = None  # against itself, for the losses that subtract it
+    alpha: Tensor | None = None  # (B,), if it is a tensor
+    cost: Tensor | None = None  # (B, n, m or more), to the other side's points
 
     def full_weights(self) -> Tensor:
-        return equal_weights(self.rows.values) if self.weights is None else self.weights
+        return equal_weights(self.rows.values[:, 0]) if self.weights is None else self.weights
+
+    def channels(self) -> list[line.Sorted]:
+        if self.rows.values.shape[1] == 1:  # whose gradient needs no copy
+            return [map_tensors(lambda tensor: tensor.squeeze(1), self.rows)]
+        values, cdf = self.rows
+        return [*map(line.Sorted, values.unbind(1), repeat(None) if cdf is None else cdf.unbind(1))]
 
 
 def broadcast(x: Profiles, y: Profiles) -> tuple[Profiles, Profiles]:
@@ -63,7 +71,12 @@ def debiased(cost: Tensor, x: Profiles, y: Profiles, epsilon: float = 0) -> Tens
 
 
 class ProfileLoss(DenseLoss):
-    """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``."""
+    """The ground cost is ``(1 - alpha) W_p^p(row i, row j) + alpha |z_i - z_j|^p``.
+
+    With edge features, each channel adds its own W_2^2.
+    """
+
+    _takes_edge_features = True
 
     def __init__(
         self, n_quantiles: int | None, quadrature: Quadrature, squared: bool, reduction: Reduction
@@ -79,7 +92,7 @@ class ProfileLoss(DenseLoss):
 
     def _device_bytes(self, job: Workload) -> float:
         """The ground cost; and the rows, with their order, float64 copies and gradients."""
-        count, n, m, itemsize, is_weighted, is_portable = job
+        count, n, m, itemsize, is_weighted, is_portable, _ = job
         if self.n_quantiles is not None:
             per_quantile = PORTABLE_QUANTILE_BYTES if is_portable else QUANTILE_BYTES
             return count * (ARC_BYTES * n * m + per_quantile * (n + m) * self.n_quantiles)
@@ -107,51 +120,59 @@ class ProfileLoss(DenseLoss):
 
         def encode(space: Batch) -> Profiles:
             rows = profiles(space, rule, self.p, self.backend)
-            side = Profiles(rows, space.features, space.exact_weights())
-            return Profiles(rows, side.features, side.weights, self._self_cost(side))
+            rows = map_tensors(lambda tensor: tensor.unflatten(1, (space.n_channels, -1)), rows)
+            side = Profiles(
+                rows, space.features, space.exact_weights(), None, self._alpha_for(space)
+            )
+            return Profiles(*side[:3], self._self_cost(side), side.alpha, space.cost)
 
         return encode
 
     def _takes_float32_costs(self, rows: Tensor) -> bool:
         return False
 
-    def _lifted_costs(self, x: Profiles, y: Profiles) -> Tensor:
-        """Squared distances between the lifts. These are large, so they are scaled in place."""
-        u, v = line.on_common_grid(x.rows.values, y.rows.values, 2)
-        share = (1 - self.alpha) / u.shape[2]
-        if self._takes_float32_costs(u):
+    def _mixed(self, x: Profiles, structure: Tensor, features: Tensor | None) -> Tensor:
+        if features is None:
+            return structure
+        alpha = self.alpha if x.alpha is None else x.alpha.view(-1, *[1] * (structure.ndim - 1))
+        return (1 - alpha) * structure + alpha * features
+
+    def _row_costs(self, x: line.Sorted, y: line.Sorted) -> Tensor:
+        """W_p^p between all rows of one channel: (B, n, m)."""
+        narrow = self.p <= 2 and self._takes_float32_costs(x.values)  # higher powers overflow
+        if self.p != 2 or x.cdf is not None or y.cdf is not None:
+            return line.cost_matrix(x.unsqueeze(2), y.unsqueeze(2), self.p, self.backend, narrow)
+        u, v = line.on_common_grid(x.values, y.values, 2)  # so one product does it all
+        if narrow:
             kernel = kernels.differences_for(u, self.backend)
-            costs = share * rows.difference_distances(u, v, kernel)
-            if x.features is None or y.features is None:
-                return costs
-            return costs + self.alpha * rows.difference_distances(x.features, y.features, kernel)
-        scale = u.new_full((u.shape[2],), share**0.5, dtype=torch.float64)
-        if x.features is None or y.features is None:
-            u, v = (rows.to(torch.float64, copy=True) for rows in (u, v))
-        else:
-            u, v = torch.cat([u, x.features.double()], 2), torch.cat([v, y.features.double()], 2)
-            scale = pad(scale, (0, x.features.shape[2]), value=self.alpha**0.5)
-        centre = u.detach().mean(1, keepdim=True)
+            return rows.difference_distances(u, v, kernel) / u.shape[2]
+        u, v = (side.to(torch.float64, copy=True) for side in (u, v))  # large, so scaled in place
+        centre, scale = u.detach().mean(1, keepdim=True), u.shape[2] ** -0.5
         return rows.product_distances(u.sub_(centre).mul_(scale), v.sub_(centre).mul_(scale))
+
+    def _feature_costs(self, x: Profiles, y: Profiles) -> Tensor | None:
+        if x.cost is not None:
+            return x.cost[..., : y.rows.values.shape[2]]
+        if x.features is None or y.features is None:
+            return None
+        if self.p == 2 and self._takes_float32_costs(x.features):
+            kernel = kernels.differences_for(x.features, self.backend)
+            return rows.difference_distances(x.features, y.features, kernel)
+        return root(line.distance_powers(x.features, y.features, 2), 2 / self.p)
 
     def _ground_costs(self, x: Profiles, y: Profiles) -> Tensor:
         """Between all points of two batches of one length: (B, n, m)."""
-        if self.p == 2 and x.rows.cdf is None and y.rows.cdf is None:  # one product does it all
-            return self._lifted_costs(x, y)
-        narrow = self.p <= 2 and self._takes_float32_costs(x.rows.values)  # powers overflow
-        rows = x.rows.unsqueeze(2), y.rows.unsqueeze(2)
-        costs = line.cost_matrix(*rows, self.p, self.backend, narrow)
-        if x.features is None or y.features is None:
-            return costs
-        features = root(line.distance_powers(x.features, y.features, 2), 2 / self.p)
-        return (1 - self.alpha) * costs + self.alpha * features
+        first, *others = map(self._row_costs, x.channels(), y.channels())
+        return self._mixed(x, sum(others, first), self._feature_costs(x, y))
 
     def _plan_cost(self, x: Profiles, y: Profiles, plan: Arcs) -> Tensor:
         """(B,), from the matched points' own differences."""
-        rows, columns, mass = plan
-        cost = line.plan_cost(x.rows, y.rows, plan, self.p, self.backend)
-        if x.features is None or y.features is None:
-            return cost
-        gaps = line.chosen_rows(rows, x.features) - line.chosen_rows(columns, y.features)
-        features = (mass * root(gaps.square().sum(2), 2 / self.p)).sum(1)
-        return (1 - self.alpha) * cost + self.alpha * features
+        channels = zip(x.channels(), y.channels(), strict=True)
+        first, *others = (line.plan_cost(u, v, plan, self.p, self.backend) for u, v in channels)
+        features = None if x.cost is None else dot(plan, x.cost)
+        if x.features is not None and y.features is not None:
+            gaps = line.chosen_rows(plan.rows, x.features) - line.chosen_rows(
+                plan.columns, y.features
+            )
+            features = (plan.mass * root(gaps.square().sum(2), 2 / self.p)).sum(1)
+        return self._mixed(x, sum(others, first), features)

@@ -30,6 +30,7 @@ from ..support.precision import no_autocast
 from ..support.tracing import is_compiling
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import sliced
+from .alpha import Alpha, current, register
 from .base import Encoder
 from .on_lines import LineLoss
 from .pairwise import ProcessGroup
@@ -51,7 +52,8 @@ class SlicedLoss(LineLoss):
         "rescale",
     )
     _takes_buckets = True
-    alpha = 0.0
+    _takes_edge_features = True
+    alpha: Alpha
     projections: Tensor | str
 
     def __init__(
@@ -149,10 +151,12 @@ class SlicedLoss(LineLoss):
         """The sides' rule, and the directions (L, r + d) with the lift's scales folded in."""
         spaces = [*one_or_both[0], *(one_or_both[1] if len(one_or_both) > 1 else ())]
         rule = self._rule(one_or_both[0], one_or_both[-1])
-        r, d, like = rule.size(), spaces[0].n_features, spaces[0].data.new_empty(0, dtype=dtype)
+        n_channels, like = spaces[0].n_channels, spaces[0].data.new_empty(0, dtype=dtype)
+        r, d = n_channels * rule.size(), spaces[0].n_features
         if not is_compiling():
             self._check_memory(spaces, r, d, like, paired)
-        return rule, scaled(self._directions(r, d, like, group), rule, self.alpha)
+        alpha = current(self.alpha, dtype, like.device) if self.fused else 0.0
+        return rule, scaled(self._directions(r, d, like, group), rule, alpha, n_channels)
 
     def encoder(
         self,
@@ -214,7 +218,10 @@ class SlicedLoss(LineLoss):
         space = self._read_sides({"x": x})[0].stacked()
         rule, dtype = self._rule([space], [space]), reading.working_type([space])
         with no_autocast(space.device):
-            return Lift(lifted(space, dtype, rule, self.backend), self._recipe())
+            recipe = self._recipe()
+            if isinstance(recipe.alpha, Tensor):
+                recipe = recipe._replace(alpha=current(recipe.alpha, dtype, space.device))
+            return Lift(lifted(space, dtype, rule, self.backend), recipe)
 
     def _entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
@@ -286,6 +293,8 @@ class STLB(SlicedLoss):
         torch.Size([100, 3])
     """
 
+    alpha = 0.0
+
 
 class SFTLB(SlicedLoss):
     r"""The sliced fused third lower bound of Gromov-Wasserstein, for spaces with features.
@@ -295,7 +304,8 @@ class SFTLB(SlicedLoss):
     :math:`SFTLB^2 = \mathrm{mean}_\theta\, W_2^2(\theta \cdot u, \theta \cdot v)`.
 
     Args:
-        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this. A 0-d
+            tensor is read at each call and clamped, and a ``Parameter`` is learned.
         n_quantiles: the number r. None is exact, for uniform weights and one size on each side.
         n_projections: the number L. Orthogonal ones round an L above r + d up to whole bases.
         quadrature: ``"midpoint"``; ``"mean"``, which never overestimates and can learn weights;
@@ -326,7 +336,7 @@ class SFTLB(SlicedLoss):
 
     def __init__(
         self,
-        alpha: float = 0.5,
+        alpha: Alpha = 0.5,
         n_quantiles: int | None = 10,
         n_projections: int = 100,
         *,
@@ -349,7 +359,7 @@ class SFTLB(SlicedLoss):
             reduction=reduction,
             backend=backend,
         )
-        self.alpha = checks.number(alpha, "alpha", 0, 1)
+        register(self, alpha)
 
 
 checks.storable(STLB)

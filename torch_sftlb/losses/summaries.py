@@ -101,6 +101,8 @@ class SLB(_Summary, DenseLoss):
         tensor(1.)
     """
 
+    alpha = 0.0
+
     def _device_bytes(self, job: Workload) -> float:
         per_entry = ORDER_BYTES + N_COPIES * job.itemsize if job.n == job.m else GRID_BYTES
         per_entry = MERGE_BYTES if job.is_weighted else per_entry

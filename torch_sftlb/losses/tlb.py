@@ -8,7 +8,7 @@ alone, so the backward pass is as sparse as the plan.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,8 +19,9 @@ from ..space import Record, Spaces
 from ..space.record import distinct_shapes
 from ..support import checks
 from ..support.tracing import eager
-from ..support.types import Backend, Reduction
+from ..support.types import Backend, Numbers, Reduction
 from ..transport import entropic, exact
+from .alpha import Alpha, register
 from .dense import Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
@@ -119,12 +120,16 @@ class ThirdBound(ProfileLoss):
         total = self._plan_cost(x, y, solution.plans)
         return exact.with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 
+    def _entropic_cost(self, x: Profiles, y: Profiles, epsilon: float) -> Tensor:
+        solution = self._solve_entropic(x, y, epsilon)
+        if x.cost is None:
+            return debiased(solution.value, x, y, epsilon)
+        # A given cost says nothing of a space against itself, so nothing can be subtracted.
+        return solution.value
+
     def compare(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[Tensor]:
         if self.epsilon is not None:
-            return [
-                debiased(self._solve_entropic(x, y, self.epsilon).value, x, y, self.epsilon)
-                for x, y in pairs
-            ]
+            return [self._entropic_cost(x, y, self.epsilon) for x, y in pairs]
         solutions = self._solve_exactly(pairs)
         return [self._cost_of(s, *pair) for s, pair in zip(solutions, pairs, strict=True)]
 
@@ -134,12 +139,13 @@ class ThirdBound(ProfileLoss):
         return [self._solve_entropic(x, y, self.epsilon).plan for x, y in pairs]
 
     @torch.no_grad()
-    def plan(self, x: Spaces, y: Spaces) -> Tensor:
+    def plan(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
         """The best matching of the points' profiles: (n, m), or (B, n, m) padded with zeros.
 
-        Its rows sum to x's weights and its columns to y's. It carries no gradient.
+        Its rows sum to x's weights and its columns to y's. It carries no gradient. ``cost``
+        is for ``FTLB``, as in its call.
         """
-        return self._plan(*self._read_pair(x, y), self._plans_of)
+        return self._plan(*self._read_with_cost(x, y, cost), self._plans_of)
 
 
 class TLB(ThirdBound):
@@ -171,6 +177,8 @@ class TLB(ThirdBound):
         tensor(2.)
     """
 
+    alpha = 0.0
+
 
 class FTLB(ThirdBound):
     r"""The fused third lower bound. When exact, it never exceeds fused Gromov-Wasserstein.
@@ -180,7 +188,8 @@ class FTLB(ThirdBound):
     its features.
 
     Args:
-        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this.
+        alpha: the weight of the features, from 0 to 1. POT's ``alpha`` is one minus this. A 0-d
+            tensor is read at each call and clamped, and a ``Parameter`` is learned.
         n_quantiles: quantiles per row. None is exact, for any sizes and weights.
         quadrature: ``"midpoint"``, ``"mean"`` or a pair ``(knots, weights)``.
         p: the order, at least 1.
@@ -211,7 +220,7 @@ class FTLB(ThirdBound):
 
     def __init__(
         self,
-        alpha: float = 0.5,
+        alpha: Alpha = 0.5,
         n_quantiles: int | None = None,
         *,
         quadrature: Quadrature = "midpoint",
@@ -232,7 +241,19 @@ class FTLB(ThirdBound):
             reduction=reduction,
             backend=backend,
         )
-        self.alpha = checks.number(alpha, "alpha", 0, 1)
+        register(self, alpha)
+
+    def forward(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
+        """The distance between two spaces, or between two batches, member by member.
+
+        Each side is a :class:`Space`, or a list of spaces. A single space broadcasts against a
+        batch. ``cost`` (n, m) or (B, n, m) takes the place of the features' distances to the power
+        p. The spaces then need no features, and may also be bare points or graphs.
+        """
+        return self._reduced(*self._read_with_cost(x, y, cost))
+
+    if TYPE_CHECKING:
+        __call__ = forward
 
 
 checks.storable(TLB, f"{__package__}.third")

@@ -254,7 +254,7 @@ def as_tensors(
     for name, value in given.items():
         if value is None:
             continue
-        is_data = name not in ("features", "weights")
+        is_data = name not in ("features", "weights", "edge_features")
         value = value if is_data else densified(value)
         if name == "weights":  # only their ratios count, and those are taken in float64
             tensor = tensors[name] = as_tensor(value, name)

@@ -25,6 +25,8 @@ class Fields(TypedDict, total=False):
     columns: tuple[str, ...] | None
     origins: tuple[Origin] | None
     rare_shares: tuple[float, ...] | None
+    edge_features: Tensor | None
+    n_channels: int
 
 
 class Split(NamedTuple):
@@ -49,6 +51,7 @@ def read(
     weights: Foreign,
     validate: bool,
     may_be_sparse: bool = False,
+    edges: Foreign = None,
 ) -> Fields:
     """Points under a ``metric``, or without one a matrix, which may be mostly one value."""
     if data is None:
@@ -60,24 +63,27 @@ def read(
     columns = labels.of_columns(features)
     features, weights = labels.per_point(name, data, features, weights)
     names = labels.of_points(data, features, weights)
-    given = {name: data, "features": features, "weights": weights}
+    given = {name: data, "features": features, "weights": weights, "edge_features": edges}
     may_shift = metric in ("euclidean", "sqeuclidean")
-    data, features, weights = arrays.as_tensors(given, may_shift=may_shift, may_wait=False)
+    data, features, weights, edges = arrays.as_tensors(given, may_shift=may_shift, may_wait=False)
     validation.structure_shape(data, name, square=metric is None)
     shape = tuple(data.shape[:-1])
     if features is not None:
         features = validation.per_point(features, "features", shape, vectors=True)
     if weights is not None:
         weights = validation.per_point(weights, "weights", shape, vectors=False)
+    if edges is not None:
+        edges = validation.per_pair(edges, tuple(data.shape))
     uniform, rare_shares = weights is None, None
     if validate and has_values(data):
-        tensors = [data] if features is None else [data, features]
-        sample = validation.sampled_rows(data, weights) if may_be_sparse and not metric else []
+        tensors = [tensor for tensor in (data, features, edges) if tensor is not None]
+        sample = validation.sampled_rows(data if may_be_sparse else None, edges, weights)
         is_ordinary, extremes, sample = validation.screen(tensors, weights, also=sample)
         rare_shares = validation.rare_shares(*sample) if sample and is_ordinary else None
         if not is_ordinary:
             data = _checked(data, name, may_shift)
             features = None if features is None else _checked(features, "features", False)
+            edges = None if edges is None else _checked(edges, "edge_features", False)
         if weights is not None:
             are_equal = validation.weights_are_equal(weights, "weights", extremes)
             uniform = are_equal and not weights.requires_grad  # learned ones will not stay so
@@ -90,6 +96,8 @@ def read(
         "columns": columns,
         "origins": labelled(names) if data.ndim == 2 else None,
         "rare_shares": rare_shares,
+        "edge_features": edges,
+        "n_channels": 1 if edges is None else 1 + edges.shape[-1],
     }
 
 

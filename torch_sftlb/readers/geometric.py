@@ -208,12 +208,12 @@ def edges_of(data: Foreign, nodes: Nodes) -> Edges:
     return edges
 
 
-def at_edges(lengths: Foreign, edges: Edges, nodes: Nodes) -> Foreign:
-    """Lengths that stand in a matrix like ``adj``, in the order of the edges."""
-    n = nodes.shape[-1]
-    if edges.values is None or tuple(getattr(lengths, "shape", ())) != (*nodes.shape, n):
-        return lengths
-    return densified(lengths).reshape(-1, n)[edges.sources, edges.targets % n]
+def at_edges(values: Foreign, edges: Edges, nodes: Nodes) -> Foreign:
+    """Values that stand in a matrix like ``adj``, in the order of the edges."""
+    n, n_axes, shape = nodes.shape[-1], len(nodes.shape) + 1, tuple(getattr(values, "shape", ()))
+    if edges.values is None or shape[:n_axes] != (*nodes.shape, n):
+        return values
+    return densified(values).reshape(-1, n, *shape[n_axes:])[edges.sources, edges.targets % n]
 
 
 def _warn_of_missing_edges(data: Foreign, nodes: Nodes) -> None:

@@ -1,4 +1,4 @@
-"""A graph as the matrix of its shortest paths.
+"""A graph as the matrix of its shortest paths, or as its adjacency; and its edge features.
 
 NetworkX graphs, PyTorch Geometric data and adjacency matrices are each read into an ``EdgeList``,
 with the user's data in the order of the nodes. SciPy's Dijkstra (1959) then runs from every node.
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..support import checks
 from ..support.checks import warn
-from ..support.memory import HOST, require_memory
+from ..support.memory import HOST, require_memory, upload
 from ..support.types import Array, Foreign
 from . import arrays, fields, geometric, labels
 from .arrays import as_array, as_tensor, densified
@@ -43,6 +43,7 @@ class EdgeList(NamedTuple):
     device: torch.device | None = None
     layout: geometric.Nodes | None = None  # of PyTorch Geometric data, which may be a batch
     nodes: labels.Labels | None = None  # their names
+    edge_features: Foreign = None  # in the order of the edges
 
 
 def _placed(edges: Foreign, lengths: Foreign) -> torch.device | None:
@@ -95,16 +96,23 @@ def _by_node(value: Foreign, nodes: labels.Labels, name: str) -> Foreign:
     return ordered.reset_index(drop=True) if arrays.is_labelled(ordered) else ordered
 
 
-def _by_edge(value: Foreign, edges: list[tuple], either_way: bool) -> Foreign:
-    """Lengths that are labelled by (source, target), in the order of the edges."""
+def _by_edge(value: Foreign, edges: list[tuple], either_way: bool, name: str) -> Foreign:
+    """Values that are labelled by (source, target), in the order of the edges."""
     named = set(labels.of_rows(value) or ())
     if either_way:
         edges = [edge if edge in named else (edge[1], edge[0], *edge[2:]) for edge in edges]
-    return labels.rows_in_order(value, edges, "edge_length", "the graph's edges")
+    ordered = labels.rows_in_order(value, edges, name, "the graph's edges")
+    return (
+        _packed(ordered, name) if isinstance(value, Mapping) and name != "edge_length" else ordered
+    )
 
 
 def _from_networkx(
-    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+    graph: Foreign,
+    features: Foreign,
+    weights: Foreign,
+    edge_length: Foreign,
+    edge_features: Foreign,
 ) -> EdgeList:
     def per_node(value: Foreign, name: str) -> Foreign:
         if isinstance(value, str):
@@ -116,19 +124,26 @@ def _from_networkx(
     edges = [((u, v), attributes) for u, v, attributes in graph.edges(data=True)]
     position = {node: k for k, node in enumerate(graph)}
     i, j = np.array([[position[u], position[v]] for (u, v), _ in edges], int).reshape(-1, 2).T
-    if edge_length is True or isinstance(edge_length, str):
-        key = "weight" if edge_length is True else edge_length
-        edge_length = _collect(edges, key, "edge_length", "edge")
-    elif edge_length is not None:
-        edge_length = _by_edge(edge_length, list(graph.edges), not graph.is_directed())
+
+    def per_edge(value: Foreign, name: str) -> Foreign:
+        if value is True or isinstance(value, str):
+            return _collect(edges, "weight" if value is True else value, name, "edge")
+        return (
+            None
+            if value is None
+            else _by_edge(value, [*graph.edges], not graph.is_directed(), name)
+        )
+
+    edge_length = per_edge(edge_length, "edge_length")
     lengths = _lengths(edge_length, len(edges))
     features, weights = per_node(features, "features"), per_node(weights, "weights")
     found = EdgeList(len(position), i, j, lengths, features, weights, graph.is_directed())
+    found = found._replace(edge_features=per_edge(edge_features, "edge_features"))
     return found._replace(device=_placed(None, edge_length), nodes=list(graph))
 
 
 def _from_geometric(
-    data: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+    data: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign, edge_features: Foreign
 ) -> EdgeList:
     def resolve(value: Foreign, name: str) -> Foreign:
         if isinstance(value, str) and getattr(data, value, None) is None:
@@ -138,16 +153,22 @@ def _from_geometric(
     nodes = geometric.nodes_of(data)
     edges, n = geometric.edges_of(data, nodes), nodes.total()
     i, j = edges.sources, edges.targets
-    if edge_length is True:
-        edge_length = "edge_weight" if edges.values is None else edges.values
-    lengths = geometric.at_edges(resolve(edge_length, "edge_length"), edges, nodes)
-    if labels.of_rows(lengths) is not None:
-        lengths = _by_edge(lengths, list(zip(i.tolist(), j.tolist(), strict=True)), True)
+
+    def per_edge(value: Foreign, name: str, default: str) -> Foreign:
+        if value is True:
+            value = default if edges.values is None else edges.values
+        value = geometric.at_edges(resolve(value, name), edges, nodes)
+        if labels.of_rows(value) is None:
+            return value
+        return _by_edge(value, list(zip(i.tolist(), j.tolist(), strict=True)), True, name)
+
+    lengths = per_edge(edge_length, "edge_length", "edge_weight")
+    edge_features = per_edge(edge_features, "edge_features", "edge_attr")
     features = geometric.features_of(data) if features is None else resolve(features, "features")
     device, lengths = _placed(edges.given, lengths), _lengths(lengths, len(i))
     features = _by_node(features, range(n), "features")
     weights = _by_node(resolve(weights, "weights"), range(n), "weights")
-    return EdgeList(n, i, j, lengths, features, weights, device=device, layout=nodes)
+    return EdgeList(n, i, j, lengths, features, weights, None, device, nodes, None, edge_features)
 
 
 def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
@@ -202,9 +223,14 @@ def _are_edges(entries: sparse.coo_array, edge_length: Foreign) -> Array:
 
 
 def _from_adjacency(
-    adjacency: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+    adjacency: Foreign,
+    features: Foreign,
+    weights: Foreign,
+    edge_length: Foreign,
+    edge_features: Foreign,
 ) -> EdgeList:
-    for name, value in (("features", features), ("weights", weights), ("edge_length", edge_length)):
+    per_edge_values = {"edge_length": edge_length, "edge_features": edge_features}
+    for name, value in {"features": features, "weights": weights, **per_edge_values}.items():
         if isinstance(value, str):
             raise ValueError(f"{name}={value!r}, but a matrix has no attributes. Pass arrays.")
     warn_if_tracked(adjacency, "graph")
@@ -212,44 +238,51 @@ def _from_adjacency(
     n, kept = entries.shape[0], _are_edges(entries, edge_length)
     i, j = entries.row[kept], entries.col[kept]
     names, device = labels.of_rows(adjacency), _placed(adjacency, edge_length)
-    if arrays.is_labelled(edge_length) and edge_length.shape == entries.shape:
-        ordered = labels.rows_in_order(edge_length, names, "edge_length", "the graph's nodes")
-        edge_length = labels.square_in_order(ordered, "edge_length")
-    edge_length = entries.data[kept] if edge_length is True else densified(edge_length)
-    if getattr(edge_length, "shape", None) == entries.shape:
-        warn_if_tracked(edge_length, "edge_length")
-        edge_length = as_array(edge_length, "edge_length")[i, j]
-    elif labels.of_rows(edge_length) is not None:
+
+    def per_edge(value: Foreign, name: str) -> Foreign:
+        if arrays.is_labelled(value) and value.shape == entries.shape:
+            ordered = labels.rows_in_order(value, names, name, "the graph's nodes")
+            value = labels.square_in_order(ordered, name)
+        value = entries.data[kept] if value is True else densified(value)
+        if tuple(getattr(value, "shape", ())[:2]) == entries.shape:
+            return (value if isinstance(value, Tensor) else as_array(value, name))[i, j]
+        if labels.of_rows(value) is None:
+            return value
         nodes = names or range(n)
-        pairs = [(nodes[u], nodes[v]) for u, v in zip(i, j, strict=True)]
-        edge_length = _by_edge(edge_length, pairs, True)
+        return _by_edge(
+            value, [(nodes[u], nodes[v]) for u, v in zip(i, j, strict=True)], True, name
+        )
 
     def per_node(value: Foreign, name: str) -> Foreign:
         unnamed = names is None and not isinstance(value, Mapping)
         return value if unnamed else _by_node(value, names or range(n), name)
 
+    edge_length, edge_features = (per_edge(value, name) for name, value in per_edge_values.items())
     lengths, known = _lengths(edge_length, len(i)), labels.of_points(adjacency, features, weights)
     features, weights = per_node(features, "features"), per_node(weights, "weights")
-    return EdgeList(n, i, j, lengths, features, weights, device=device, nodes=known)
+    return EdgeList(n, i, j, lengths, features, weights, None, device, None, known, edge_features)
 
 
 def _read_edges(
-    graph: Foreign, features: Foreign, weights: Foreign, edge_length: Foreign
+    graph: Foreign, features: Foreign, weights: Foreign, *per_edge: Foreign
 ) -> EdgeList:
-    edge_length = None if edge_length is False else edge_length
+    edge_length, edge_features = (None if value is False else value for value in per_edge)
+    given = graph, features, weights, edge_length, edge_features
     if arrays.is_networkx(graph):
-        return _from_networkx(graph, features, weights, edge_length)
-    if arrays.is_geometric(graph):
-        return _from_geometric(graph, features, weights, edge_length)
-    return _from_adjacency(graph, features, weights, edge_length)
+        return _from_networkx(*given)
+    return _from_geometric(*given) if arrays.is_geometric(graph) else _from_adjacency(*given)
 
 
-def _edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
-    """A directed graph without its self-loops. Of parallel edges, the shortest counts."""
+def _counting(n: int, sources: Array, targets: Array, lengths: Array) -> Array:
+    """The places of the edges that count: no self-loop, and of parallel edges the shortest."""
     keep = np.flatnonzero(sources != targets)
     keep = keep[np.argsort(lengths[keep], kind="stable")]
     _, first = np.unique(sources[keep].astype(np.int64) * n + targets[keep], return_index=True)
-    keep = keep[first]
+    return keep[first]
+
+
+def _edge_matrix(n: int, sources: Array, targets: Array, lengths: Array) -> csr_array:
+    keep = _counting(n, sources, targets, lengths)
     ends = sources[keep].astype(np.int32), targets[keep].astype(np.int32)  # as csgraph needs
     return csr_array((lengths[keep].astype(float), ends), (n, n))
 
@@ -294,12 +327,34 @@ def _is_symmetric(matrix: csr_array) -> bool:
     return bool((abs(there - back) <= ROUNDING * there).all())
 
 
-def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
+def _arrows(graph: EdgeList, directed: bool | None) -> tuple[Array, Array, Array]:
+    """Sources, targets and lengths. An undirected graph's edges come again, turned round."""
     i, j = graph.sources, graph.targets
     lengths = np.ones(len(i)) if graph.lengths is None else graph.lengths
     if directed is False or graph.directed is False:
-        i, j, lengths = np.r_[i, j], np.r_[j, i], np.tile(lengths, 2)
-    matrix = _edge_matrix(graph.n_nodes, i, j, lengths)
+        return np.r_[i, j], np.r_[j, i], np.tile(lengths, 2)
+    return i, j, lengths
+
+
+def _edge_table(graph: EdgeList, directed: bool | None) -> tuple[csr_array, Tensor]:
+    """For each pair of nodes a row of the edge features, whose first row holds zeros."""
+    values, n_edges = graph.edge_features, len(graph.sources)
+    values = arrays.as_exact_tensor(densified(values), "edge_features", False, False)
+    if values.ndim not in (1, 2) or len(values) != n_edges or 0 in values.shape[1:]:
+        raise ValueError(
+            f"edge_features has shape {tuple(values.shape)}, but the graph has {n_edges} edges. "
+            "Give one number or vector for each edge, in the graph's order."
+        )
+    i, j, lengths = _arrows(graph, directed)
+    keep, n = _counting(graph.n_nodes, i, j, lengths), graph.n_nodes
+    rows = csr_array((1 + keep % max(n_edges, 1), (i[keep], j[keep])), (n, n))
+    return rows, torch.nn.functional.pad(
+        values if values.ndim == 2 else values[:, None], (0, 0, 1, 0)
+    )
+
+
+def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
+    matrix = _edge_matrix(graph.n_nodes, *_arrows(graph, directed))
     if directed is None and graph.directed is None and not _is_symmetric(matrix):
         warn(
             "graph is not symmetric, so its edges are followed one way only. If they go both ways, "
@@ -309,14 +364,16 @@ def _adjacency(graph: EdgeList, directed: bool | None) -> csr_array:
     return matrix
 
 
-def _distances(matrix: csr_array, lengths: Array | None, unreachable: float | str | None) -> Array:
+def _distances(
+    matrix: csr_array, lengths: Array | None, unreachable: float | str | None, by_paths: bool
+) -> Array:
     n = matrix.shape[0]
     if n == 0:
         raise ValueError("graph is empty. A space needs at least one node.")
     job = "The distance matrix of {} nodes"
     remedy = "Take a subgraph. If the nodes have positions, use Space.from_points(...).coarsened."
     require_memory(BYTES_PER_ENTRY * n * n, HOST, job, (n,), remedy)
-    distances = _shortest_paths(matrix, unreachable)
+    distances = _shortest_paths(matrix, unreachable) if by_paths else matrix.toarray()
     if lengths is not None and lengths.dtype.kind == "f":
         return distances.astype(np.promote_types(lengths.dtype, np.float32))
     # Hops stay integers, so that they take the floating type of the other inputs.
@@ -332,6 +389,8 @@ def read(
     unreachable: float | str | None = None,
     directed: bool | None = None,
     validate: bool = True,
+    edge_features: Foreign = None,
+    structure: str = "paths",
 ) -> fields.Fields | fields.Split:
     """One graph, or the members of a PyTorch Geometric batch."""
     if isinstance(unreachable, str):
@@ -339,15 +398,30 @@ def read(
     elif unreachable is not None:
         unreachable = checks.number(unreachable, "unreachable", 0)
     directed = None if directed is None else checks.flag(directed, "directed")
-    graph = _read_edges(source, features, weights, edge_length)
+    by_paths = checks.choice(structure, "structure", ["paths", "adjacency"]) == "paths"
+    if unreachable is not None and not by_paths:
+        raise ValueError(
+            "unreachable is for structure='paths'. An adjacency has 0 without an edge."
+        )
+    graph = _read_edges(source, features, weights, edge_length, edge_features)
     matrix = _adjacency(graph, directed)
+    table = None if graph.edge_features is None else _edge_table(graph, directed)
 
     def member(rows: slice | Array | None, features: Foreign, weights: Foreign) -> fields.Fields:
         own = matrix if rows is None else matrix[rows][:, rows]
-        distances: Foreign = _distances(own, graph.lengths, unreachable)
+        distances: Foreign = _distances(own, graph.lengths, unreachable, by_paths)
         if graph.device is not None:
             distances = torch.from_numpy(distances).to(graph.device)
-        return fields.read("distances", distances, None, features, weights, validate)
+        edges: Foreign = None
+        if table is not None:
+            places, values = table[0] if rows is None else table[0][rows][:, rows], table[1]
+            edges = values[upload(places.toarray(), torch.int64, values.device)]
+            is_array = values.is_cpu and not (
+                isinstance(graph.edge_features, Tensor) or values.requires_grad
+            )
+            edges = edges.numpy() if is_array else edges  # which then joins the others' device
+        options = validate, not by_paths, edges
+        return fields.read("distances", distances, None, features, weights, *options)
 
     given = {"features": None if graph.features is UNUSED else graph.features}
     given["weights"] = graph.weights

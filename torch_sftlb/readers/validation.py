@@ -67,6 +67,17 @@ def per_point(values: Tensor, name: str, points: tuple[int, ...], vectors: bool)
     )
 
 
+def per_pair(values: Tensor, matrices: tuple[int, ...]) -> Tensor:
+    """Bring edge features to the shape ``(*matrices, k)``."""
+    shape = tuple(values.shape)
+    if shape == matrices or (shape[:-1] == matrices and shape[-1] > 0):
+        return values[..., None] if shape == matrices else values
+    raise ValueError(
+        f"edge_features has shape {shape}, but must be ({', '.join(map(str, matrices))}, k), with "
+        "the channels last. For a list with one entry for each edge, use Space.from_graph."
+    )
+
+
 def finite(values: Tensor, name: str) -> None:
     # A sum reads the values fastest. Only if it is not finite need we ask whether it overflowed.
     values = values.detach() if values.requires_grad else values
@@ -147,10 +158,21 @@ def not_a_matrix(points: Tensor, name: str) -> None:
         warn(f"{name} is square and symmetric, like an adjacency or a kernel matrix, but {remedy}")
 
 
-def sampled_rows(matrices: Tensor, weights: Tensor | None) -> list[Tensor]:
-    """What ``rare_shares`` reads. Integers are cast, or they would travel to the host apart."""
-    rows = matrices.detach()[..., :: _row_step(matrices.shape[-1]), :].float()
-    return [rows] if weights is None else [rows, weights.detach().float()]
+def sampled_rows(
+    matrices: Tensor | None, edges: Tensor | None, weights: Tensor | None
+) -> list[Tensor]:
+    """What ``rare_shares`` reads: of the matrices, and of all edge features together.
+
+    Integers are cast, or they would travel to the host apart.
+    """
+    rows = []
+    if matrices is not None:
+        rows.append(matrices.detach()[..., :: _row_step(matrices.shape[-1]), :].float())
+    if edges is not None:
+        rows.append(edges.detach()[..., :: _row_step(edges.shape[-2]), :, :].float().abs().sum(-1))
+    if not rows:
+        return []
+    return [torch.stack(rows), *(() if weights is None else [weights.detach().float()])]
 
 
 def _row_step(n: int) -> int:
@@ -167,13 +189,14 @@ def rare_shares(rows: Tensor, weights: Tensor | None = None) -> tuple[float, ...
     if not (2 * (entries[:, 0, 1:] == entries[:, 0, :-1]).sum(1) > n).any():
         return None
     mass = np.ones((1, n), np.float32) if weights is None else weights.numpy().reshape(-1, n)
+    mass = mass if weights is None else np.tile(mass, (len(rows), 1))
     sampled = np.arange(0, n, _row_step(n))
     with np.errstate(all="ignore"):  # faulty weights are refused afterwards
         pairs = mass[:, sampled, None] * mass[:, None] * (sampled[:, None] != np.arange(n))
         usual = np.partition(entries[:, 0], n // 2)[:, n // 2, None, None]
         above, below = ((pairs * side).sum((1, 2)) for side in (entries > usual, entries < usual))
         shares = np.maximum(above, below) / (mass[:, sampled].sum(1) * mass.sum(1))
-    return tuple(np.where(shares > 0, shares, 1.0).tolist())
+    return tuple(np.where(shares > 0, shares, 1.0).reshape(len(rows), -1).min(0).tolist())
 
 
 def _joined(tensors: list[Tensor]) -> list[Tensor]:

@@ -40,15 +40,20 @@ def learned_among(values: Iterable[object]) -> list[Tensor]:
 
 
 def held_by(space: Record) -> list[Tensor]:
-    return learned_among([space.data, space.features, space.weights])
+    return learned_among(space.values())
 
 
 def following(learned: list[Tensor], current: Callable[[], Record]) -> Source | None:
     return Source(learned, current) if learned else None
 
 
-def watching(learned: list[Tensor], snapshot: Record, maker: str) -> Source | None:
-    """Keeps the snapshot, and warns when one of the learned tensors that it copied has changed."""
+def watching(
+    learned: list[Tensor], snapshot: Record, maker: str, followed: Source | None = None
+) -> Source | None:
+    """Keeps the snapshot, and warns when one of the learned tensors that it copied has changed.
+
+    Other tensors of the snapshot may be ``followed``.
+    """
     copied = [tensor for tensor in learned if not tensor.is_inference()]
     versions = [tensor._version for tensor in copied]
 
@@ -59,9 +64,10 @@ def watching(learned: list[Tensor], snapshot: Record, maker: str) -> Source | No
                 f"values. Call {maker} again in each step. To keep the old values, use "
                 "space.detach()."
             )
-        return snapshot
+        return snapshot if followed is None else followed.current()
 
-    return Source([*learned, *held_by(snapshot)], current, True) if copied else None
+    others = held_by(snapshot) if followed is None else followed.learned
+    return Source([*learned, *others], current, True) if copied else None
 
 
 class BaseSpace:

@@ -16,7 +16,7 @@ from .record import Record, as_rows, floating_data, replace, with_width
 class Batch(NamedTuple):
     """What a loss encodes. ``mass`` (B, n) is in the wide type, or None for equal weights."""
 
-    rows: Rows
+    rows: Rows  # with edge features, those of all channels, one channel after the other
     features: Tensor | None
     mass: Tensor | None  # its largest entry is 1, so that equal weights add up exactly
     present: Tensor | None  # (B, n, 1), 0 for the rows that can be ignored
@@ -25,6 +25,9 @@ class Batch(NamedTuple):
     padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
     fixed_mass: Tensor | None = None  # on a card, the mass in fixed point, without a gradient
     rare_share: float = 1.0  # the least, among the members, of the entries off their usual value
+    n_channels: int = 1
+    cost: Tensor | None = None  # (B, n, m), in place of the features' distances
+    alpha: Tensor | None = None  # (B,), if it came to the host with the space
 
     def weights(self) -> Tensor | None:
         return None if self.mass is None else self.mass / self.mass.sum(1, keepdim=True)
@@ -37,9 +40,20 @@ class Batch(NamedTuple):
         """In float64 on any device, as the transport solvers need them."""
         return None if self.mass is None else self._replace(mass=self.mass.double()).weights()
 
+    def present_rows(self) -> Tensor | None:
+        """``present`` for the rows of all channels."""
+        if self.present is None or self.n_channels == 1:
+            return self.present
+        return self.present.repeat(1, self.n_channels, 1)
+
     def matrix(self, backend: Backend = "auto") -> Tensor:
-        matrix = kernels.with_kernel(self.rows, backend).matrix()
-        return matrix if self.present is None else matrix * (self.present * self.present.mT)
+        """(B, C n, n)."""
+        matrix, present = kernels.with_kernel(self.rows, backend).matrix(), self.present_rows()
+        return matrix if present is None else matrix * (present * present[:, : matrix.shape[2]].mT)
+
+    def structure(self, backend: Backend = "auto") -> Tensor:
+        """(B, C, n, n)."""
+        return self.matrix(backend).unflatten(1, (self.n_channels, -1))
 
 
 def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Tensor:
@@ -48,16 +62,27 @@ def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Ten
     return target.lerp(values, present)  # unlike a choice, this keeps a NaN
 
 
+def _channel_rows(space: Record, data: Tensor) -> Rows:
+    """The channels become further rows, so the kernels need not know of them."""
+    if space.edge_features is None:  # a lift
+        return Rows(data.unflatten(2, (space.n_channels, -1)).transpose(1, 2).flatten(1, 2))
+    edges = space.edge_features.to(data.dtype).reshape(*data.shape, -1)
+    return Rows(torch.cat([data, edges.movedim(3, 1).flatten(1, 2)], 1))
+
+
 def as_batch(space: Record, dtype: torch.dtype) -> Batch:
     data = space.data if space.data.dtype == dtype else floating_data(space, dtype)
-    features, weights = space.features, space.weights
+    features, weights, cost, alpha = space.features, space.weights, space.cost, space.alpha
     if data.ndim == 2:
         data, features = data.unsqueeze(0), None if features is None else features[None]
+        cost, alpha = None if cost is None else cost[None], None if alpha is None else alpha[None]
     features = None if features is None else features.to(dtype)
+    cost = None if cost is None else cost.to(dtype)
     rare = 1.0 if space.rare_shares is None else min(space.rare_shares)
+    rest = rare, space.n_channels, cost, alpha
     if weights is None or (space.uniform and not weights.requires_grad):
-        rows = as_rows(data, space.metric)
-        return Batch(rows, features, None, None, False, space.lifted, False, None, rare)
+        rows = as_rows(data, space.metric) if space.n_channels == 1 else _channel_rows(space, data)
+        return Batch(rows, features, None, None, False, space.lifted, False, None, *rest)
 
     rounded = weights.is_floating_point() and weights.dtype != torch.float64
     mass = torch.atleast_2d(weights).to(wide_type(data.device))
@@ -72,8 +97,9 @@ def as_batch(space: Record, dtype: torch.dtype) -> Batch:
             features = _moved_to_heaviest(features, present, heaviest)
     only_pads = space.padded is not None and all(shape.uniform for shape in space.padded)
     padded = present is not None and only_pads
-    rows, fixed = as_rows(data, space.metric), in_fixed_point(mass)
-    return Batch(rows, features, mass, present, rounded, space.lifted, padded, fixed, rare)
+    rows = as_rows(data, space.metric) if space.n_channels == 1 else _channel_rows(space, data)
+    fixed = in_fixed_point(mass)
+    return Batch(rows, features, mass, present, rounded, space.lifted, padded, fixed, *rest)
 
 
 def normalized(space: Record) -> Record:

@@ -73,6 +73,10 @@ def _origins(batch: Record) -> tuple[Origin, ...] | None:
 
 
 def coarsened(space: Record, count: int) -> Record:
+    if space.edge_features is not None and space.size > count:
+        raise ValueError(
+            "coarsened cannot pool edge features. Build the space without them, or take a subgraph."
+        )
     batch = space if space.is_batch else indexed(space, None)
     n_fine = tuple(shape.size for shape in shapes(batch))
     sizes = upload(n_fine, torch.int64, space.device)[:, None]

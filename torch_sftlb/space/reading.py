@@ -14,7 +14,7 @@ from torch import Tensor
 from ..readers import arrays, fields, geometric, labels, validation
 from ..readers.labels import Origin, labelled
 from ..support import checks
-from ..support.memory import HOST, upload
+from ..support.memory import HOST, to_device, upload
 from ..support.precision import floating_type
 from ..support.types import Foreign
 from . import record
@@ -167,7 +167,7 @@ def read_stacked(collection: Foreign, name: str) -> tuple[Record, Source | None]
     items = members_of(collection, name)
     read, learned = read_each(items), []
     for key, item in items.items():
-        own = read[key].data, read[key].features, read[key].weights
+        own = read[key].values()
         learned += learned_in(item) if isinstance(item, BaseSpace) else learned_among(own)
 
     def current() -> Record:
@@ -207,6 +207,8 @@ def read_sides(
         _require_like_features({name: s.spaces[0].n_features for name, s in sides.items()}, fused)
     (first, *_), agreed = sides, []
     for name, side in sides.items():
+        if side.spaces[0].n_channels != sides[first].spaces[0].n_channels:
+            raise record.unlike_channels(first, sides[first].spaces[0], name, side.spaces[0])
         spaces = []
         for space in side.spaces:
             space = space if space.data.device == device else moved(space, device)
@@ -228,7 +230,7 @@ def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Recor
             validation.warn_if_channels_first(points.data, name, size)
             if value.ndim == 3 and not batch:
                 validation.warn_if_unflattened(value.shape, name, size)
-    n, m = first.count, second.count
+    n, m = (first.count, second.count) if first.data.ndim == 3 else (1, 1)
     if n != m and n != 1 and m != 1:
         raise ValueError(
             f"x is a batch of {n} and y a batch of {m}. Pass batches of one "
@@ -237,11 +239,33 @@ def read_pair(x: Foreign, y: Foreign, fused: bool | None) -> tuple[Record, Recor
     return first, second
 
 
+def with_cost(x: Record, y: Record, cost: Foreign) -> Record:
+    """x with its cost to the points of y, and as a batch if the cost is one."""
+    tensor = arrays.as_exact_tensor(arrays.densified(cost), "cost", False, False)
+    if isinstance(cost, Tensor):
+        checks.common_device([("x", x.device), ("cost", tensor.device)])
+    count, shape = max(x.count, y.count), tuple(tensor.shape)
+    count = shape[0] if len(shape) == 3 and count == 1 else count
+    if shape not in ((x.size, y.size), (count, x.size, y.size), (1, x.size, y.size)) or not count:
+        raise ValueError(
+            f"cost has shape {shape}, but must have a row for each point of x and a column for "
+            f"each of y, padding included: ({x.size}, {y.size}), or for a batch "
+            f"({count}, {x.size}, {y.size})."
+        )
+    tensor = to_device(tensor, x.device)
+    if x.is_batch or tensor.ndim == 3:
+        x, tensor = x if x.is_batch else record.indexed(x, None), tensor.expand(count, -1, -1)
+        if x.count < count:
+            x = record.replace(x, rare_shares=None)
+            x = record.map_tensors(lambda own: own.expand(count, *own.shape[1:]), x)
+    return record.replace(x, cost=tensor)
+
+
 def working_type(spaces: Sequence[Record]) -> torch.dtype:
     """The type in which these are compared. Half precision is too coarse to sort by."""
     tensors: list[Tensor | None] = []
     for space in spaces:
-        tensors += [space.data, space.features, space.weights]
+        tensors += [space.data, space.features, space.weights, space.edge_features, space.cost]
     return torch.promote_types(floating_type(*tensors), torch.float32)
 
 

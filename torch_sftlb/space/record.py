@@ -65,6 +65,11 @@ class Record:
     dim: int | None = None  # after coarsening: the dimension of the original points
     origins: tuple[Origin, ...] | None = None  # one for each member
     rare_shares: tuple[float, ...] | None = None  # of each member's entries, if most are one value
+    edge_features: Tensor | None = None  # (n, n, k), beside a matrix
+    n_channels: int = 1  # 1 + k. Each row of a lift has a block of quantiles for each channel.
+    # These two belong to one call. They ride here, so that they travel to the host with the rest.
+    cost: Tensor | None = None  # (n, m), to the points of the other side
+    alpha: Tensor | None = None  # (), if it is a tensor
 
     @property
     def is_batch(self) -> bool:
@@ -82,13 +87,17 @@ class Record:
     def n_features(self) -> int:
         return 0 if self.features is None else self.features.shape[-1]
 
+    def values(self) -> list[Tensor | None]:
+        """The tensors that a loss computes with."""
+        return [self.data, self.features, self.weights, self.edge_features, self.cost]
+
     @property
     def unequal_weights(self) -> Tensor | None:
         return None if self.uniform else self.weights
 
     @property
     def dtype(self) -> torch.dtype:
-        return floating_type(self.data, self.features, self.weights)
+        return floating_type(*self.values())
 
     @property
     def device(self) -> torch.device:
@@ -117,6 +126,9 @@ def map_tensors(function: Callable[[Tensor], Tensor], space: Record) -> Record:
         weights=mapped(space.weights),
         indices=mapped(space.indices),
         cells=mapped(space.cells),
+        edge_features=mapped(space.edge_features),
+        cost=mapped(space.cost),
+        alpha=mapped(space.alpha),
     )
 
 
@@ -143,8 +155,8 @@ def moved(space: Record, device: torch.device) -> Record:
 def on_host(spaces: Sequence[Record]) -> list[Record]:
     """Spaces of one device, without their origins, in one transfer. Gradients return in one."""
     bare = [without_origins(space) for space in spaces]
-    tensors = [t for s in bare for t in (s.data, s.features, s.weights) if t is not None]
-    copies = dict(zip(map(id, tensors), to_host(tensors), strict=True))
+    tensors = {id(t): t for s in bare for t in (*s.values(), s.alpha) if t is not None}
+    copies = dict(zip(tensors, to_host([*tensors.values()]), strict=True))
     return [map_tensors(lambda tensor: copies[id(tensor)], space) for space in bare]
 
 
@@ -165,7 +177,9 @@ def without_weightless(space: Record) -> tuple[Record, Tensor]:
     kept = (space.weights != 0).nonzero()[:, 0]
     rest, weights = indexed(without_origins(space), kept), space.weights[kept]
     data = rest.data if space.metric else rest.data[:, kept]
-    return replace(rest, data=data, uniform=bool((weights == weights[0]).all())), kept
+    edges = None if rest.edge_features is None else rest.edge_features[:, kept]
+    uniform = bool((weights == weights[0]).all())
+    return replace(rest, data=data, edge_features=edges, uniform=uniform), kept
 
 
 def distinct_shapes(space: Record) -> tuple[Shape, ...]:
@@ -222,7 +236,7 @@ def matrix_of(space: Record, dtype: torch.dtype) -> Tensor:
 
 def to_state(space: Record) -> dict[str, object]:
     state = dict(vars(space), format=checks.FORMAT_VERSION)
-    del state["rare_shares"]  # it serves only a warning
+    del state["rare_shares"], state["cost"], state["alpha"]  # these serve only a call
     state["padded"] = space.padded and [tuple(shape) for shape in space.padded]
     state["metric"] = STORED_AS_LIFTED if state.pop("lifted") else space.metric
     state["origins"] = space.origins and [labels.origin_to_state(one) for one in space.origins]
@@ -272,6 +286,8 @@ def take(batch: Record, which: int | Sequence[int]) -> Record:
         taken,
         data=taken.data[..., :n, :width],
         features=None if taken.features is None else taken.features[..., :n, :],
+        edge_features=None if taken.edge_features is None else taken.edge_features[..., :n, :n, :],
+        cost=None if taken.cost is None else taken.cost[..., :n, :],
         weights=None if taken.weights is None else taken.weights[..., :n],
         indices=None if taken.indices is None else taken.indices[..., :n],
         origins=batch.origins and tuple([batch.origins[k] for k in positions]),
@@ -319,6 +335,11 @@ def _pad(blocks: Sequence[Tensor], fill: int = 0) -> Tensor:
     return padded if blocks[0].ndim == 2 else padded[..., 0]
 
 
+def _padded_edges(blocks: Sequence[Tensor]) -> Tensor:
+    """Edge features (n, n, k) as rows of n k numbers, which pad as a matrix does."""
+    return _pad([block.flatten(1) for block in blocks]).unflatten(2, (-1, blocks[0].shape[2]))
+
+
 def _padded_weights(spaces: Sequence[Record], n: int) -> Tensor:
     device = spaces[0].device
     sizes = upload([space.size for space in spaces], torch.int64, device)
@@ -341,6 +362,13 @@ def with_columns_of(space: Record, model: Record, name: str, model_name: str) ->
     return replace(space, features=space.features[..., index], columns=wanted)
 
 
+def unlike_channels(first: str, x: Record, second: str, y: Record) -> ValueError:
+    return ValueError(
+        f"The edge features differ in width: {first} has {x.n_channels - 1} but {second} has "
+        f"{y.n_channels - 1}. Give all spaces edge features of one width, or none."
+    )
+
+
 def made_alike(spaces: Sequence[Record], name: str) -> list[Record]:
     """The members of a batch or collection share a device and their features' columns."""
     device, n_features = spaces[0].device, spaces[0].n_features
@@ -352,6 +380,8 @@ def made_alike(spaces: Sequence[Record], name: str) -> list[Record]:
                 f"{name}[0] has {n_features} features per point but {name}[{k}] has "
                 f"{space.n_features}. Give all spaces features of one width, or none."
             )
+        if space.n_channels != spaces[0].n_channels:
+            raise unlike_channels(f"{name}[0]", spaces[0], f"{name}[{k}]", space)
     named = [k for k, space in enumerate(spaces) if space.columns is not None]
     if not named:
         return list(spaces)
@@ -365,7 +395,7 @@ def made_alike(spaces: Sequence[Record], name: str) -> list[Record]:
 def stack(spaces: Sequence[Record]) -> Record:
     """A batch from single spaces that are alike in the sense of ``made_alike``."""
     if any(space.metric != spaces[0].metric for space in spaces):
-        dtype = floating_type(*(t for s in spaces for t in (s.data, s.features, s.weights)))
+        dtype = floating_type(*(t for s in spaces for t in s.values()))
         spaces = [replace(space, data=matrix_of(space, dtype), metric=None) for space in spaces]
     members = [distinct_shapes(space)[0] for space in spaces]
     n = max(member.size for member in members)
@@ -377,6 +407,8 @@ def stack(spaces: Sequence[Record]) -> Record:
     origins = None
     if any(space.origins is not None for space in spaces):
         origins = tuple([space.origins[0] if space.origins else Origin() for space in spaces])
+    edges = [space.edge_features for space in spaces if space.edge_features is not None]
+    alpha = spaces[0].alpha
     rare_shares = tuple([(space.rare_shares or (1.0,))[0] for space in spaces])
     batch = replace(
         spaces[0],
@@ -387,6 +419,8 @@ def stack(spaces: Sequence[Record]) -> Record:
         dim=max(dims) if dims else None,
         data=_pad([space.data for space in spaces]),
         features=_pad(features) if features else None,
+        edge_features=_padded_edges(edges) if edges else None,
+        alpha=None if alpha is None else alpha.expand(len(spaces)),
         weights=_padded_weights(spaces, n) if needs_weights else None,
         indices=_pad(indices, -1) if len(indices) == len(spaces) else None,
     )

@@ -49,16 +49,17 @@ class Space(BaseSpace):
     def _built(cls, built: tuple[Record, Source | None], maker: str, *given: object) -> Space:
         """A constructor may have copied learned tensors, as when it stacks a list of rows."""
         space, source = built
-        if source is None:
-            listed = [v for value in given if isinstance(value, (list, tuple)) for v in value[:1]]
-            if learned := learned_among([*given, *listed]):
-                held = set(map(id, held_by(space)))
-                source = watching([t for t in learned if id(t) not in held], space, maker)
+        listed = [v for value in given if isinstance(value, (list, tuple)) for v in value[:1]]
+        if learned := learned_among([*given, *listed]):
+            held = set(map(id, held_by(space) if source is None else source.learned))
+            copied = [tensor for tensor in learned if id(tensor) not in held]
+            source = watching(copied, space, maker, source) or source
         return with_source(cls(space), source)
 
     def _snapshot(self, space: Record, maker: str) -> Space:
         pairs = (
-            (getattr(self._record, k), getattr(space, k)) for k in ("data", "features", "weights")
+            (getattr(self._record, k), getattr(space, k))
+            for k in ("data", "features", "weights", "edge_features")
         )
         changed = learned_among([old for old, new in pairs if old is not new])
         copied = changed if self._source is None else self._source.learned
@@ -96,14 +97,20 @@ class Space(BaseSpace):
         features: Numbers | None = None,
         weights: Numbers | None = None,
         *,
+        edge_features: Numbers | None = None,
         validate: bool = True,
     ) -> Space:
         """Any finite matrix (n, n) or (B, n, n). If it is not symmetric, its rows count.
 
-        The other arguments are as in :meth:`from_points`.
+        ``edge_features`` is (n, n, k), or for a batch (B, n, n, k). Each of the k channels counts
+        as one more matrix, in its own units. The other arguments are as in :meth:`from_points`.
         """
-        read = fields.read("distances", distances, None, features, weights, validate, True)
-        return cls._built((Record(**read), None), "from_distances", distances, features, weights)
+        read = fields.read(
+            "distances", distances, None, features, weights, validate, True, edge_features
+        )
+        return cls._built(
+            (Record(**read), None), "from_distances", distances, features, weights, edge_features
+        )
 
     @classmethod
     def from_graph(
@@ -113,11 +120,13 @@ class Space(BaseSpace):
         weights: PerItem | str | None = None,
         *,
         edge_length: PerItem | str | bool | None = None,
+        edge_features: PerItem | str | bool | None = None,
+        structure: Literal["paths", "adjacency"] = "paths",
         unreachable: float | Literal["error"] | None = None,
         directed: bool | None = None,
         validate: bool = True,
     ) -> Space:
-        """A graph with its shortest-path distances.
+        """A graph with its shortest-path distances, or with its adjacency.
 
         Args:
             graph: a NetworkX graph, a sparse or dense adjacency, or a PyTorch Geometric ``Data``
@@ -127,14 +136,18 @@ class Space(BaseSpace):
             weights: likewise.
             edge_length: None for hops, an attribute's name, an array in edge order, or True for
                 an adjacency's values.
+            edge_features: one number or vector for each edge, given as ``edge_length`` is. True
+                takes PyTorch Geometric's ``edge_attr``. Pairs without an edge get zeros.
+            structure: ``"paths"``, or ``"adjacency"`` for the edges' lengths, and 0 without one.
             unreachable: the distance where there is no path, or ``"error"``. The default is the
                 largest finite distance plus the longest edge, or 2 without edges.
             directed: False lets every edge go both ways. None does as the graph says, and warns
                 if it cannot say and is not symmetric.
             validate: check the values of the features and weights.
         """
-        options = features, weights, edge_length, unreachable, directed, validate
-        return cls._built(reading.read_graph(graph, *options), "from_graph", features, weights)
+        options = edge_length, unreachable, directed, validate, edge_features, structure
+        read = reading.read_graph(graph, features, weights, *options)
+        return cls._built(read, "from_graph", features, weights, edge_features)
 
     @classmethod
     def from_mesh(
@@ -194,6 +207,12 @@ class Space(BaseSpace):
         return None if features is None else features.to(self.dtype)
 
     @property
+    def edge_features(self) -> Tensor | None:
+        """(n, n, k) or (B, n, n, k), or None."""
+        edges = record_of(self).edge_features
+        return None if edges is None else edges.to(self.dtype)
+
+    @property
     def indices(self) -> Tensor | None:
         """For a mesh, the vertex that each point is (-1 for padding); otherwise None."""
         return self._record.indices
@@ -231,7 +250,7 @@ class Space(BaseSpace):
     def normalized(self) -> Space:
         """Divide the structure by its largest magnitude between points of positive weight.
 
-        This is differentiable. A structure that is all zero stays as it is.
+        This is differentiable. Edge features and a structure of zeros stay as they are.
         """
         return self._snapshot(batch.normalized(record_of(self)), "normalized")
 
@@ -253,6 +272,7 @@ class Space(BaseSpace):
             f"n={sizes[0]}" + (f"..{sizes[-1]}" if len(sizes) > 1 else ""),
             f"dim={width}, metric={self.metric!r}" if self.metric else "matrix",
             f"features={self.n_features}" if self.n_features else "",
+            f"edge_features={self._record.n_channels - 1}" if self._record.n_channels > 1 else "",
             "" if all(shape.uniform for shape in shapes) else "weighted",
             f"dtype={self.dtype}, device='{self.device}'",
         ]

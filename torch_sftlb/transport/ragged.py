@@ -1,4 +1,4 @@
-"""W_2^2 between all pairs of equally weighted measures on the line, by matrix products.
+"""W_2^2 between all pairs of measures on the line, by matrix products. One has equal weights.
 
 For one size, it is the squared distance between the sorted atoms. For different sizes, the usual
 way puts each pair on its common grid (Peyré and Cuturi, 2019, section 2.6). We need none: for
@@ -20,6 +20,7 @@ from torch.nn.functional import embedding, pad
 
 from ..support.memory import upload
 from ..support.precision import matmul
+from .line import Sorted
 
 # The product gives |x|^2 + |y|^2 - 2 x.y. Below this share of the first two terms, too many
 # digits have cancelled.
@@ -127,3 +128,35 @@ def costs(lines: Lines, others: Table, centre: Tensor) -> tuple[Tensor, Tensor]:
         inner = inner[upload(taken, torch.int64, device)]
     products = (matmul(means, others.means.T) - inner / others.sizes) / n_lines
     return _from_products(norms[:, None] + others.norms, products, MARGIN)
+
+
+def against_weighted(xs: Sequence[Tensor], y: Sorted) -> tuple[Tensor, Tensor]:
+    """As ``costs``, from groups (N, L, n) of equal weights to M members of any weights.
+
+    Here G comes from y's cdf, differentiably in its weights, on all groups' grids at once.
+    """
+    (count, n_lines, m), like = y.values.shape, y.values
+    sizes, levels = [values.shape[2] for values in xs], y.cumulative()
+    mass = torch.cat([levels[..., :1], levels.diff()], 2).to(like.dtype)
+    means = (like * mass).sum(2, keepdim=True)
+    centred, centre = like - means, means.detach().mean(0)[:, 0]
+    terms, means = centred * mass, means[..., 0] - centre
+    norms = torch.addcmul((terms * centred).sum(2), means, means).mean(1)
+    jumps = np.concatenate([np.arange(1, n) / n for n in sizes])
+    grid = upload(jumps, levels.dtype, like.device).expand(count, n_lines, -1).contiguous()
+    places = torch.searchsorted(levels.detach().contiguous(), grid).clamp_(max=m - 1)
+    # Within an atom, G(t) is its value at the atom's end, less (cdf - t) times the atom.
+    offsets = terms.cumsum(2) - levels.to(like.dtype) * centred
+    integrals = torch.addcmul(
+        offsets.gather(2, places), grid.to(like.dtype), centred.gather(2, places)
+    )
+    inner, own_means, own_norms = [], [], []
+    for values, own in zip(xs, integrals.split([n - 1 for n in sizes], 2), strict=True):
+        inner.append(matmul(values.diff().flatten(1), own.flatten(1).T))
+        variances, middle = torch.var_mean(values, 2, correction=0)
+        own_means.append(middle)
+        own_norms.append(variances)
+    x_means = torch.cat(own_means) - centre
+    x_norms = torch.addcmul(torch.cat(own_norms), x_means, x_means).mean(1)
+    products = (matmul(x_means, means.T) - torch.cat(inner)) / n_lines
+    return _from_products(x_norms[:, None] + norms, products)

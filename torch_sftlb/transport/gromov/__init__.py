@@ -15,7 +15,8 @@ This page and ``search`` tell the whole search. It has four parts, each of which
 
 The **dense search** holds n x m plans. ``pairs`` sorts a batch into groups, and ``search`` takes
 each group through its stages, as far as the effort of a loss, a bound or a match asks. It calls on
-``isomorphism`` for exact copies, ``mirror_descent`` against noise, and ``far`` for huge entries.
+``isomorphism`` for exact copies, ``swaps`` for tiny spaces, ``mirror_descent`` against noise, and
+``far`` for huge entries.
 
 The **factored search**, in ``factored``, takes large spaces in linear memory. It writes each matrix
 as thin ``factors``, which ``tables`` holds on the host. ``multiscale`` tries the same starts on 64

@@ -31,9 +31,9 @@ from . import factored, search
 from .choice import Hints
 from .factors import LazyNetwork, as_lazy
 from .frank_wolfe import TO_CONVERGENCE, descend, potentials
-from .pairs import with_features
+from .pairs import Pairs, with_linear_cost
 from .preparation import Prepared, prepare
-from .problem import Network, Problem, Settings, cost_of, linear_cost
+from .problem import Network, Problem, Settings, cost_of, linear_cost, shifted_cost
 
 Encoded: TypeAlias = Prepared | LazyNetwork
 
@@ -63,26 +63,41 @@ def dense_bytes(
 
 
 def _prepared(side: Encoded, settings: Settings) -> Prepared:
-    return side if isinstance(side, Prepared) else prepare(side.formed(settings.backend), settings)
+    if isinstance(side, Prepared):
+        return side
+    return prepare(side.formed(settings.backend), settings)._replace(alpha=side.alpha)
+
+
+def _announce_dense_search(n: int, m: int, n_bytes: float, reason: str) -> None:
+    if n_bytes > MAX_SILENT_BYTES:
+        warn(
+            f"GW takes its dense search between {n:,} and {m:,} points, since {reason}. That needs "
+            f"about {n_bytes / 1e9:.1f} GB, and cubic time. For less, take a sample or "
+            "space.coarsened(1000). If the dense search is meant, filter this warning."
+        )
+
+
+def _dense_pairs(x: Prepared, y: Prepared, settings: Settings) -> Pairs:
+    n, m, like = x.n_points(), y.n_points(), x.network.structure
+    if (like.shape[1] > 1 or x.cost is not None) and may_factor(max(n, m), settings):
+        needed = dense_bytes(n, m, like.itemsize, settings.alpha > 0, settings, like.shape[1])
+        _announce_dense_search(n, m, needed, "edge features and a given cost have no factors")
+    return with_linear_cost(x, y, settings.alpha)
 
 
 def _by_factors(
     x: Encoded, y: Encoded, settings: Settings, hints: Hints | None, advance: Callable[[], object]
 ) -> factored.Solution | None:
     """For single spaces. None if they suit the dense search."""
-    if isinstance(x, Prepared) and isinstance(y, Prepared):
+    if isinstance(x, Prepared) and (isinstance(y, Prepared) or x.cost is not None):
         return None
     u, v = as_lazy(x), as_lazy(y)
     like, n, m = u.data(), u.n_points(), v.n_points()
     needed = dense_bytes(n, m, like.itemsize, u.features is not None, settings, 1)
     fits = has_memory(needed, like.device) and has_memory(exact.DOWNLOADED_BYTES * n * m, HOST)
     found = factored.solve(u, v, settings.alpha, fits, hints, advance)
-    if isinstance(found, str) and needed > MAX_SILENT_BYTES:
-        warn(
-            f"GW takes its dense search between {n:,} and {m:,} points, since {found}. That needs "
-            f"about {needed / 1e9:.1f} GB, and cubic time. For less, take a sample or "
-            "space.coarsened(1000). If the dense search is meant, filter this warning."
-        )
+    if isinstance(found, str):
+        _announce_dense_search(n, m, needed, found)
     return None if isinstance(found, str) else found
 
 
@@ -90,13 +105,18 @@ def _problem(x: Network, y: Network, settings: Settings) -> Problem:
     return Problem(x, y, linear_cost(x, y, settings.alpha), settings)
 
 
-def _value(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
-    x, y = (expanded(side, len(plans)) for side in (x, y))
-    cost = cost_of(x, y, plans, settings.alpha)
+def _value(first: Prepared, second: Prepared, plans: Tensor, settings: Settings) -> Tensor:
+    x, y = (expanded(side.network, len(plans)) for side in (first, second))
+    given = first.cost
+    cost = cost_of(x, y, plans, settings.alpha if first.alpha is None else first.alpha, given)
     if (x.weights is None and y.weights is None) or not needs_grad(x.weights, y.weights):
         return cost
     with torch.no_grad():
-        duals = potentials(_problem(x, y, settings), _placed(plans, x))
+        problem = _problem(x, y, settings)
+        if given is not None:  # weightless points count here, so the shift must cover them
+            bare = x._replace(weights=None), y._replace(weights=None)
+            problem = Problem(x, y, shifted_cost(*bare, given, settings.alpha), settings)
+        duals = potentials(problem, _placed(plans, x))
     return with_weight_gradients(cost, (x.weights, y.weights), duals)
 
 
@@ -140,9 +160,9 @@ def solve(
 ) -> list[Tensor]:
     """For each pair of batches, the squared distances (B,) or the dense plans (B, n, m)."""
     small = [(x, y) for x, y in pairs if isinstance(x, Prepared) and isinstance(y, Prepared)]
-    batches = [with_features(x, y, settings.alpha) for x, y in small]
+    batches = [_dense_pairs(x, y, settings) for x, y in small]
     results = (
-        _placed(plans, x.network) if as_plans else _value(x.network, y.network, plans, settings)
+        _placed(plans, x.network) if as_plans else _value(x, y, plans, settings)
         for (x, y), plans in zip(
             small, search.solve(batches, settings) if small else [], strict=True
         )
@@ -161,9 +181,11 @@ def match(
     """For single spaces without weightless points: the plan of a long search, and its cost."""
     if (large := _by_factors(x, y, settings, hints, advance)) is not None:
         return large.arcs, large.cost
-    pair = with_features(_prepared(x, settings), _prepared(y, settings), settings.alpha)
-    plan, cost = search.match(pair, settings, hints, advance)
-    return arcs_of(_placed(plan, pair.x.network)), cost
+    u, v = _prepared(x, settings), _prepared(y, settings)
+    plan, cost = search.match(_dense_pairs(u, v, settings), settings, hints, advance)
+    if u.cost is not None:
+        cost = cost_of(u.network, v.network, plan[None], settings.alpha, u.cost)
+    return arcs_of(_placed(plan, u.network)), cost
 
 
 @torch.no_grad()

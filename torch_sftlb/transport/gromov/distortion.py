@@ -96,7 +96,8 @@ def _with_features(
     if x.features is None or y.features is None:
         return structure
     features = feature_cost(x.features, y.features, Arcs(*(part[None] for part in arcs)))
-    return (1 - alpha) * structure + alpha * features
+    weight = alpha if x.alpha is None else x.alpha
+    return (1 - weight) * structure + weight * features
 
 
 def true_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:

@@ -40,6 +40,7 @@ class LazyNetwork(NamedTuple):
     squared_points: Tensor | None  # whose squared distances are the structure
     features: Tensor | None
     weights: Tensor | None
+    alpha: Tensor | None = None  # (B,), with its gradient, if the loss's is a tensor
 
     def data(self) -> Tensor:
         return next(t for t in (self.matrix, self.points, self.squared_points) if t is not None)
@@ -77,8 +78,9 @@ class LazyNetwork(NamedTuple):
         if self.weights is None or bool(self.weights.all()):
             return self, None
         kept = self.weights[0].nonzero()[:, 0]
-        rest = map_tensors(lambda tensor: tensor[:, kept], self)
-        return rest._replace(matrix=None if rest.matrix is None else rest.matrix[..., kept]), kept
+        rest = map_tensors(lambda tensor: tensor[:, kept], self._replace(alpha=None))
+        matrix = None if rest.matrix is None else rest.matrix[..., kept]
+        return rest._replace(matrix=matrix, alpha=self.alpha), kept
 
     def formed(self, backend: Backend) -> Network:
         return Network(self.rows(backend).matrix()[:, None], self.features, self.weights)
@@ -95,7 +97,8 @@ def as_lazy(side: LazyNetwork | Prepared | Network) -> LazyNetwork:
     if isinstance(side, LazyNetwork):
         return side
     structure, features, weights = side.network if isinstance(side, Prepared) else side
-    return lazy_network(Rows(structure[:, 0]), features, weights)
+    lazy = lazy_network(Rows(structure[:, 0]), features, weights)
+    return lazy._replace(alpha=side.alpha) if isinstance(side, Prepared) else lazy
 
 
 class Factors(NamedTuple):

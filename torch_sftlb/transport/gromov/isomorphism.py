@@ -182,7 +182,8 @@ def plans_of(
     problem: Problem, known: Statistics, is_open: Array, noise: float
 ) -> dict[int, Tensor]:
     """By member, the plans of those open pairs that are found to be copies."""
-    (x, y), settings, plans = (problem.x, problem.y), problem.settings, {}
+    (x, y), settings = (problem.x, problem.y), problem.settings
+    plans: dict[int, Tensor] = {}
     n_present, _, _, size, _, unevenness, labelling = known
     if problem.linear is not None and x.features is None and settings.alpha > 0:
         return plans  # a linear cost that comes from no features may speak against any copy

@@ -32,7 +32,7 @@ from ..plans import dot
 from . import far
 from .frank_wolfe import TO_CONVERGENCE, descend
 from .preparation import Coarse, Prepared, Statistics, max_whole, pooled, prepare, present_first
-from .problem import Network, Problem, Settings, cost_of, linear_cost
+from .problem import Network, Problem, Settings, cost_of, linear_cost, shifted_cost
 
 ROUNDING = 30  # of an entry, in units of the last place
 SPECK = 1e-13  # of mass
@@ -89,7 +89,10 @@ def paired(x: Prepared, y: Prepared, linear: Tensor | None) -> Pairs:
     """A batch of one broadcasts."""
     count = max(len(x.coarse.axes), len(y.coarse.axes))
     x, y = (
-        expanded(s._replace(network=map_tensors(Tensor.detach, s.network)), count) for s in (x, y)
+        expanded(
+            s._replace(network=map_tensors(Tensor.detach, s.network), alpha=None, cost=None), count
+        )
+        for s in (x, y)
     )
     if linear is None:
         return Pairs(x, y, None, None)
@@ -99,9 +102,11 @@ def paired(x: Prepared, y: Prepared, linear: Tensor | None) -> Pairs:
 
 
 @torch.no_grad()
-def with_features(x: Prepared, y: Prepared, alpha: float) -> Pairs:
+def with_linear_cost(x: Prepared, y: Prepared, alpha: float) -> Pairs:
     count = max(len(x.coarse.axes), len(y.coarse.axes))
-    return paired(x, y, linear_cost(expanded(x.network, count), expanded(y.network, count), alpha))
+    u, v = expanded(x.network, count), expanded(y.network, count)
+    linear = linear_cost(u, v, alpha) if x.cost is None else shifted_cost(u, v, x.cost, alpha)
+    return paired(x, y, linear)
 
 
 def _of_networks(x: Network, y: Network, linear: Tensor | None, settings: Settings) -> Pairs:

@@ -76,13 +76,15 @@ class Coarse(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A batch of spaces with all that the search precomputes. Only ``network`` has gradients."""
+    """A batch of spaces with all that the search precomputes. It never changes ``network``."""
 
     network: Network
     statistics: Tensor  # (B, fields of ``Statistics``)
     coarse: Coarse
     pooling: Tensor | None  # (B, K, n): the points' shares of each coarse point. None: the same.
     descriptions: Descriptions | None  # of the points, if the coarse space has cells
+    alpha: Tensor | None = None  # (B,), with its gradient, if the loss's is a tensor
+    cost: Tensor | None = None  # (B, n, m or more), if the user gave one in place of features
 
     def n_points(self) -> int:
         return self.network.n_points()

@@ -6,7 +6,8 @@ out, so a search sees neither side's units. The final value of a sparse plan is 
 differences instead, in which nothing cancels.
 
 A structure has one or more channels, each of which is a matrix, and their squared differences add
-up. The search never sees features. It sees only the linear cost that ``linear_cost`` makes of them.
+up. The search never sees features. It sees only the linear cost that ``linear_cost`` makes of them,
+or ``shifted_cost`` of a matrix that the user gives.
 """
 
 from collections.abc import Callable
@@ -72,6 +73,13 @@ def linear_cost(x: Network, y: Network, alpha: float) -> Tensor | None:
     if x.features is None or y.features is None:
         return None
     return alpha * feature_distances(x.features, y.features, x.weights)
+
+
+def shifted_cost(x: Network, y: Network, cost: Tensor, alpha: float) -> Tensor:
+    """A user's cost as a linear cost whose least entry is 0. Every plan has a mass of 1."""
+    is_present = (x.full_weights()[..., None] > 0) & (y.full_weights()[:, None] > 0)
+    cost = cost.detach()[..., : y.n_points()].double().nan_to_num(0, 0, 0)
+    return alpha * (cost - cost.masked_fill(~is_present, torch.inf).amin((1, 2), True)).clamp(min=0)
 
 
 def feature_distances(z: Tensor, w: Tensor, weights: Tensor | None) -> Tensor:
@@ -210,11 +218,8 @@ def _by_products(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor 
     return structure, None if linear is None else dot(plans, linear.to(plans.dtype))
 
 
-def cost_of(x: Network, y: Network, plans: Tensor, alpha: float) -> Tensor:
-    """The squared distances (B,) under fixed plans, differentiable in structures and features.
-
-    The plans (B, n, m) may be on the host, where counting their arcs takes no wait for a card.
-    """
+def _terms(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None]:
+    """What the structures cost, and what the features do."""
     (count, n, m), like = plans.shape, x.structure
     n_arcs = np.full(count, n * m)
     if has_values(plans):
@@ -222,16 +227,26 @@ def cost_of(x: Network, y: Network, plans: Tensor, alpha: float) -> Tensor:
     is_sparse = n_arcs <= MAX_ARCS_PER_POINT * (n + m)
     if is_sparse.all():
         arcs = first_arcs(plans.to(like.dtype), int(n_arcs.max()))
-        structure, features = _by_differences(
-            x, y, map_tensors(lambda part: to_device(part, like.device), arcs)
-        )
-    elif not is_sparse.any():
-        structure, features = _by_products(x, y, to_device(plans.to(like.dtype), like.device))
-    else:
-        parts = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
-        costs = [
-            cost_of(members_at(x, some), members_at(y, some), members_at(plans, some), alpha)
-            for some in parts
-        ]
-        return torch.cat(costs)[upload(np.concatenate(parts).argsort(), torch.int64, like.device)]
-    return structure if features is None else (1 - alpha) * structure + alpha * features
+        return _by_differences(x, y, map_tensors(lambda part: to_device(part, like.device), arcs))
+    if not is_sparse.any():
+        return _by_products(x, y, to_device(plans.to(like.dtype), like.device))
+    parts = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
+    (s, f), (t, g) = (
+        _terms(members_at(x, k), members_at(y, k), members_at(plans, k)) for k in parts
+    )
+    order = upload(np.concatenate(parts).argsort(), torch.int64, like.device)
+    return torch.cat([s, t])[order], None if f is None or g is None else torch.cat([f, g])[order]
+
+
+def cost_of(
+    x: Network, y: Network, plans: Tensor, alpha: float | Tensor, given: Tensor | None = None
+) -> Tensor:
+    """The squared distances (B,) under fixed plans, differentiable in all but those.
+
+    The plans (B, n, m) may be on the host, where counting their arcs takes no wait for a card. A
+    ``given`` cost takes the place of the features' distances.
+    """
+    structure, linear = _terms(x, y, plans)
+    if given is not None:
+        linear = dot(to_device(plans.to(given.dtype), given.device), given[..., : plans.shape[2]])
+    return structure if linear is None else (1 - alpha) * structure + alpha * linear

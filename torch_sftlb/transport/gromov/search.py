@@ -21,8 +21,10 @@ import torch
 from torch import Tensor
 
 from ...support.memory import members_at, to_device, upload
+from ...support.types import Array
+from .. import exact
 from ..plans import as_dense
-from . import isomorphism, mirror_descent, starts
+from . import isomorphism, mirror_descent, starts, swaps
 from .choice import NO_HINTS, Hints, Judge, Leaders, choose, warn_if_ignored
 from .frank_wolfe import (
     AS_IT_IS,
@@ -36,9 +38,9 @@ from .frank_wolfe import (
     descend,
     descend_together,
 )
-from .pairs import Group, Pairs, plans_of
-from .preparation import Statistics, pooled
-from .problem import Problem, Settings, cost_of
+from .pairs import Group, Pairs, plans_of, with_linear_cost
+from .preparation import Statistics, pooled, prepare
+from .problem import Network, Problem, Settings, cost_of
 
 
 class Effort(NamedTuple):
@@ -73,7 +75,7 @@ N_STAGES = mirror_descent.N_STEPS // mirror_descent.STEPS_PER_STAGE + MATCH.n_ro
 def _with_swaps(group: Group, found: Found) -> Found:
     known, problem = group.pairs.statistics(), group.coarse
     is_tiny = (known.n_present[:, 0] == known.n_present[:, 1]) & ~known.weight_range.any(1)
-    is_tiny &= (known.n_present[:, 0] <= starts.MAX_SWAPPED) & group.pairs.is_small()
+    is_tiny &= (known.n_present[:, 0] <= swaps.MAX_SWAPPED) & group.pairs.is_small()
     if not is_tiny.any():
         return found
     members = np.flatnonzero(is_tiny & (found.costs[:, 0] > 0).cpu().numpy())
@@ -81,7 +83,7 @@ def _with_swaps(group: Group, found: Found) -> Found:
         return found
     index = upload(members, torch.int64, found.costs.device)
     some = problem.mapped(lambda tensor: tensor.index_select(0, index))
-    swapped = best_descents([(some, [starts.swapped_orders(some)])], TO_CONVERGENCE, AS_IT_IS)
+    swapped = best_descents([(some, [swaps.from_random_orders(some)])], TO_CONVERGENCE, AS_IT_IS)
     best = cheapest([members_at(found, members), *swapped])
     return Found(*(old.index_copy(0, index, new) for old, new in zip(found, best, strict=True)))
 
@@ -262,13 +264,16 @@ def match(
     That is at most the loss's, unless the hints' pairs or points speak against the loss's plan.
     """
     (quick,), x, y = solve([pair], settings), pair.x.network, pair.y.network
-    least = cost_of(x, y, quick, settings.alpha)
+    # A linear cost without features is the user's, times alpha and shifted to be at least 0.
+    linear = pair.linear if x.features is None else None
+    given = None if linear is None else linear / (settings.alpha or 1)
+    least = cost_of(x, y, quick, settings.alpha, given)
     advance()
     if not least.isfinite() or (least == 0 and hints.are_empty()):
         return quick[0], least
     longer = partial(search, effort=MATCH, hints=hints, earlier=quick, advance=advance)
     plans = plans_of([pair], settings, longer, may_turn=False)[0], quick
-    costs = [cost_of(x, y, plans[0], settings.alpha), least]
+    costs = [cost_of(x, y, plans[0], settings.alpha, given), least]
     missed = Judge(hints, x, y).missed(torch.cat([plan.to(x.structure) for plan in plans]))
     # On a tie within rounding, the longer search's plan stays, at the lower of the two costs.
     rounding = NOISE * torch.finfo(least.dtype).eps
@@ -277,3 +282,25 @@ def match(
     warn_if_ignored(missed[best])
     is_tie = least < costs[best] <= (1 + rounding) * least
     return plans[best][0], least if is_tie else costs[best]
+
+
+@torch.no_grad()
+def permutations(problem: Problem, x: Network, y: Network) -> Array:
+    """The best one-to-one plans found, as each point's partner (B, n).
+
+    The spaces are on the host, of one size and with equal weights. The search runs between x and y,
+    which stand in for the problem's spaces, and the problem's own descent starts from their plan.
+    Where that splits points, it is rounded to the nearest permutation, and improved by swaps.
+    """
+    settings, n = problem.settings, x.n_points()
+    pairs = with_linear_cost(prepare(x, settings), prepare(y, settings), settings.alpha)
+    start = solve([pairs], settings)[0].to(problem.x.structure)
+    plans = descend(problem, [start[:, None]], FINISH).plans[:, 0]
+    orders, is_split = plans.argmax(2).numpy(), plans.bool().sum((1, 2)) > n
+    members = np.flatnonzero(is_split | (1 < n <= swaps.MAX_SWAPPED))
+    if len(members):
+        index = torch.from_numpy(members)
+        (nearest,) = exact.solve([exact.Problem(-plans[index].double(), None, None)])
+        some = problem.mapped(lambda tensor: tensor[index])
+        orders[members] = swaps.best_from(some, nearest.dense().argmax(2).numpy())
+    return orders

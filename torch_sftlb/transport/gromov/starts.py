@@ -5,11 +5,8 @@ linear cost. GW is not convex, and the usual single start, the product of the we
 a poor optimum. Each embedding here holds something that a true match would keep: a description
 from ``preparation``, or the distances to anchors, which are a few pairs of points that are taken to
 correspond. docs/mathematics.md lists which data each start suits.
-
-Only ``swapped_orders`` gives plans instead, which the descent also takes.
 """
 
-from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -17,15 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.memory import constant, download, rows_at, upload
+from ...support.memory import constant, rows_at, upload
 from ...support.precision import matmul
-from ...support.types import Array
 from .preparation import N_AXES, Coarse, exponents, on_grid, pooled
 from .problem import Network, Problem
 
-MAX_SWAPPED = 12  # points; above this, random orders seldom beat the other starts
-N_ORDERS = 12  # random starts: more reach the optimum more often, and take longer
-LEAST_SWAP_GAIN = 1e-12  # of the matrices' norms; less is rounding, and could swap for ever
 ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
 # For local anchors: the distances that describe a point, the pairs that agree best in those, and
 # how many of them make a start.
@@ -134,7 +127,7 @@ def by_drawn_anchors(
     return by_anchors(problem, places // m, places % m, shares)
 
 
-def _by_eccentricity(side: Network) -> Tensor:
+def by_eccentricity(side: Network) -> Tensor:
     """An order (B, n) that does not depend on how the points are numbered. Padding stays last."""
     squares = on_grid(side.structure.square().sum((1, 3))[:, None])[:, 0]
     return squares.masked_fill(side.full_weights() == 0, torch.inf).argsort(dim=1, stable=True)
@@ -142,7 +135,7 @@ def _by_eccentricity(side: Network) -> Tensor:
 
 def anchor_pairs(problem: Problem, count: int) -> Tensor:
     """(B, S, 2): some points of the side that takes part more fully, each with all of the other."""
-    orders, pairs = (_by_eccentricity(problem.x), _by_eccentricity(problem.y)), []
+    orders, pairs = (by_eccentricity(problem.x), by_eccentricity(problem.y)), []
     overlap = problem.settings.overlap
     full = [k for k in (0, 1) if overlap[k] == max(overlap)]
     for k in full:
@@ -181,58 +174,3 @@ def local_anchors(problem: Problem, count: int) -> tuple[Tensor, Tensor, Tensor]
     sets, spacing = rows_at(torch.stack(members, 2), order), (u - u[..., :1]).mean((1, 2))[:, None]
     i, j = (rows_at(points, sets.flatten(1)).view_as(sets) for points in (i, j))
     return i, j, error <= RIGID * spacing
-
-
-@cache
-def _orders() -> Array:
-    """For each size, random orders and their inverses, which leave the later points in place."""
-    orders = np.tile(np.arange(MAX_SWAPPED), (MAX_SWAPPED + 1, N_ORDERS, 1))
-    for n, own in enumerate(orders):
-        rng = np.random.RandomState(0)
-        drawn = np.array([rng.permutation(n) for _ in range(N_ORDERS // 2)])
-        own[:, :n] = np.r_[drawn, drawn.argsort(1)]
-    return orders
-
-
-def _swap_change(matrices: Array) -> Array:
-    """How exchanging k and l changes the trace of each matrix."""
-    diagonal = matrices.diagonal(0, -2, -1)
-    return matrices + matrices.swapaxes(-2, -1) - diagonal[..., None] - diagonal[..., None, :]
-
-
-def swapped_orders(problem: Problem) -> Tensor:
-    """Random one-to-one plans, each improved by the best swap of two partners until none gains.
-
-    Both sides of a pair have the same number of equally weighted points, and then only padding.
-    The arrays are tiny, and NumPy's calls take a fifth of the time of torch's.
-    """
-    x, y, share = problem.x, problem.y, 2 - 2 * problem.settings.alpha
-    parts = [x.structure, y.structure, x.full_weights(), *map(_by_eccentricity, (x, y))]
-    parts += [] if problem.linear is None else [problem.linear]
-    g, h, weights, x_ranked, y_ranked, *linear = download(parts)
-    sizes = np.count_nonzero(weights, axis=1)
-    n, member = sizes.max(), np.arange(len(g)).repeat(N_ORDERS)[:, None]
-    order = y_ranked[member, _orders()[sizes, :, :n].reshape(-1, n)]
-    order = np.take_along_axis(order, x_ranked[:, :n].argsort(1)[member[:, 0]], 1)
-    least = LEAST_SWAP_GAIN * np.sqrt(np.square(g).sum((1, 2, 3)) * np.square(h).sum((1, 2, 3)))
-    g, h, points = g[..., :n, :n], np.moveaxis(h, 1, 3), np.arange(n)
-    may_swap = np.maximum.outer(points, points) < sizes[:, None, None]
-    g_change, active = _swap_change(g), np.arange(len(order))
-    for _ in range(2 * n):
-        own, now = member[active, 0], order[active]
-        u, v = g[own], np.moveaxis(h[own[:, None, None], now[..., None], now[:, None]], 3, 1)
-        # The gain of every swap at once, as in local search for quadratic assignment.
-        products = u @ v.swapaxes(2, 3) + u.swapaxes(2, 3) @ v
-        gains = share * (_swap_change(products) + g_change[own] * _swap_change(v)).sum(1)
-        if linear:
-            costs = linear[0][own[:, None, None], points[:, None], now[:, None]]
-            gains -= sizes[own, None, None] * _swap_change(costs)
-        gains = (gains * may_swap[own]).reshape(len(own), -1)
-        gained = gains.max(1) > least[own]
-        active, (i, j) = active[gained], np.divmod(gains.argmax(1)[gained], n)
-        if len(active) == 0:
-            break
-        order[active, i], order[active, j] = order[active, j], order[active, i]
-    plans = np.zeros((len(order), x.n_points(), y.n_points()))
-    plans[np.arange(len(order))[:, None], points, order] = weights[member, points]
-    return upload(plans, torch.float64, x.structure.device).unflatten(0, (-1, N_ORDERS))
