@@ -168,6 +168,22 @@ def padded_molecules(root: Path | None, count: int) -> tuple[torch.Tensor, ...]:
     return bonds, atoms, atoms.sum(2)
 
 
+def bonded_molecules(root: Path | None) -> tuple[torch.Tensor, torch.Tensor]:
+    """MUTAG as padded classes of atoms (B, M) and of bonds (B, M, M), in which 0 means absent."""
+    if root is None:
+        bonds, atoms, mask = padded_molecules(None, 4)
+        return (atoms.argmax(2) + mask).long(), bonds.long()
+    owners, labels, edges, kinds = (
+        np.loadtxt(root / f"tu-bonds/MUTAG/MUTAG_{part}.txt", int, delimiter=",")
+        for part in ("graph_indicator", "node_labels", "A", "edge_labels")
+    )
+    places, (i, j) = np.arange(len(owners)) - np.searchsorted(owners, owners), edges.T - 1
+    count, size = owners.max(), places.max() + 1
+    atoms, bonds = np.zeros((count, size), np.int64), np.zeros((count, size, size), np.int64)
+    atoms[owners - 1, places], bonds[owners[i] - 1, places[i], places[j]] = labels + 1, kinds + 1
+    return torch.from_numpy(atoms), torch.from_numpy(bonds)
+
+
 def network(root: Path | None, name: str) -> Any:
     """The adjacency of ``yeast0``, ``yeast5``, ``yeast25``, ``school100`` or ``school80``."""
     if root is None:

@@ -102,6 +102,13 @@ def test_examples_draw(name, monkeypatch, tmp_path):
     assert (ROOT / "docs" / "images" / picture.name).exists()
 
 
+@pytest.mark.slow
+def test_the_edit_distance_is_never_below_the_exact_one(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["edit_distance", "--quick"])
+    found = importlib.import_module("edit_distance").main()
+    assert all(0 < exact <= ours <= exact + 1 for ours, exact in found)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs gloo on lo")
 @pytest.mark.slow
 def test_the_torchrun_example():

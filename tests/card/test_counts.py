@@ -10,7 +10,20 @@ import pretend
 from card.counts import JOBS, STEPS, cloud, clouds, counted, sliced_step, step, trained, weights
 from card.standing_in import needs_triton, with_triton
 from helpers import KNOTS, close
-from torch_sftlb import FGW, FLB, FTLB, GW, SFTLB, SLB, STLB, TLB, AnchorEnergy, Space, barycenter
+from torch_sftlb import (
+    FGW,
+    FLB,
+    FTLB,
+    GW,
+    SFTLB,
+    SLB,
+    STLB,
+    TLB,
+    AnchorEnergy,
+    GraphCrossEntropy,
+    Space,
+    barycenter,
+)
 from torch_sftlb.losses import dense
 from torch_sftlb.space import record_of
 from torch_sftlb.support import memory
@@ -142,6 +155,18 @@ def test_a_small_job_takes_one_transfer_each_way(loss):
     with pretend.counting() as backward:
         value.backward()
     assert value.is_cuda and (forward.syncs, backward.syncs) == (1, 2) and forward.launches <= 3
+
+
+@pytest.mark.parametrize(("kind", "syncs"), [(SFTLB, 0), (FTLB, 1), (FGW, 1)])
+def test_a_learned_alpha_adds_no_wait(kind, syncs):
+    x, y, loss = featured((3, 7), 3), featured((6,), 3), kind(cloud(1)[0].requires_grad_())
+    assert counted(lambda: loss(x, y)).syncs == syncs
+
+
+def test_the_graph_cross_entropy_takes_one_round_trip():
+    logits = cloud(4, 6, 3).requires_grad_(), cloud(4, 6, 6, 2).requires_grad_()
+    targets = [own.detach().argmax(-1) for own in logits]
+    assert counted(lambda: GraphCrossEntropy()(*logits, *targets).backward()).syncs == 1
 
 
 @pytest.mark.parametrize("loss", [FTLB(), FGW()], ids=["FTLB", "FGW"])
