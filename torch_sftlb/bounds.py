@@ -20,7 +20,8 @@ from .losses.profiles import Profiles
 from .readers.arrays import is_geometric
 from .readers.geometric import features_of
 from .space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading
-from .space.record import on_host, singles
+from .space.record import on_host
+from .space.stacking import singles
 from .support import checks
 from .support.memory import COARSEN, HOST, require_memory
 from .transport.gromov import search

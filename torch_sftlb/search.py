@@ -19,7 +19,7 @@ from torch import Tensor
 from .bounds import Bounder, HostSpace
 from .losses import SFTLB, STLB, Loss
 from .space import Record, Space, Spaces, reading
-from .space.record import singles
+from .space.stacking import singles
 from .support import checks
 from .support.checks import progress_bar
 from .support.precision import require_float64

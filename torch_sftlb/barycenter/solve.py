@@ -16,7 +16,8 @@ from ..losses.sliced import SlicedLoss
 from ..readers import arrays, labels, validation
 from ..space import Record, Space, SpaceLike, Spaces, reading, record_of
 from ..space.reading import read_one
-from ..space.record import replace, singles, with_columns_of, without_weightless
+from ..space.record import replace, without_weightless
+from ..space.stacking import singles, with_columns_of
 from ..support import checks
 from ..support.checks import progress_bar
 from ..support.memory import COARSEN, HOST, require_memory

@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..space import Batch, Space, as_batch, record_of
-from ..space.record import like_groups, replace, without_weightless
+from ..space.groups import like_groups
+from ..space.record import replace, without_weightless
 from ..support.memory import upload
 from ..support.precision import equal_weights, matmul
 from ..support.types import Metric

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from ..quadrature import Knots
 from ..space import Batch, Record, Space, Spaces, as_batch, reading, record_of
+from ..space.groups import Group, in_buckets, like_groups, like_pairs
 from ..space.reading import Argument
-from ..space.record import Group, in_buckets, like_groups, like_pairs
 from ..support import checks
 from ..support.memory import require_memory, to_device, upload
 from ..support.precision import no_autocast, root
@@ -183,9 +183,14 @@ class Loss(nn.Module):
             return results[0]
         return torch.cat(results)[upload(positions, torch.int64, results[0].device).argsort()]
 
+    def _with_roots(self, totals: Tensor, x: Record) -> Tensor:
+        """The totals of a call on x, once it is certain that their roots are real."""
+        return totals
+
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         pairs, positions = self._encoded_pairs(x, y, dtype)
-        return self._distance(self._in_order(self.compare(pairs), positions)).to(dtype)
+        totals = self._in_order(self.compare(pairs), positions)
+        return self._distance(self._with_roots(totals, x)).to(dtype)
 
     def forward(self, x: Spaces, y: Spaces) -> Tensor:
         """The distance between two spaces, or between two batches, member by member.

@@ -11,7 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import cycle
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +37,13 @@ MAX_HOST_ENTRIES = 2**15
 MAX_SOLVER_BOUND_SIZE = 64
 COST_ROUNDING = 1e-6  # of a given cost's largest entry: a total this far below 0 counts as 0
 HELD_CDF_BYTES = 8  # beside each entry of a weighted encoding
+COST_NOT_FINITE = "cost contains NaN or infinity. To forbid a pair, give it a large cost."
+
+
+def require_finite_cost(cost: Tensor) -> Tensor:
+    if has_values(cost) and not cost.isfinite().all():
+        raise ValueError(COST_NOT_FINITE)
+    return cost
 
 
 class Workload(NamedTuple):
@@ -123,17 +130,14 @@ class DenseLoss(Loss):
         self._check_edge_features(first)
         return reading.with_cost(first, second, cost), second
 
-    def _require_real(self, totals: Tensor, cost: Tensor) -> Tensor:
-        """The totals under a given cost, where they have a root or need none."""
-        if not has_values(totals):
+    def _with_roots(self, totals: Tensor, x: Record) -> Tensor:
+        """Under a given cost, refuse totals that are negative, unless no root is taken."""
+        if x.cost is None or not has_values(totals):
             return totals
-        lowest, highest, least = torch.stack(
-            [*cost.detach().aminmax(), totals.detach().min().to(cost)]
-        ).tolist()
+        extremes = [*x.cost.detach().to(totals.dtype).aminmax(), totals.detach().min()]
+        lowest, highest, least = torch.stack(extremes).tolist()
         if not math.isfinite(lowest + highest):
-            raise ValueError(
-                "cost contains NaN or infinity. To forbid a pair, give it a large cost."
-            )
+            raise ValueError(COST_NOT_FINITE)
         if self.squared and self.p == 2:
             return totals
         if least < -COST_ROUNDING * max(-lowest, highest):
@@ -197,22 +201,35 @@ class DenseLoss(Loss):
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
         (first,), (second,) = self._placed([[x], [y]], True) if self._has_plans else ([x], [y])
         with no_autocast(first.device):
-            if first.cost is None:
-                return to_device(super()._member_distances(first, second, dtype), x.device)
-            pairs, positions = self._encoded_pairs(first, second, dtype)
-            totals = self._in_order(self.compare(pairs), positions)
-            totals = self._require_real(totals, first.cost.to(dtype))
-            return to_device(self._distance(totals).to(dtype), x.device)
+            return to_device(super()._member_distances(first, second, dtype), x.device)
 
     def _plan(self, x: Record, y: Record, solve: Compare) -> Tensor:
         """``solve`` gives the plans (B, n, m) for each pair of encodings."""
         (first,), (second,) = self._placed([[x], [y]], True)
         dtype = reading.working_type([first, second])
         if first.cost is not None:
-            self._require_real(first.data.new_zeros(1, dtype=dtype), first.cost.to(dtype))
+            require_finite_cost(first.cost.to(dtype))
         with no_autocast(first.device):
             pairs, positions = self._encoded_pairs(first, second, dtype)
             plans = solve(pairs)
         plans = [pad(p, (0, second.size - p.shape[2], 0, first.size - p.shape[1])) for p in plans]
         plan = to_device(self._in_order(plans, positions).to(dtype), x.device)
         return plan if first.is_batch or second.is_batch else plan[0]
+
+
+class FusedDenseLoss(DenseLoss):
+    """FTLB and FGW, whose call may give a cost in place of the features."""
+
+    fused = True
+
+    def forward(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
+        """The distance between two spaces, or between two batches, member by member.
+
+        Each side is a :class:`Space`, or a list of spaces. A single space broadcasts against a
+        batch. ``cost`` (n, m) or (B, n, m) takes the place of the features' distances to the power
+        p. The spaces then need no features, and may also be bare points or graphs.
+        """
+        return self._reduced(*self._read_with_cost(x, y, cost))
+
+    if TYPE_CHECKING:
+        __call__ = forward

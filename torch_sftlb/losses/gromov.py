@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,8 +11,10 @@ from torch import Tensor
 from .. import kernels
 from ..match import Match, MatchedSpace, sparse_plan
 from ..space import Batch, Record, Space, SpaceLike, Spaces, as_batch, reading, record_of
+from ..space.groups import in_steps, like_groups
 from ..space.reading import origin_of
-from ..space.record import in_steps, like_groups, replace, stack, without_weightless
+from ..space.record import replace, without_weightless
+from ..space.stacking import stack
 from ..support import checks
 from ..support.checks import progress_bar, stepper
 from ..support.memory import COARSEN, map_tensors, require_memory, to_device
@@ -28,7 +30,7 @@ from ..transport.gromov.problem import Network, Settings
 from ..transport.gromov.search import N_STAGES
 from .alpha import Alpha, register
 from .base import Encoder
-from .dense import DenseLoss, Workload
+from .dense import DenseLoss, FusedDenseLoss, Workload, require_finite_cost
 from .match_hints import read_hints
 from .pairwise import Chunk, ProcessGroup
 
@@ -238,8 +240,7 @@ class GromovLoss(DenseLoss):
         placed = self._placed([[side] for side in read], True)
         (first, rows), (second, columns) = (without_weightless(side) for (side,) in placed)
         if first.cost is not None:
-            first = replace(first, cost=(given := first.cost[:, columns].to(dtype)))
-            self._require_real(given.new_zeros(1), given)
+            first = replace(first, cost=require_finite_cost(first.cost[:, columns].to(dtype)))
         place, hints = first.device, read_hints(start, pairs, mirror, (u, v), first, second)
         with no_autocast(place), progress_bar(progress, N_STAGES, "match", "stage") as bar:
             for working in dict.fromkeys([dtype, torch.float64]):  # if the squares overflow
@@ -251,9 +252,7 @@ class GromovLoss(DenseLoss):
             bar.update(bar.total - bar.n)
         if not total.isfinite():
             raise ValueError(checks.NOT_FINITE)
-        distance = self._distance(
-            total if first.cost is None else self._require_real(total, first.cost)
-        )[0]
+        distance = self._distance(self._with_roots(total, first))[0]
         distance = distance.to(dtype) if distance.to(dtype).isfinite() else distance
         arcs = torch.stack([rows[found.rows], columns[found.columns]])
         plan = sparse_plan(to_device(arcs, device), to_device(found.mass.to(dtype), device), u, v)
@@ -293,7 +292,7 @@ class GW(GromovLoss):
     alpha = 0.0
 
 
-class FGW(GromovLoss):
+class FGW(GromovLoss, FusedDenseLoss):
     r"""Fused Gromov-Wasserstein, from above: the cost of the best plan found.
 
     :math:`FGW^2 = \min_\gamma (1 - \alpha) \sum_{ijkl} \gamma_{ij} \gamma_{kl} (g_{ik} - h_{jl})^2
@@ -323,7 +322,6 @@ class FGW(GromovLoss):
         tensor(0.5000)
     """
 
-    fused = True
     _options = ("alpha", *GromovLoss._options)
 
     def __init__(
@@ -340,18 +338,6 @@ class FGW(GromovLoss):
             overlap=overlap, epsilon=epsilon, squared=squared, reduction=reduction, backend=backend
         )
         register(self, alpha)
-
-    def forward(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
-        """The distance between two spaces, or between two batches, member by member.
-
-        Each side is a :class:`Space`, or a list of spaces. A single space broadcasts against a
-        batch. ``cost`` (n, m) or (B, n, m) takes the place of the features' distances to the power
-        p. The spaces then need no features, and may also be bare points or graphs.
-        """
-        return self._reduced(*self._read_with_cost(x, y, cost))
-
-    if TYPE_CHECKING:
-        __call__ = forward
 
 
 checks.storable(GW)

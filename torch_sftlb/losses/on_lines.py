@@ -9,6 +9,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -80,7 +81,6 @@ def _against_weighted(
     xs: list[Chunk], ys: list[Chunk], max_side: int, flip: bool
 ) -> Iterator[Block]:
     """All equally weighted chunks of ``xs`` at once, against parts of the weighted ``ys``."""
-    xs = [x for x in xs if x.encoding.cdf is None]
     count = sum(x.n_members() for x in xs)
     for y in ys if xs else ():
         width = WEIGHTED_WORK * y.encoding.values.shape[1] * sum(x.size for x in xs) + count
@@ -131,17 +131,16 @@ class LineLoss(Loss):
         first, second = ([*filter(self._is_euclidean, side)] for side in (xs, others))
         yield from _strips(first, first if ys is None else second, max_side, False)
         yield from _strips(second, first, max_side, True)
-        weighted = [
-            [c for c in side if self.p == 2 and not self._is_euclidean(c)] for side in (xs, others)
-        ]
-        yield from _against_weighted(first, weighted[ys is not None], max_side, False)
-        yield from _against_weighted(second, weighted[0], max_side, True)
+        even = [[c for c in side if c.encoding.cdf is None] for side in (first, second)]
+        weighted = [[c for c in side if not self._is_euclidean(c)] for side in (xs, others)]
+        mixed = [(even[0], weighted[ys is not None], False), (even[1], weighted[0], True)]
+        for own, other, flip in mixed:
+            yield from _against_weighted(own, other, max_side, flip)
+        done = {frozenset(map(id, pair)) for own, other, _ in mixed for pair in product(own, other)}
         for whole in pairwise.chunk_pairs(xs, others or None):
             x, y, _ = whole
-            if self.p == 2 and any(
-                u.encoding.cdf is None and not self._is_euclidean(v) for u, v in ((x, y), (y, x))
-            ):
-                continue  # a block above has these
+            if frozenset((id(x), id(y))) in done:
+                continue
             if x.size != y.size and self._is_euclidean(x) and self._is_euclidean(y):
                 continue  # a strip has these
             width = sum({x.size, y.size}) * x.encoding.values.shape[1]

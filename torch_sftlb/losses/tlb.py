@@ -8,7 +8,7 @@ alone, so the backward pass is as sparse as the plan.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from ..support.tracing import eager
 from ..support.types import Backend, Numbers, Reduction
 from ..transport import entropic, exact
 from .alpha import Alpha, register
-from .dense import Workload
+from .dense import FusedDenseLoss, Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
@@ -180,7 +180,7 @@ class TLB(ThirdBound):
     alpha = 0.0
 
 
-class FTLB(ThirdBound):
+class FTLB(ThirdBound, FusedDenseLoss):
     r"""The fused third lower bound. When exact, it never exceeds fused Gromov-Wasserstein.
 
     :math:`FTLB^p = \min_\gamma \sum_{ij} \gamma_{ij} [(1 - \alpha) W_p^p(\text{row } i,
@@ -215,7 +215,6 @@ class FTLB(ThirdBound):
                 [0.5000, 0.0000]])
     """
 
-    fused = True
     _options = ("alpha", *ThirdBound._options)
 
     def __init__(
@@ -242,18 +241,6 @@ class FTLB(ThirdBound):
             backend=backend,
         )
         register(self, alpha)
-
-    def forward(self, x: Spaces, y: Spaces, *, cost: Numbers | None = None) -> Tensor:
-        """The distance between two spaces, or between two batches, member by member.
-
-        Each side is a :class:`Space`, or a list of spaces. A single space broadcasts against a
-        batch. ``cost`` (n, m) or (B, n, m) takes the place of the features' distances to the power
-        p. The spaces then need no features, and may also be bare points or graphs.
-        """
-        return self._reduced(*self._read_with_cost(x, y, cost))
-
-    if TYPE_CHECKING:
-        __call__ = forward
 
 
 checks.storable(TLB, f"{__package__}.third")

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..support.checks import warn
 from ..support.precision import wide_type
 from ..support.tracing import is_compiling, is_tracing
-from . import record
+from . import record, stacking
 from .record import Record
 
 Self = TypeVar("Self", bound="BaseSpace")
@@ -136,10 +136,10 @@ class BaseSpace:
         # count as an Iterable too, and libraries such as Lightning would try to walk through it.
         def __iter__(self: Self) -> Iterator[Self]: ...
 
-    def __getitem__(self: Self, index: record.Index) -> Self:
+    def __getitem__(self: Self, index: stacking.Index) -> Self:
         """One member without its padding; or for a slice, indices or a mask, a batch."""
-        positions = record.positions_at(index, len(self))
-        return self._derived(lambda batch: record.take(batch, positions))
+        positions = stacking.positions_at(index, len(self))
+        return self._derived(lambda batch: stacking.take(batch, positions))
 
 
 def with_source(space: Self, source: Source | None) -> Self:

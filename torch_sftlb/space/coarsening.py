@@ -14,7 +14,7 @@ from ..support.memory import require_memory, upload
 from ..support.precision import root, wide_type
 from ..support.tracing import eager, has_values
 from ..transport.cells import at_cells, cell_sums, cells_of, pooled, shares_of
-from . import record
+from . import stacking
 from .record import Record, Shape, indexed, replace, rows_of, shapes
 
 BYTES_PER_COARSE_ENTRY = 48
@@ -94,4 +94,4 @@ def coarsened(space: Record, count: int) -> Record:
     used = (cells.amax(1) + 1).tolist() if has_values(cells) else [count] * space.count
     padded = tuple(Shape(n, n, True, False) for n in used)
     coarse = replace(coarse, cells=cells, n_fine=n_fine, padded=padded, origins=_origins(batch))
-    return record.take(coarse, range(space.count) if space.is_batch else 0)
+    return stacking.take(coarse, range(space.count) if space.is_batch else 0)

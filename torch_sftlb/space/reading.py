@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from ..readers import arrays, fields, geometric, labels, validation
+from ..readers.edge_lists import UNUSED
 from ..readers.labels import Origin, labelled
 from ..support import checks
 from ..support.memory import HOST, to_device, upload
 from ..support.precision import floating_type
 from ..support.types import Foreign
-from . import record
+from . import record, stacking
 from .base import BaseSpace, Source, following, learned_among, learned_in, record_of
 from .record import Record, moved
 
@@ -32,7 +33,7 @@ class Argument(NamedTuple):
     device: torch.device | None  # None for arrays and NetworkX graphs, which join the other inputs
 
     def stacked(self) -> Record:
-        return record.stack(self.spaces) if self.is_collection else self.spaces[0]
+        return stacking.stack(self.spaces) if self.is_collection else self.spaces[0]
 
 
 def is_collection(value: object) -> bool:
@@ -44,7 +45,7 @@ def _built(read: fields.Fields | fields.Split) -> tuple[Record, Source | None]:
     if not isinstance(read, fields.Split):
         return Record(**read), None
     members = [Record(**member) for member in read.members]
-    space = record.stack(members) if read.is_batch else members[0]
+    space = stacking.stack(members) if read.is_batch else members[0]
     learned = {name: tensor for name, tensor in read.joined.items() if learned_among([tensor])}
     if not learned:
         return space, None
@@ -82,9 +83,8 @@ def _read_bare_graph(graph: Foreign, name: str, keep_features: bool) -> Record:
             f"{name} has positions but no edge_index, so it is no graph. Pass "
             f"{geometric.mesh_constructor(graph)}, or Space.from_points(data) for its vertices."
         )
-    from ..readers import graphs
 
-    return read_graph(graph, None if keep_features else graphs.UNUSED)[0]
+    return read_graph(graph, None if keep_features else UNUSED)[0]
 
 
 def _read_unchecked(value: Foreign, name: str, keep_features: bool) -> Record | Tensor:
@@ -149,7 +149,7 @@ def _argument(
             )
         if not placed[k] and device is not None:
             spaces[k] = moved(spaces[k], device)
-    return Argument(record.made_alike(spaces, name), True, device)
+    return Argument(stacking.made_alike(spaces, name), True, device)
 
 
 def _read_arguments(given: dict[str, Foreign], keep_features: bool) -> dict[str, Argument]:
@@ -208,13 +208,13 @@ def read_sides(
     (first, *_), agreed = sides, []
     for name, side in sides.items():
         if side.spaces[0].n_channels != sides[first].spaces[0].n_channels:
-            raise record.unlike_channels(first, sides[first].spaces[0], name, side.spaces[0])
+            raise stacking.unlike_channels(first, sides[first].spaces[0], name, side.spaces[0])
         spaces = []
         for space in side.spaces:
             space = space if space.data.device == device else moved(space, device)
             space = record.without_origins(space)
             if space.columns is not None:
-                space = record.with_columns_of(space, sides[first].spaces[0], name, first)
+                space = stacking.with_columns_of(space, sides[first].spaces[0], name, first)
             spaces.append(space)
         agreed.append(Argument(spaces, side.is_collection, device))
     return agreed
