@@ -25,6 +25,16 @@ def noisy_copy(rng: np.random.Generator) -> tuple[nx.Graph, np.ndarray]:
     return nx.from_numpy_array(nx.to_numpy_array(graph, order)), kinds[order]
 
 
+def as_graph(hops: np.ndarray, n_edges: int) -> nx.Graph:
+    """A connected graph from mean hops: their shortest tree, and then the shortest other pairs."""
+    pairs = nx.from_numpy_array(hops)
+    graph = nx.minimum_spanning_tree(pairs)
+    for u, v, _ in sorted(pairs.edges(data="weight"), key=lambda edge: edge[2]):
+        if graph.number_of_edges() < n_edges and nx.shortest_path_length(graph, u, v) > 2:
+            graph.add_edge(u, v)  # molecules have rings, but hardly any triangles
+    return nx.from_numpy_array(nx.to_numpy_array(graph, weight=None))
+
+
 def main() -> None:
     args, axes = options(__doc__), panels(2, 4, 2).ravel()
     rng, palette = np.random.default_rng(0), plt.get_cmap("tab10")
@@ -32,8 +42,7 @@ def main() -> None:
     spaces = [Space.from_graph(graph, np.eye(4)[kinds]) for graph, kinds in copies]
 
     mean = barycenter(spaces, loss=FGW(), support="matrix", steps=1 if args.quick else 100, seed=0)
-    hops = mean.space.distances.numpy()
-    graph = nx.from_numpy_array((hops > 0) & (hops < 1.5))  # edges are one hop long
+    graph = as_graph(mean.space.distances.numpy(), molecule()[0].number_of_edges())
 
     for panel, (copy, kinds) in zip(axes, copies, strict=False):
         draw_graph(panel, copy, "noisy input", palette(kinds))

@@ -35,6 +35,7 @@ SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spa
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
 LEAST_RTOL = 1e-14  # float64's own rounding
 WHOLE_SPACING = 1e-2  # where floats lie closer than this, whole numbers are no accident of rounding
+BYTES_PER_PAIR_ENTRY, BYTES_PER_PLAN_ENTRY = 40, 20  # of both matrices at work; of each result
 
 
 class FGWBounds(NamedTuple):
@@ -68,21 +69,25 @@ class HostSpace:
 
 
 class Bounder:
-    """Bounds for single pairs, from spaces that are encoded once."""
+    """Bounds for single pairs, from spaces that are encoded once.
+
+    The caller keeps ``held_bytes`` on the host beside the pair at work.
+    """
 
     def __init__(
-        self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, upper: bool
+        self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, upper: bool, held_bytes: int
     ) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
         self.alpha = alpha if self.loss.fused else 0.0
         # Members are encoded when they are needed, so only the largest pair must fit.
         x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
+        at_work: float = BYTES_PER_PAIR_ENTRY * x.n_channels * (x.size**2 + y.size**2)
         if upper:
             itemsize, fused = torch.float64.itemsize, self.loss.fused
-            n_bytes = dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), x.n_channels)
-            job = "An upper bound between {} and {} points"
-            require_memory(n_bytes, HOST, job, (x.size, y.size), "Take GW or FGW. " + COARSEN)
+            at_work += dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), x.n_channels)
+        job, remedy = "A bound between {} and {} points", "Take GW or FGW, or fewer spaces. "
+        require_memory(at_work + held_bytes, HOST, job, (x.size, y.size), remedy + COARSEN)
 
     def encode(self, member: Record) -> HostSpace:
         space = as_batch(on_host([member])[0], torch.float64)
@@ -120,7 +125,9 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     """
     alpha = checks.number(alpha, "alpha", 0, 1)
     first, second = reading.read_pair(x, y, None)
-    bounder, count = Bounder([first], [second], alpha, True), max(first.count, second.count)
+    count = max(first.count, second.count)
+    plan_bytes = BYTES_PER_PLAN_ENTRY * count * first.size * second.size
+    bounder = Bounder([first], [second], alpha, True, plan_bytes)
     xs, ys = (singles([side]) * (count // side.count) for side in (first, second))
     encode, results = lru_cache(2)(bounder.encode), []  # a side that broadcasts is encoded once
     for u, v in zip(map(encode, xs), map(encode, ys), strict=True):

@@ -28,6 +28,7 @@ N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound s
 MIN_DIRECTIONS = 64  # likewise
 MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the database more often
 MAX_KEPT_ENTRIES = 2**25  # of the candidates' matrices, which later queries may need again
+BYTES_PER_KEPT_ENTRY = {"ftlb": 22, "fgw": 40}
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
 
@@ -134,8 +135,10 @@ def nearest(
     require_float64(device, "nearest")
     refiner = None
     if distance != "sftlb":
-        bounder = Bounder(xs, ys, alpha, distance == "fgw")
-        n_kept = max(1, MAX_KEPT_ENTRIES // max(y.size for y in ys) ** 2 // ys[0].n_channels)
+        entries = sorted((y.n_channels * y.size**2 for y in ys), reverse=True)
+        n_kept = max(1, MAX_KEPT_ENTRIES // entries[0])
+        held = BYTES_PER_KEPT_ENTRY[distance] * sum(entries[:n_kept])
+        bounder = Bounder(xs, ys, alpha, distance == "fgw", held)
         candidate = lru_cache(n_kept)(lambda j: bounder.encode(ys[j]))
         refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
     sliced, members = _certified(alpha, xs[0].n_features, xs[0].n_channels), [Space(y) for y in ys]

@@ -91,3 +91,8 @@ def test_a_flat_mean_of_round_meshes_is_warned_of(loss):
     barycenter([ball], support="matrix", **options)
     flat = Space.from_distances(space(20, 0, dim=2).distances)
     barycenter([flat, nx.cycle_graph(9)], **options)
+
+
+def test_copies_in_unlike_units_keep_their_shape():
+    x = chair(60)
+    assert GW()(barycenter([turned(k * x) for k in (1, 3, 8)], seed=0).points, 4 * x) < 1e-3

@@ -9,7 +9,7 @@ import torch
 import reference
 from helpers import close, every_loss, example, space
 from torch_sftlb import FGW, GW, TLB, Space, barycenter
-from torch_sftlb.barycenter import alternation
+from torch_sftlb.barycenter import couplings
 
 
 def test_the_plans_are_couplings_and_give_the_value(device):
@@ -94,7 +94,7 @@ def test_inputs_give_the_same_mean_one_at_a_time(monkeypatch):
     xs = [example(n, seed)[0] for seed, n in enumerate((9, 9, 7, 9, 7))]
     options = {"loss": FGW(0.3), "lambdas": [1, 2, 3, 4, 5], "seed": 0, "steps": 3}
     together = barycenter(xs, init=example(8, 9)[0], **options)
-    monkeypatch.setattr(alternation, "MAX_BATCH_ENTRIES", 1)
+    monkeypatch.setattr(couplings, "MAX_BATCH_ENTRIES", 1)
     alone = barycenter(xs, init=example(8, 9)[0], **options)
     close(alone.points, together.points)
     close(alone.features, together.features)

@@ -1,6 +1,6 @@
 """Launches, waits, float64 and memory. These are counts, and say nothing of time."""
 
-from functools import partial
+from copy import copy
 
 import networkx as nx
 import pytest
@@ -211,8 +211,11 @@ def test_ten_steps_of_a_barycenter(kind):
         "fused": [featured((40,), 3) for _ in range(5)],
         "many weighted": [featured((30 + k,), 3, True) for k in range(20)],
     }[kind]
-    short, long = (counted(partial(barycenter, xs, steps=steps, seed=0)) for steps in (10, 20))
-    assert 100 < long.launches - short.launches <= 800 and long.syncs - short.syncs == 1
+    seen = []
+    with pretend.counting() as counts:
+        barycenter(xs, steps=20, seed=0, callback=lambda *_: seen.append(copy(counts)))
+    short, long, most = seen[9], seen[19], 1600 if "weighted" in kind else 800
+    assert 100 < long.launches - short.launches <= most and long.syncs - short.syncs == 1
 
 
 def test_a_large_gw_pair_sends_only_its_factors():

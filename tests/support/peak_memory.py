@@ -11,7 +11,19 @@ from pathlib import Path
 import networkx as nx
 import torch
 
-from torch_sftlb import FGW, FTLB, GW, SLB, STLB, TLB, AnchorEnergy, Space, barycenter, fgw_bounds
+from torch_sftlb import (
+    FGW,
+    FTLB,
+    GW,
+    SLB,
+    STLB,
+    TLB,
+    AnchorEnergy,
+    Space,
+    barycenter,
+    fgw_bounds,
+    nearest,
+)
 from torch_sftlb.support import memory
 from torch_sftlb.transport.gromov import search
 
@@ -58,6 +70,10 @@ def clouds(count, n):
     return Space.from_points(torch.randn(count, n, 3, requires_grad=True))
 
 
+def mean(count, n, **options):
+    return barycenter(clouds(count, n), seed=0, steps=2, **options)
+
+
 def band(n):
     vertices = torch.cartesian_prod(torch.arange(n // 2), torch.arange(2))
     return vertices, 2 * torch.arange(n // 2 - 1)[:, None] + torch.tensor([0, 2, 3, 1])
@@ -72,6 +88,14 @@ OTHERS = {
         torch.randn(3, n, 2), support="matrix", loss=STLB(4, 4, seed=0), steps=2
     ),
     "GW barycenter": lambda count, n: barycenter(clouds(count, n), loss=GW(), seed=0, steps=1),
+    "default barycenter": lambda count, n: mean(count, n),
+    "default matrix barycenter": lambda count, n: mean(count, n, support="matrix"),
+    "TLB barycenter": lambda count, n: mean(count, n, loss=TLB()),
+    "SLB barycenter": lambda count, n: mean(count, n, loss=SLB()),
+    "nearest": lambda count, n: nearest(clouds(1, n), clouds(count, n), count),
+    "nearest under FGW": lambda count, n: nearest(
+        clouds(1, n), clouds(count, n), count, distance="fgw"
+    ),
     "bounds": lambda count, n: fgw_bounds(clouds(count, n), clouds(count, n)),
 }
 

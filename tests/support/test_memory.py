@@ -22,7 +22,12 @@ CASES = [
     *([name, "auto", *WEIGHTED] for name in ("TLB", "FGW", "SLB", "STLB")),
     *([name, "auto", *LEARNED] for name in ("TLB", "FGW")),
     ["GW", "torch", *PAIR],
-    ["bounds", "auto", 1, 500, 500],
+    *(["bounds", "auto", *sizes] for sizes in ([1, 500, 500], [20, 200, 200])),
+    ["nearest", "auto", 20, 300, 300],
+    ["nearest under FGW", "auto", 12, 200, 200],
+    *(["default barycenter", "auto", count, 400, 400] for count in (3, 40)),
+    *(["default matrix barycenter", "auto", count, 500, 500] for count in (3, 30)),
+    *([f"{name} barycenter", "auto", 4, 600, 600] for name in ("TLB", "SLB")),
     *(["GW barycenter", "auto", count, 300, 300] for count in (2, 24)),
     *([name, "auto", 1, 1200, 1200] for name in ("graph", "mesh", "matrix barycenter")),
     *([name, "auto", count, 900, 900] for name in ("distances", "coarsened") for count in (1, 3)),
@@ -51,8 +56,10 @@ def test_a_batch_is_refused_where_one_pair_fits(loss, monkeypatch):
             call(side, side)
 
 
-@pytest.mark.parametrize(("count", "size", "n_points"), [(3, 100_000, 50), (2000, 500, 500)])
-def test_a_gw_barycenter_counts_its_inputs(count, size, n_points, monkeypatch):
+@pytest.mark.parametrize(
+    ("count", "size", "loss"), [(3, 100_000, GW(overlap=(1, 0.9))), (2000, 500, GW())]
+)
+def test_a_gw_barycenter_counts_its_inputs(count, size, loss, monkeypatch):
     monkeypatch.setattr(memory, "_capacity", lambda device: 16e9)
-    with pytest.raises(ValueError, match=r"GW barycenter.*GB of memory.*coarsened"):
-        barycenter(torch.randn(count, size, 3), n_points, loss=GW())
+    with pytest.raises(ValueError, match=r"barycenter.*GB of memory.*coarsened"):
+        barycenter(torch.randn(count, size, 3), min(size, 500), loss=loss)

@@ -18,6 +18,7 @@ class Barycenter:
         value: the weighted mean of its squared losses to the inputs.
         history: the value of the best start after each step. It ends in ``value``.
         plans: under GW and FGW, the coupling (n_points, n_k) with each input; otherwise None.
+            Where dense plans would take too much memory, they are sparse COO tensors.
     """
 
     space: Space

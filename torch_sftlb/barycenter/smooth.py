@@ -22,11 +22,12 @@ import torch
 from torch import Tensor
 
 from ..kernels.rows import direct_distances
-from ..losses import FTLB, TLB
 from ..support.memory import map_rows, rows_at, upload
-from ..support.precision import matmul
-from .descent import N_CANDIDATES, WINDOW, Best, Objective, Task, require_finite
-from .starts import Start, stacked
+from ..support.precision import equal_weights, matmul
+from .descent import WINDOW, Best, Descent, Step, require_finite
+from .objective import Objective
+from .starts import even_sample
+from .supports import Start, stacked
 
 WIDTHS = (0.5, 0.25, 0.16)  # of the root mean square radius. Narrower kernels thicken thin parts.
 STAGE_STEPS, MOMENTUM = 40, 0.8
@@ -37,52 +38,55 @@ MAX_SQUARE = 60  # of a distance in kernel widths; beyond it, the kernel stays f
 MAX_SAMPLE = 1024  # points on which the gradient is taken; a step's time grows with their square
 POOR = 1.05  # a start is poor if it begins so far above every input, or ends so above the best
 HARDLY_BETTER = 0.96  # in exact TLB, over the best input
-MAX_EXACT_ARCS = 2**17  # of the plans to all inputs; with more, it is not checked
 
 
-def _sample(points: Tensor, weights: Tensor | None) -> Tensor:
-    """The indices of an equally weighted sample, spread evenly along a k-d tree's leaves."""
-    from scipy.spatial import KDTree
-
-    order = KDTree(points.nan_to_num().cpu().numpy(), leafsize=1).indices
-    mass = np.ones(len(order)) if weights is None else weights.double().cpu().numpy()[order]
-    levels = (np.arange(MAX_SAMPLE) + 0.5) / MAX_SAMPLE * mass.sum()
-    return upload(order[mass.cumsum().searchsorted(levels)], torch.int64, points.device)
-
-
-def _resized(parameters: list[Tensor], model: Tensor) -> list[Tensor]:
-    """At the model's size, since the right shape in other units is a good start."""
+def _resized(parameters: list[Tensor], weights: Tensor | None, length: float) -> list[Tensor]:
+    """With this root mean square distance. Steps that also had to scale a start would bend it."""
     points, *features = parameters
-    size, own_size = (cloud.var(-2, correction=0).sum(-1).sqrt() for cloud in (model, points))
-    centre, factor = points.mean(1, keepdim=True), (size / own_size).nan_to_num(0, 0)
-    return [centre + (points - centre) * factor[:, None, None], *features]
+    mass = (equal_weights(points)[0] if weights is None else weights).to(points.dtype)[:, None]
+    centre = (points * mass).sum(1, keepdim=True)
+    own = (2 * ((points - centre).square() * mass).sum((1, 2), keepdim=True)).sqrt()
+    return [centre + (points - centre) * (length / own).nan_to_num(0, 0), *features]
 
 
 class SmoothDescent:
     """Moves a batch of starts. Without any, it takes the most central input."""
 
-    def __init__(
-        self, task: Task, objective: Objective, own: list[Start], extra: list[Start]
-    ) -> None:
-        self.task, self.objective, self.weights = task, objective, task.sampler.support.weights
-        self.inputs = stacked(task.candidates())
+    def __init__(self, objective: Objective, own: list[Start], extra: list[Start]) -> None:
+        task = self.task = objective.task
+        self.objective, self.weights = objective, task.sampler.support.weights
+        length = task.sampler.units.mean_length
+        self.inputs = _resized(stacked(task.candidates()), self.weights, length)
         self.of_inputs = objective(*self._sampled(self.inputs, self._samples(self.inputs[0])))
         central = Start(*(part[self.of_inputs.argmin()[None]][0] for part in self.inputs))
         self.parameters = stacked([*(own or [central]), *extra])
         self.index = self._samples(self.parameters[0])
-        resized, self.bias = _resized(self.parameters, central.structure), None
+        resized = _resized(self.parameters, self.weights, length)
+        self.bias = None
         if self.index is not None:
             self.bias = objective.bias(self._sampled(resized, self.index), resized)
         self._restart()
         require_finite(self.best.values)
         self.rates, self.is_poor = self._rates(), [False] + [True] * len(extra)
         if own:
-            values = objective(*self._sampled(resized, self.index), bias=self.bias)
-            self.is_poor[:1] = (values > POOR * self.of_inputs.max()).tolist()[: len(own)]
+            self.is_poor[:1] = self._are_poor(resized)[: len(own)]
             better = Best(self.best.values, self.parameters)
-            better.record(values, resized)
+            better.record(objective(*self._sampled(resized, self.index), bias=self.bias), resized)
             self.parameters = better.parameters
             self.gradients = self._evaluated()[1]
+
+    def _are_poor(self, starts: list[Tensor]) -> list[bool]:
+        """By their shapes alone, since the features of a start may be missing or be kept."""
+        features = stacked([self.task.sampler.collapsed()])[1:]
+
+        def values(points: Tensor, index: Tensor | None, bias: Tensor | None) -> Tensor:
+            parameters = [points, *(part.expand(len(points), -1, -1) for part in features)]
+            return self.objective(*self._sampled(parameters, index), bias=bias)
+
+        worst = values(self.inputs[0], self._samples(self.inputs[0]), None).max()
+        return (
+            values(starts[0], self.index, None if features else self.bias) > POOR * worst
+        ).tolist()
 
     def _restart(self) -> None:
         values, self.gradients = self._evaluated()
@@ -91,7 +95,7 @@ class SmoothDescent:
     def _samples(self, points: Tensor) -> Tensor | None:
         if points.shape[1] <= MAX_SAMPLE:
             return None
-        return torch.stack([_sample(cloud, self.weights) for cloud in points])
+        return torch.stack([even_sample(cloud, self.weights, MAX_SAMPLE) for cloud in points])
 
     @staticmethod
     def _sampled(parameters: list[Tensor], index: Tensor | None) -> list[Tensor]:
@@ -112,7 +116,7 @@ class SmoothDescent:
             alone[k] = upload(rng.standard_normal(alone[k].shape), part.dtype, part.device)
             lines = self.objective.encoded(*alone).values
             curvature = 2 * float(lines.square().mean() / alone[k].square().sum(2).mean())
-            rates.append(RATE / curvature if curvature > 0 else 0.0)
+            rates.append(RATE / curvature if curvature > 0 and self.task.moving()[k] else 0.0)
         return rates
 
     def _kernel(self, width: float) -> Tensor:
@@ -132,7 +136,7 @@ class SmoothDescent:
         roots = matmul(kernel, mass[:, None]).clamp(min=1e-12).rsqrt()
         return kernel.mul_(roots).mul_(self._sampled([roots], self.index)[0].mT)
 
-    def _stage(self, width: float) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    def _stage(self, width: float) -> Iterator[Step]:
         kernel, velocities = self._kernel(width), [torch.zeros_like(g) for g in self.gradients]
         before = np.array(self.best.values.tolist())
         for _ in range(1 if all(self.is_poor) else STAGE_STEPS // WINDOW):
@@ -155,26 +159,26 @@ class SmoothDescent:
                 return
             before = best
 
-    def _free_stage(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    def _free_stage(self) -> Iterator[Step]:
         """For the poor starts. The others keep their shape, and may still win."""
-        is_behind = (self.best.values > POOR * self.of_inputs.min()).tolist()
+        # Features that are kept may be all that a start is behind by.
+        limit = POOR * self.of_inputs.min() if self.task.keep is None else torch.inf
+        is_behind = (self.best.values > limit).tolist()
         poor = np.flatnonzero(np.logical_or(self.is_poor, is_behind)).tolist()
         if not poor:
             return
-        free = self.task.descent(self.objective, [part[poor] for part in self.best.parameters])
+        free = Descent(self.objective, [part[poor] for part in self.best.parameters])
         winner = self.winner()[1]
         self.best = Best(self.objective(*winner), winner)
         for value, parameters in free.run():
             self.best.record(value[None], parameters)
             yield self.winner()
 
-    def _exact_stage(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    def _exact_stage(self) -> Iterator[Step]:
         """If it is needed. The values that it yields are still the sliced ones."""
-        spaces, (_, winner) = self.task.spaces, self.winner()
-        n_arcs = winner[0].shape[1] * sum(space.size for space in spaces)
-        if self.index is not None or n_arcs > MAX_EXACT_ARCS or len(spaces) > N_CANDIDATES:
+        winner = self.winner()[1]
+        if self.index is not None or (exact := self.objective.exact()) is None:
             return
-        exact = Objective(self.task, FTLB() if spaces[0].n_features else TLB())
         if exact(*winner) <= HARDLY_BETTER * exact(*self.inputs).min():
             return
         sliced, self.objective, self.parameters = self.objective, exact, winner
@@ -183,14 +187,12 @@ class SmoothDescent:
         for _, best in self._stage(WIDTHS[-1]):
             yield sliced(*best)[0], best
 
-    def winner(self) -> tuple[Tensor, list[Tensor]]:
-        """The best value so far, and its parameters as a batch of one."""
+    def winner(self) -> Step:
         return self.best.winner()
 
-    def run(self) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    def run(self) -> Iterator[Step]:
         """Yield the winner after each step. A large cloud's value is that of its sample."""
         for width in WIDTHS:
             yield from self._stage(width)
         yield from self._free_stage()
-        if self.objective.is_default:
-            yield from self._exact_stage()
+        yield from self._exact_stage()

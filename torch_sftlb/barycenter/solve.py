@@ -1,10 +1,9 @@
-"""``barycenter``: read its arguments, choose a method, and run it step by step."""
+"""``barycenter``: read its arguments, and make a result of what ``methods`` finds."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import islice
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -12,37 +11,24 @@ from torch import Tensor
 
 from ..losses import Loss
 from ..losses.gromov import GromovLoss
-from ..losses.sliced import SlicedLoss
 from ..readers import arrays, labels, validation
 from ..space import Record, Space, SpaceLike, Spaces, reading, record_of
 from ..space.reading import read_one
-from ..space.record import replace, without_weightless
-from ..space.stacking import singles, with_columns_of
+from ..space.record import map_tensors, replace, without_weightless
+from ..space.stacking import singles, unlike_channels, with_columns_of
 from ..support import checks
 from ..support.checks import progress_bar
-from ..support.memory import COARSEN, HOST, require_memory
+from ..support.memory import HOST, upload
 from ..support.precision import no_autocast, require_float64
 from ..support.types import Numbers, PerItem
-from .alternation import Alternation, require_memory_for
-from .descent import Descent, MakeOptimizer, Objective, Task
+from ..transport.plans import Plans
+from . import advice, memory, methods
+from .descent import MakeOptimizer, Step
+from .features import default_for_correspondence
+from .objective import Task, most_central
 from .result import Barycenter
-from .smooth import SmoothDescent
-from .starts import (
-    Points,
-    Sampler,
-    Start,
-    densest_part,
-    matrix_like,
-    measure_units,
-    misfit,
-    stacked,
-)
-
-# Free descent takes so many starts. More escape more local optima, and slow every step.
-N_INPUT_STARTS, N_RANDOM_STARTS = 3, 2
-SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its rough form
-N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8  # inputs; their error; that in one more dimension
-BYTES_PER_MATRIX_ENTRY = 200  # five starts, each with its gradient and Adam's moments
+from .starts import Sampler, measure_units, resized
+from .supports import Part, Points, Start, Support, matrix_like
 
 
 def _read_lambdas(lambdas: Numbers | None, count: int) -> list[float]:
@@ -56,24 +42,43 @@ def _read_lambdas(lambdas: Numbers | None, count: int) -> list[float]:
     return (shares / shares.sum()).tolist()
 
 
-def _read_init(
-    init: SpaceLike | Numbers, n_points: int | None, dim: int | None, as_matrix: bool
-) -> Space:
+def _read_init(init: SpaceLike | Numbers, as_matrix: bool, keep: Part | None) -> Space:
     shape = tuple(getattr(init, "shape", ()))
     is_square = as_matrix and len(shape) == 2 and shape[0] == shape[1]
     space = Space.from_distances(init) if is_square else Space(read_one(init, "init"))  # type: ignore[arg-type]
-    if space.is_batch or not (as_matrix or space.metric == "euclidean"):
+    if space.is_batch or not (as_matrix or keep == "structure" or space.metric == "euclidean"):
         raise ValueError(
             "init must be one Euclidean cloud: (n, dim) points, or such a Space. "
             "With support='matrix' it can be any one space."
         )
-    shape = tuple(record_of(space).data.shape)
-    if (n_points or shape[0], dim or shape[1]) != shape:
-        raise ValueError(
-            f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
-            "Leave those out: init decides them."
-        )
+    if keep == "features" and space.features is None:
+        raise ValueError("keep='features', but init has none. Pass a Space with features as init.")
     return space
+
+
+def _check_options(loss: Loss | None, optimizer: object, callback: object) -> None:
+    if loss is not None and not isinstance(loss, Loss):
+        raise TypeError(f"loss must be a loss of torch_sftlb, such as TLB(), got {loss!r}.")
+    if isinstance(loss, GromovLoss) and loss.settings().overlap[0] < 1:
+        raise ValueError(
+            f"loss has overlap={loss.overlap}, but all of a barycenter must take part. For inputs "
+            f"with outliers, pass overlap=(1, {loss.settings().overlap[1]:g})."
+        )
+    for name, function in (("optimizer", optimizer), ("callback", callback)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
+
+
+def _check_channels(model: Record, init: Space | None, as_matrix: bool, keep: Part | None) -> None:
+    """An ``init`` that is only a start may lack the edge features."""
+    if model.n_channels > 1 and not as_matrix:
+        raise ValueError(
+            "spaces have edge features, which points cannot hold. Pass support='matrix', or build "
+            "the spaces without them."
+        )
+    allowed = {model.n_channels} if keep == "structure" else {1, model.n_channels}
+    if init is not None and record_of(init).n_channels not in allowed:
+        raise unlike_channels("init", record_of(init), "spaces", model)
 
 
 def _dimension(space: Record) -> int:
@@ -81,26 +86,41 @@ def _dimension(space: Record) -> int:
     return space.data.shape[-1] if space.metric else space.dim or 2
 
 
-def _warn_if_flattened(members: list[Space], dim: int) -> None:
-    """A cycle's hops fit no dimension. Only where one more would help is this one at fault."""
-    matrices = [one for one in members if one.metric is None and record_of(one).dim is None]
-    for member in matrices[:: max(1, len(matrices) // N_TESTED)]:
-        error = misfit(member, dim)
-        if error > BAD_FIT and misfit(member, dim + 1) < BETTER_FIT * error:
-            checks.warn(
-                f"dim was not given, so the barycenter has {dim} dimensions, where the inputs' "
-                f"distances are {error:.0%} off. For meshes pass dim=3 or more, and for graphs "
-                f"support='matrix'. If so flat a mean was meant, pass dim={dim}."
-            )
-            return
+def _sampler(
+    members: list[Space],
+    shares: list[float],
+    init: Space | None,
+    shape: tuple[int, int | None],
+    rng: np.random.RandomState,
+    like: Tensor,
+    keep: Part | None,
+) -> Sampler:
+    """For a shape (points, dimensions), which has None for a matrix."""
+    (n_points, dim), weights, origin = shape, None, None
+    if init is not None and not reading.uniform_size([record_of(init)]):
+        weights = init.weights.detach().to(like.device)
+    elif init is None and not all(reading.uniform_size([record_of(one)]) for one in members):
+        central = members[most_central(members, shares, 1)[0]]
+        if not reading.uniform_size([record_of(central)]):
+            chosen, masses = resized(central, n_points, rng)
+            weights, origin = upload(masses, like.dtype, like.device), (central, chosen)
+    form: Support
+    if dim is None:
+        form = matrix_like(
+            [init] if init is not None and keep == "structure" else members, like, weights
+        )
+    else:
+        form = Points(dim, weights)
+    return Sampler(n_points, form, measure_units(members, shares, like.dtype), rng, like, origin)
 
 
 def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
-    is_cloud = isinstance(sampler.support, Points)
-    structure = record_of(init).data if is_cloud else init.distances
-    if is_cloud and not arrays.survives_cast(structure, sampler.like.dtype):
-        structure = structure - structure[0]
-    structure = sampler.support.constrained(structure.to(sampler.like))
+    if isinstance(sampler.support, Points):
+        points = record_of(init).data.detach()
+        is_far = not arrays.survives_cast(points, sampler.like.dtype)
+        structure = (points - points[0] if is_far else points).to(sampler.like)
+    else:
+        structure = sampler.matrix_of(record_of(init))
     if model.features is None or init.features is None:
         return Start(structure, sampler.collapsed().features)
     if init.n_features != model.n_features:
@@ -112,58 +132,42 @@ def _start_at(init: Space, model: Space, sampler: Sampler) -> Start:
     return Start(structure, None if features is None else features.to(sampler.like))
 
 
-def _gromov_starts(task: Task, steps: int, share: float) -> list[Start]:
-    """The central inputs, and a rough barycenter, both under the cheap default loss."""
-    if share < 1:  # outliers in a start would stay, since all of the barycenter takes part
-        task = task._replace(spaces=[densest_part(space, share) for space in task.spaces])
-    objective = Objective(task, None)
-    central = task.central_starts(objective, N_INPUT_STARTS)
-    sliced = task.descent(objective, stacked(central[:1]))
-    for _ in islice(sliced.run(), min(steps, SLICED_START_STEPS)):
-        pass
-    return [*central, Start(*(tensor[0] for tensor in sliced.winner()[1]))]
-
-
-def _method(
-    task: Task,
-    loss: Loss | None,
-    init: Space | None,
-    restarts: int | None,
-    steps: int,
-    optimizer: MakeOptimizer | None,
-) -> SmoothDescent | Descent | Alternation:
-    def with_random(starts: list[Start], default: int) -> list[Start]:
-        count = restarts if restarts is not None else default * (init is None)
-        return starts + [task.sampler.random() for _ in range(count)]
-
-    own = [] if init is None else [_start_at(init, task.spaces[0], task.sampler)]
-    own += task.sampler.perturbed(own[0]) if own and steps else []
-    if not isinstance(loss, GromovLoss):
-        objective = Objective(task, loss)
-        is_cloud = isinstance(task.sampler.support, Points)
-        if is_cloud and isinstance(objective.loss, SlicedLoss) and optimizer is None:
-            return SmoothDescent(task, objective, own, with_random([], 0))
-        starts = own or task.central_starts(objective, N_INPUT_STARTS)
-        return task.descent(objective, stacked(with_random(starts, N_RANDOM_STARTS)), optimizer)
-    if optimizer is None:
-        n_starts = len(own) or min(len(task.spaces), N_INPUT_STARTS) + 1
-        require_memory_for(loss, task, n_starts + (restarts or 0))
-    starts = with_random(own or _gromov_starts(task, steps, loss.settings().overlap[1]), 0)
-    if optimizer is not None:
-        return task.descent(Objective(task, loss), stacked(starts), optimizer)
-    return Alternation(loss, task, starts)
+def _space(task: Task, best: Start, init: Space | None) -> Space:
+    """The part that is kept is a copy of the user's own tensors, in their own types."""
+    record = record_of(task.sampler.support.space(*best))
+    record = replace(record, columns=record_of(task.spaces[0]).columns)
+    if init is None or task.keep is None:
+        return Space(record)
+    given = map_tensors(lambda t: t.detach().to(record.device, copy=True), record_of(init))
+    whole, features = (given, record) if task.keep == "structure" else (record, given)
+    return Space(replace(whole, features=features.features, columns=features.columns))
 
 
 def _all_plans(
-    loss: GromovLoss, space: Space, inputs: list[Record], known: dict[int, Tensor]
+    loss: GromovLoss, space: Space, inputs: list[Record], known: dict[int, Plans], are_dense: bool
 ) -> list[Tensor]:
     """Inputs without a share get a plan too, and points without weight an empty column."""
 
     def plan(k: int, member: Record) -> Tensor:
+        shape, like = (
+            (space.size, member.size),
+            record_of(space).data.new_empty(0, dtype=space.dtype),
+        )
         if k not in known:
-            return loss.plan(space, Space(member))
-        kept = without_weightless(member)[1]
-        return known[k].new_zeros(space.size, member.size).index_copy(1, kept, known[k])
+            return (
+                loss.plan(space, Space(member))
+                if are_dense
+                else loss.match(space, Space(member)).plan
+            )
+        own, kept = known[k], without_weightless(member)[1]
+        if isinstance(own, Tensor):
+            return own.new_zeros(shape).index_copy(1, kept, own)
+        places, mass = (own.rows, kept[own.columns]), own.mass.to(like.dtype)
+        if are_dense:
+            return like.new_zeros(shape).index_put_(places, mass, accumulate=True)
+        return torch.sparse_coo_tensor(
+            torch.stack(places), mass, shape, check_invariants=True
+        ).coalesce()
 
     return [plan(k, member) for k, member in enumerate(inputs)]
 
@@ -177,6 +181,7 @@ def barycenter(
     support: Literal["points", "matrix"] = "points",
     lambdas: PerItem | None = None,
     init: SpaceLike | Numbers | None = None,
+    keep: Part | None = None,
     steps: int = 1000,
     restarts: int | None = None,
     optimizer: MakeOptimizer | None = None,
@@ -189,20 +194,25 @@ def barycenter(
     Under a sliced loss, as by default, the most central input is bent smoothly towards the others,
     so the mean keeps its shape and thin parts. Under another lower bound, or as a matrix, each
     entry descends freely, from several starts. Under :class:`GW` or :class:`FGW`, plans and
-    support are improved in turn. A fused loss moves the features too.
+    support are improved in turn, and large clouds take linear memory. Under a fused loss, each
+    feature is a mean of the inputs' features. A warning says if an input is better than the result.
 
     Args:
         spaces: a list or batch of clouds, matrices, graphs or meshes, of any sizes and weights.
         n_points: by default, the median size of the inputs with a positive ``lambdas``.
         dim: by default, the inputs' largest dimension, with 2 for a matrix. For meshes, pass 3.
         loss: any loss of this package. By default STLB, or SFTLB if the inputs have features, with
-            the mean rule and ``rescale=True``. ``GW(overlap=(1, t))`` may ignore a share 1 - t of
-            each input.
+            the mean rule and ``rescale=True``. With edge features or ``keep="structure"``, the
+            default is GW or FGW. ``GW(overlap=(1, t))`` may ignore a share 1 - t of each input.
         support: ``"points"`` gives a Euclidean cloud. ``"matrix"`` gives a structure matrix, which
-            is symmetric, and has a zero diagonal, if all inputs do. Take it for graphs.
+            is symmetric, and has a zero diagonal, if all inputs do. Take it for graphs. It also
+            averages their edge features.
         lambdas: a weight for each input. They are normalised for you.
         init: your own start, in place of the inputs: points, a Space, or for a matrix support a
-            square matrix.
+            square matrix. The result has its weights, and without ``init`` those of the most
+            central input.
+        keep: ``"structure"`` or ``"features"``. That part of ``init`` comes back exactly as given.
+            The structure includes the edge features.
         steps: the most steps to take. The descent stops sooner once it has converged.
         restarts: the number of random starts. By default none, or 2 in free descent without
             ``init``.
@@ -219,16 +229,7 @@ def barycenter(
         >>> bool(TLB()(mean.space, 2 * square) < 0.01)
         True
     """
-    if loss is not None and not isinstance(loss, Loss):
-        raise TypeError(f"loss must be a loss of torch_sftlb, such as TLB(), got {loss!r}.")
-    if isinstance(loss, GromovLoss) and loss.settings().overlap[0] < 1:
-        raise ValueError(
-            f"loss has overlap={loss.overlap}, but all of a barycenter must take part. For inputs "
-            f"with outliers, pass overlap=(1, {loss.settings().overlap[1]:g})."
-        )
-    for name, function in (("optimizer", optimizer), ("callback", callback)):
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
+    _check_options(loss, optimizer, callback)
     n_points = None if n_points is None else checks.integer(n_points, "n_points")
     dim = None if dim is None else checks.integer(dim, "dim")
     steps, seed = checks.integer(steps, "steps", 0), checks.seed(seed)
@@ -238,56 +239,66 @@ def barycenter(
         raise ValueError(
             f"dim={dim}, but a matrix has no dimension. Leave dim out, or pass support='points'."
         )
+    if keep is not None and checks.choice(keep, "keep", get_args(Part)) and init is None:
+        raise ValueError(f"keep={keep!r} needs init, whose {keep} it keeps. Pass a Space as init.")
 
     device = init.device if isinstance(init, (Tensor, Space)) else HOST  # for arrays and graphs
     (side,) = reading.read_sides({"spaces": spaces}, None if loss is None else loss.fused, device)
     everyone = singles(side.spaces)
-    if everyone[0].n_channels > 1 or (isinstance(init, Space) and init.edge_features is not None):
-        raise ValueError("barycenter cannot average edge features. Build the spaces without them.")
     ordered = labels.rows_in_order(lambdas, labels.of_rows(spaces), "lambdas", "the spaces")
     shares = {k: share for k, share in enumerate(_read_lambdas(ordered, len(everyone))) if share}
     members = [Space(without_weightless(everyone[k])[0]) for k in shares]
     like = torch.empty(0, dtype=reading.working_type(everyone), device=members[0].device)
     require_float64(like.device, "barycenter")
-    own = None if init is None else _read_init(init, n_points, dim, as_matrix)
-    weights = None
+    own = None if init is None else _read_init(init, as_matrix, keep)
     if own is not None:
-        if n_points is None or isinstance(loss, GromovLoss):
+        shape = tuple(record_of(own).data.shape)
+        if (n_points or shape[0], dim or shape[1]) != shape:
+            raise ValueError(
+                f"init has shape {shape}, but n_points={n_points} and dim={dim}. "
+                "Leave those out: init decides them."
+            )
+        if keep is None and (n_points is None or isinstance(loss, GromovLoss)):
             own = Space(without_weightless(record_of(own))[0])
         n_points, dim = record_of(own).data.shape
-        if not reading.uniform_size([record_of(own)]):
-            weights = own.weights.detach().to(like.device)
+        as_matrix = own.metric != "euclidean" if keep == "structure" else as_matrix
+    _check_channels(everyone[0], own, as_matrix, keep)
+    if loss is not None:
+        loss.check_edge_features(everyone[0])
     n_points = n_points or int(np.median([member.size for member in members]))
-    is_dim_guessed = dim is None and not as_matrix
-    dim = dim or max(_dimension(member) for member in everyone)
+    if dim is None and not as_matrix:
+        advice.warn_if_flattened(members, dim := max(map(_dimension, everyone)))
     seed = int(torch.randint(2**32, (), device="cpu")) if seed is None else seed
-    if as_matrix or isinstance(loss, GromovLoss):  # whose plans are dense
-        job, remedy = "A matrix of {} points", "Pass a smaller n_points. " + COARSEN
-        require_memory(BYTES_PER_MATRIX_ENTRY * n_points**2, like.device, job, (n_points,), remedy)
 
-    with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):
-        form = matrix_like(members, like.dtype, weights) if as_matrix else Points(dim, weights)
-        units = measure_units(members, [*shares.values()], like.dtype)
-        sampler = Sampler(n_points, form, units, np.random.RandomState(seed), like)
-        task = Task(members, [*shares.values()], sampler, seed)
-        method = _method(task, loss, own, restarts, steps, optimizer)
-        if is_dim_guessed:
-            _warn_if_flattened(members, dim)
-        (value, best), history = method.winner(), []
-        with progress_bar(progress, steps, "barycenter", "step") as bar:
-            for step, (value, best) in enumerate(islice(method.run(), steps)):
-                history.append(value)
-                if callback is not None:
-                    callback(step, form.constrained(best[0][0]), value)
-                bar.update()
-        record = record_of(form.space(*(tensor[0] for tensor in best)))
-        space = Space(replace(record, columns=record_of(members[0]).columns))
-        known = {}
-        if isinstance(method, Descent):
-            method.warn_if_worse()
-        elif isinstance(method, SmoothDescent) and method.index is not None:
-            history[-1:] = [value := method.objective(*best)[0]]  # of all points, not of a sample
-        elif isinstance(method, Alternation):
-            known = dict(zip(shares, method.plans(), strict=True))
-        plans = _all_plans(loss, space, everyone, known) if isinstance(loss, GromovLoss) else None
-    return Barycenter(space, value, torch.stack(history or [value]), plans)
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        no_autocast(like.device),
+        progress_bar(progress, steps, "barycenter", "step") as bar,
+    ):
+        form, rng = (n_points, None if as_matrix else dim), np.random.RandomState(seed)
+        sampler = _sampler(members, [*shares.values()], own, form, rng, like, keep)
+        task = Task(members, [*shares.values()], sampler, seed, keep, tick=lambda: bar.update(0))
+        if loss is None and (keep == "structure" or everyone[0].n_channels > 1):
+            loss = default_for_correspondence(task)
+        n_starts = methods.n_starts(task, loss, own is not None, restarts)
+        memory.require_memory_for(task, loss, n_starts, optimizer is not None)
+        start = None if own is None else _start_at(own, members[0], sampler)
+        if own is not None and start is not None and keep == "structure" and not own.n_features:
+            start = methods.with_borrowed_features(task, loss, start)
+        options = methods.Options(start, restarts, steps, optimizer)
+
+        def report(step: int, reached: Step) -> None:
+            if callback is not None:
+                callback(step, sampler.support.shown(reached[1][0][0]), reached[0])
+            bar.update()
+
+        best, history, known, complaint = methods.minimised(task, loss, options, report)
+        space, plans = _space(task, best, own), None
+        if isinstance(loss, GromovLoss):
+            are_dense = memory.returns_dense_plans(task, loss, n_starts)
+            by_input = dict(zip(shares, known or [], strict=False))
+            plans = _all_plans(loss, space, everyone, by_input, are_dense)
+    if complaint is not None:
+        advice.warn_of_rival(float(history[-1]), *complaint, [*shares])
+    return Barycenter(space, history[-1], torch.stack(history), plans)

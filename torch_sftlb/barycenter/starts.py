@@ -1,8 +1,8 @@
-"""What a barycenter is made of, points or a matrix, and its starts: random, or from an input.
+"""The starts of a barycenter: random ones, and those made from an input.
 
-A start from an input is a systematic sample by its weights. A matrix becomes points by classical
-scaling (Torgerson, 1952). No gradient separates repeated points or leaves a plane, so those get a
-little noise.
+A start from an input is a systematic sample by the input's weights. A matrix becomes points by
+classical scaling (Torgerson, 1952). No gradient separates repeated points or leaves a plane, so
+those get a little noise.
 """
 
 from typing import NamedTuple
@@ -12,16 +12,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..space import Batch, Space, as_batch, record_of
+from ..space import Batch, Record, Space, as_batch, record_of
 from ..space.groups import like_groups
-from ..space.record import replace, without_weightless
+from ..space.record import at_points, replace, without_weightless
 from ..support.memory import upload
-from ..support.precision import equal_weights, matmul
-from ..support.types import Metric
+from ..support.precision import equal_weights
+from ..support.types import Array
+from .supports import Matrix, Points, Start, Support
 
-N_MAJORISATIONS = 10  # per step: more fit the plans closer, but the plans change anyway
-SYMMETRY_ROUNDING = 1e-5  # of the largest entry
-DIAGONAL_FACTOR = 100  # on that, since the diagonal of torch.cdist is the root of a rounding error
 JITTER = 0.02  # of the typical distance
 FLAT = 2e-4  # of the typical distance: a cloud that is thinner counts as flat
 MAX_TESTED = 150  # points of an input, to see how well it fits a dimension
@@ -32,76 +30,21 @@ SPREAD = 0.25, 0.5  # the least and the most of the way to a neighbour that a re
 ZERO_EIGENVALUE = 1e-12  # of the largest. Rounding leaves such, and their roots are not tiny.
 
 
-class Points(NamedTuple):
-    dim: int
-    weights: Tensor | None
+class FeatureRange(NamedTuple):
+    """Each is (d,), over the points of all inputs."""
 
-    def space(self, structure: Tensor, features: Tensor | None = None) -> Space:
-        return Space.from_points(structure, features, self.weights, validate=False)
-
-    def constrained(self, structure: Tensor) -> Tensor:
-        return structure
-
-    def fitted(self, structure: Tensor, wanted: Tensor) -> Tensor:
-        """Points whose distances come closer to the wanted ones, by Guttman's majorisation."""
-        targets = ((wanted + wanted.T) / 2).clamp(min=0) * self.space(structure).weights
-        for _ in range(N_MAJORISATIONS):
-            distances = self.space(structure).distances
-            ratios = targets / distances.masked_fill(distances == 0, torch.inf)
-            structure = ratios.sum(1, keepdim=True) * structure - matmul(ratios, structure)
-        return structure
-
-
-class Matrix(NamedTuple):
-    symmetric: bool
-    hollow: bool  # its diagonal is zero
-    weights: Tensor | None
-
-    def space(self, structure: Tensor, features: Tensor | None = None) -> Space:
-        matrix = self.constrained(structure)
-        return Space.from_distances(matrix, features, self.weights, validate=False)
-
-    def constrained(self, structure: Tensor) -> Tensor:
-        matrix = (structure + structure.mT) / 2 if self.symmetric else structure
-        if not self.hollow:
-            return matrix
-        return matrix.masked_fill(torch.eye(matrix.shape[-1], device=matrix.device) > 0, 0)
-
-    def fitted(self, structure: Tensor, wanted: Tensor) -> Tensor:
-        return self.constrained(wanted)
-
-
-Support = Points | Matrix
-
-
-def matrix_like(spaces: list[Space], dtype: torch.dtype, weights: Tensor | None) -> Matrix:
-    """A matrix that is symmetric, or has a zero diagonal, if all of these do."""
-    stored = [record_of(space) for space in spaces if space.metric is None]
-    matrices = [as_batch(record, dtype).matrix()[0] for record in stored]
-    limits = [(matrix, SYMMETRY_ROUNDING * matrix.abs().max()) for matrix in matrices]
-    symmetric = all((matrix - matrix.T).abs().max() <= limit for matrix, limit in limits)
-    hollow = all(
-        matrix.diagonal().abs().max() <= DIAGONAL_FACTOR * limit for matrix, limit in limits
-    )
-    return Matrix(symmetric, hollow, weights)
-
-
-class Start(NamedTuple):
-    structure: Tensor  # points, or a matrix
-    features: Tensor | None = None
-
-
-def stacked(starts: list[Start]) -> list[Tensor]:
-    fields = zip(*starts, strict=True)
-    return [torch.stack(list(field)) for field in fields if field[0] is not None]
+    mean: Tensor
+    lowest: Tensor
+    highest: Tensor
 
 
 class Units(NamedTuple):
     """The inputs' scales, which all defaults are relative to."""
 
     length: float  # root mean square of the structure
-    feature_mean: Tensor | None
-    feature_spread: float
+    mean_length: float  # the mean of that root over the inputs
+    feature_spread: float = 0.0  # root mean variance of a feature
+    features: FeatureRange | None = None
 
 
 def _row_moments(space: Batch, weights: Tensor) -> Tensor:
@@ -109,27 +52,33 @@ def _row_moments(space: Batch, weights: Tensor) -> Tensor:
     if space.rows.points and not space.rows.squared:  # twice the variance, without any matrix
         points = space.rows.data.double()
         return 2 * (points - (points * weights[..., None]).sum(1, keepdim=True)).square().sum(2)
-    return space.rows.mean_squares(weights)
+    return space.rows.mean_squares(weights).unflatten(1, (space.n_channels, -1)).sum(1)
 
 
 def measure_units(spaces: list[Space], lambdas: list[float], dtype: torch.dtype) -> Units:
-    squares, features, masses = [], [], []
+    squares, input_shares, features, masses = [], [], [], []
     for group in like_groups([record_of(space) for space in spaces]):
         space = as_batch(group.batch(group.positions), dtype)
         shares = upload([lambdas[k] for k in group.positions], torch.float64, spaces[0].device)
         weights = space.exact_weights()
-        weights = equal_weights(space.rows.data) if weights is None else weights
-        squares.append(_row_moments(space, weights).flatten())
+        weights = (
+            equal_weights(space.rows.data[:, : group.shape.size]) if weights is None else weights
+        )
+        squares.append((_row_moments(space, weights) * weights).sum(1))
+        input_shares.append(shares)
         masses.append((shares[:, None] * weights).flatten())
         if space.features is not None:
-            features.append(space.features.flatten(0, 1).double())
-    mass = torch.cat(masses)
-    length = float(mass @ torch.cat(squares)) ** 0.5
+            features.append(space.features.flatten(0, 1))
+    mass, shares, sizes = map(torch.cat, (masses, input_shares, squares))
+    lengths = torch.stack([(shares @ sizes).sqrt(), shares @ sizes.sqrt()]).tolist()
     if not features:
-        return Units(length, None, 0.0)
-    mean = mass @ torch.cat(features)
-    variances = mass @ (torch.cat(features) - mean).square()
-    return Units(length, mean.to(dtype), float(variances.mean()) ** 0.5)
+        return Units(*lengths)
+    every = torch.cat(features)
+    lowest, highest, wide = every.amin(0), every.amax(0), every.double()
+    mean = mass @ wide
+    spread = float((mass @ wide.sub_(mean).square_()).mean()) ** 0.5
+    mean = mean.to(dtype).clamp(lowest, highest)
+    return Units(lengths[0], lengths[1], spread, FeatureRange(mean, lowest, highest))
 
 
 def _weights(member: Space) -> Tensor:
@@ -149,13 +98,70 @@ def densest_part(member: Space, share: float) -> Space:
     return Space(without_weightless(part)[0])
 
 
-def _matrix(data: Tensor, metric: Metric | None) -> Tensor:
-    return Space.from_points(data, metric=metric, validate=False).distances if metric else data
+def _drawn(weights: Array, levels: Array, rng: np.random.RandomState) -> Array:
+    """Systematic sampling: in a random order, the points at these levels of cumulative weight."""
+    order = rng.permutation(len(weights))
+    cumulative = weights[order].cumsum()
+    return order[cumulative.searchsorted(levels * cumulative[-1]).clip(max=len(weights) - 1)]
 
 
-def _part(member: Space, index: Tensor) -> Tensor:
-    data = record_of(member).data
-    return data[index] if member.metric else data[index[:, None], index]
+def _even_levels(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
+
+
+def drawn_points(member: Space, count: int) -> Tensor:
+    """The indices of an equally weighted sample, in which a heavy point may appear again."""
+    chosen = _drawn(_weights(member).cpu().numpy(), _even_levels(count), np.random.RandomState(0))
+    return upload(chosen, torch.int64, member.device)
+
+
+def resized(member: Space, count: int, rng: np.random.RandomState) -> tuple[Array, Array]:
+    """So many of a space's points, with weights that stand for those of all its points.
+
+    For more points, the heaviest are split. For fewer, the heaviest keep their weights, and the
+    others are sampled (Fearnhead and Clifford, 2003).
+    """
+    weights = _weights(member).cpu().numpy()
+    if count >= member.size:
+        wanted = weights * (count - member.size)
+        copies = 1 + np.diff(wanted.cumsum().round(), prepend=0).astype(int)
+        return np.arange(member.size).repeat(copies), (weights / copies).repeat(copies)
+    order = np.argsort(-weights, kind="stable")
+    # With k points kept, each sampled point stands for an equal share of the remaining weight.
+    shares = weights[order][::-1].cumsum()[::-1][:count] / np.arange(count, 0, -1)
+    k = int(np.argmax(weights[order[:count]] <= shares))
+    light = order[k:][_drawn(weights[order[k:]], _even_levels(count - k), rng)]
+    return np.r_[order[:k], light], np.r_[weights[order[:k]], np.full(count - k, shares[k])]
+
+
+def even_sample(points: Tensor, weights: Tensor | None, count: int) -> Tensor:
+    """The indices of an equally weighted sample, spread evenly along a k-d tree's leaves."""
+    from scipy.spatial import KDTree
+
+    order = KDTree(points.nan_to_num().cpu().numpy(), leafsize=1).indices
+    mass = np.ones(len(order)) if weights is None else weights.double().cpu().numpy()[order]
+    chosen = order[mass.cumsum().searchsorted(_even_levels(count) * mass.sum())]
+    return upload(chosen, torch.int64, points.device)
+
+
+def _part(member: Space, chosen: Array) -> Record:
+    return at_points(record_of(member), upload(chosen, torch.int64, member.device))
+
+
+def thinned(member: Space, count: int) -> Space:
+    """A sample of a space that has more than so many points."""
+    if member.size <= count:
+        return member
+    chosen, weights = resized(member, count, np.random.RandomState(0))
+    part = _part(member, chosen)
+    if part.uniform:
+        return Space(part)
+    return Space(replace(part, weights=upload(weights, member.dtype, member.device)))
+
+
+def _matrices(part: Record, dtype: torch.dtype) -> Tensor:
+    """(C n, n), whatever the weights."""
+    return as_batch(replace(part, weights=None), dtype).matrix()[0]
 
 
 def classical_scaling(distances: Tensor, dim: int) -> Tensor:
@@ -169,10 +175,10 @@ def classical_scaling(distances: Tensor, dim: int) -> Tensor:
 
 def misfit(member: Space, dim: int) -> float:
     """The relative error of some of a matrix's entries, as distances in ``dim`` dimensions."""
-    index = np.linspace(0, member.size - 1, min(member.size, MAX_TESTED)).round()
-    wanted = _part(member, upload(index, torch.int64, member.device)).cpu().double()
-    points = Points(dim, None).fitted(classical_scaling(wanted, dim), wanted)
-    return float((_matrix(points, "euclidean") - wanted).norm() / wanted.norm())
+    chosen = np.linspace(0, member.size - 1, min(member.size, MAX_TESTED)).round()
+    wanted, flat = _part(member, chosen).data.cpu().double(), Points(dim, None)
+    points = flat.fitted(classical_scaling(wanted, dim), wanted)
+    return float((flat.space(points).distances - wanted).norm() / wanted.norm())
 
 
 class Sampler(NamedTuple):
@@ -183,45 +189,58 @@ class Sampler(NamedTuple):
     units: Units
     rng: np.random.RandomState
     like: Tensor
+    origin: tuple[Space, Array] | None = None  # the input and points whose weights the support has
 
     def _noise(self, columns: int, scale: float) -> Tensor:
         noise = scale * self.rng.standard_normal((self.n_points, columns))
         return torch.from_numpy(noise).to(self.like)
 
+    def _with_all_channels(self, structure: Tensor) -> Tensor:
+        """The channels that a matrix lacks are zero."""
+        if isinstance(self.support, Points):
+            return structure
+        return pad(structure, (0, 0, 0, len(self.support.hollow) * self.n_points - len(structure)))
+
     def random(self) -> Start:
         dim = self.support.dim if isinstance(self.support, Points) else RANDOM_DIM
-        points = self._noise(dim, self.units.length / (2 * dim) ** 0.5)
-        structure = points if isinstance(self.support, Points) else _matrix(points, "euclidean")
-        mean = self.units.feature_mean
-        if mean is None:
+        structure = self._noise(dim, self.units.length / (2 * dim) ** 0.5)
+        if isinstance(self.support, Matrix):
+            structure = self._with_all_channels(Points(dim, None).space(structure).distances)
+        if self.units.features is None:
             return Start(structure, None)
+        mean = self.units.features.mean
         return Start(structure, mean + self._noise(len(mean), self.units.feature_spread))
 
     def collapsed(self) -> Start:
-        mean = self.units.feature_mean
-        features = None if mean is None else mean.expand(self.n_points, -1)
+        known = self.units.features
         width = self.support.dim if isinstance(self.support, Points) else self.n_points
-        return Start(self.like.new_zeros(self.n_points, width), features)
+        structure = self._with_all_channels(self.like.new_zeros(self.n_points, width))
+        return Start(structure, None if known is None else known.mean.expand(self.n_points, -1))
 
-    def _resample(self, member: Space) -> np.ndarray:
-        """Systematic sampling: each point appears as often as its weight says, give or take one."""
-        order = self.rng.permutation(member.size)
-        cumulative = _weights(member).cpu().numpy()[order].cumsum()
-        levels = (np.arange(self.n_points) + 0.5) / self.n_points
-        return np.sort(order[cumulative.searchsorted(levels).clip(max=member.size - 1)])
+    def matrix_of(self, space: Record) -> Tensor:
+        matrices = _matrices(space, self.like.dtype).to(self.like.device)
+        return self.support.constrained(self._with_all_channels(matrices))
+
+    def _resampled(self, member: Space) -> Array:
+        """Each point appears as often as its weight says, give or take one."""
+        if self.origin is not None and record_of(member).data is record_of(self.origin[0]).data:
+            return self.origin[1]
+        weights = _weights(member).cpu().numpy()
+        if self.support.weights is None:
+            return np.sort(_drawn(weights, _even_levels(self.n_points), self.rng))
+        own = self.support.weights.double().cpu().numpy()
+        return _drawn(weights, (own.cumsum() - own / 2) / own.sum(), self.rng)
 
     def from_input(self, member: Space, *, may_stay_flat: bool) -> Start:
-        chosen = self._resample(member)
-        index, dtype = torch.from_numpy(chosen).to(self.like.device), self.like.dtype
-        data = _part(member, index)
-        features = None if member.features is None else member.features[index].to(dtype)
+        part, dtype = _part(member, self._resampled(member)), self.like.dtype
+        features = None if part.features is None else part.features.to(dtype)
         if not isinstance(self.support, Points):
-            return Start(self.support.constrained(_matrix(data.to(dtype), member.metric)), features)
+            return Start(self.matrix_of(part), features)
         dim = self.support.dim
-        if member.metric == "euclidean" and data.shape[1] <= dim:
-            points = data.to(dtype) - data.to(dtype).mean(0)
+        if member.metric == "euclidean" and part.data.shape[1] <= dim:
+            points = part.data.to(dtype) - part.data.to(dtype).mean(0)
         else:
-            points = classical_scaling(_matrix(data.to(dtype), member.metric), dim)
+            points = classical_scaling(_matrices(part, dtype), dim)
         points = self._spread(pad(points, (0, dim - points.shape[1])))
         points = points + self._noise_on_repeats(points)
         points = points if may_stay_flat else points + self._noise_across_plane(points)
@@ -262,7 +281,7 @@ class Sampler(NamedTuple):
         """
         if not start.structure.isfinite().all():
             return []
-        noise = self._noise_on_repeats(start.structure)
+        noise = self._with_all_channels(self._noise_on_repeats(start.structure[: self.n_points]))
         if isinstance(self.support, Points):
             noise = noise + self._noise_across_plane(start.structure)
         noisy = self.support.constrained(start.structure + noise)

@@ -82,7 +82,7 @@ class Loss(nn.Module):
         """Encode a collection, a bounded number of like members at a time."""
         groups = like_groups([record_of(space) for space in side])
         if self._takes_buckets and side[0].device.type == "cuda":
-            groups = in_buckets(groups, self._entries_per_point)
+            groups = in_buckets(groups, self.entries_per_point)
         return self._encoded_groups(groups, encode, dtype)
 
     def _for_matrix(
@@ -102,7 +102,7 @@ class Loss(nn.Module):
             entries = (
                 n
                 * group.side[0].n_channels
-                * max(self._entries_per_point(n), group.shape.width // COLUMNS_PER_ENTRY)
+                * max(self.entries_per_point(n), group.shape.width // COLUMNS_PER_ENTRY)
             )
             count = max(1, min(CHUNK_ENTRIES // entries, MAX_CHUNK_MEMBERS))
             for start in range(0, len(group.positions), count):
@@ -114,8 +114,8 @@ class Loss(nn.Module):
     def _chunk(self, positions: Tensor, members: Record, encoding: Encoding) -> Chunk:
         return Chunk(positions, members.size, encoding)
 
-    def compare_all(self, xs: list[Chunk], ys: list[Chunk], dtype: torch.dtype) -> Tensor:
-        """The squared distances (N, M) between two results of :meth:`encode_all`."""
+    def compare_all(self, xs: list[Chunk], ys: list[Chunk] | None, dtype: torch.dtype) -> Tensor:
+        """The squared distances (N, M) between two results of :meth:`encode_all`, or within one."""
         squared = partial(root, degree=self.p / 2)
         return assemble(xs, ys, self._blocks, self.compare, squared, dtype, False, None)
 
@@ -123,7 +123,7 @@ class Loss(nn.Module):
         """The work of a distance matrix. A loss overrides this if all pairs can be had faster."""
         return pairwise.by_pairs(self.compare, pairwise.chunk_pairs(xs, ys), max_side)
 
-    def _entries_per_point(self, n: int) -> int:
+    def entries_per_point(self, n: int) -> int:
         """Roughly the size of an encoding, per point."""
         return n
 
@@ -132,7 +132,7 @@ class Loss(nn.Module):
             return cost.masked_fill(cost == 0, 0)
         return root(cost, self.p / 2 if self.squared else self.p)
 
-    def _check_edge_features(self, space: Record) -> None:
+    def check_edge_features(self, space: Record) -> None:
         if space.n_channels > 1 and not (self._takes_edge_features and self.p == 2):
             raise ValueError(
                 f"{type(self).__name__} with p={self.p:g} cannot compare edge features. Take STLB, "
@@ -141,12 +141,12 @@ class Loss(nn.Module):
 
     def _read_pair(self, x: Spaces, y: Spaces) -> tuple[Record, Record]:
         pair = reading.read_pair(x, y, self.fused)
-        self._check_edge_features(pair[0])
+        self.check_edge_features(pair[0])
         return pair
 
     def _read_sides(self, given: dict[str, Spaces]) -> list[Argument]:
         sides = reading.read_sides(given, self.fused)
-        self._check_edge_features(sides[0].spaces[0])
+        self.check_edge_features(sides[0].spaces[0])
         return sides
 
     def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:

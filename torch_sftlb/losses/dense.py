@@ -127,7 +127,7 @@ class DenseLoss(Loss):
                 f"{type(self).__name__} takes no cost. Use FTLB or FGW, which weigh it."
             )
         first, second = reading.read_pair(x, y, False)
-        self._check_edge_features(first)
+        self.check_edge_features(first)
         return reading.with_cost(first, second, cost), second
 
     def _with_roots(self, totals: Tensor, x: Record) -> Tensor:
@@ -186,7 +186,7 @@ class DenseLoss(Loss):
             return
         spaces = [record_of(space) for space in (xs if ys is xs else [*xs, *ys])]
         n, m = (max(space.size for space in side) for side in (xs, ys))
-        entries = [k.size * self._entries_per_point(k.size) for s in spaces for k in shapes(s)]
+        entries = [k.size * self.entries_per_point(k.size) for s in spaces for k in shapes(s)]
         self._check_memory(spaces, Counter([(n, m)]), dtype, sum(sorted(entries)[:-2]))
 
     def _encoded_pairs(

@@ -88,7 +88,7 @@ class GromovLoss(DenseLoss):
     def _may_factor(self, size: int) -> bool:
         return dispatch.may_factor(size, self._settings())
 
-    def _entries_per_point(self, n: int) -> int:
+    def entries_per_point(self, n: int) -> int:
         return N_HELD if self._may_factor(n) else n
 
     def _device_bytes(self, job: Workload) -> float:

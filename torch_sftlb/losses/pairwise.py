@@ -46,7 +46,10 @@ class Chunk(NamedTuple):
         return self.positions.shape[0]
 
     def at(self, index: slice | Tensor) -> "Chunk":
-        encoding = map_tensors(lambda tensor: tensor[index], self.encoding)
+        def taken(tensor: Tensor) -> Tensor:
+            return tensor[index] if isinstance(index, slice) else tensor.index_select(0, index)
+
+        encoding = map_tensors(taken, self.encoding)
         sizes = self.sizes[index] if self.sizes and isinstance(index, slice) else None
         return Chunk(self.positions[index], self.size, encoding, sizes)
 

@@ -87,7 +87,7 @@ class ProfileLoss(DenseLoss):
     def _self_cost(self, side: Profiles) -> Tensor | None:
         return None
 
-    def _entries_per_point(self, n: int) -> int:
+    def entries_per_point(self, n: int) -> int:
         return self.n_quantiles or n
 
     def _device_bytes(self, job: Workload) -> float:

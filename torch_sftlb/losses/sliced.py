@@ -223,7 +223,7 @@ class SlicedLoss(LineLoss):
                 recipe = recipe._replace(alpha=current(recipe.alpha, dtype, space.device))
             return Lift(lifted(space, dtype, rule, self.backend), recipe)
 
-    def _entries_per_point(self, n: int) -> int:
+    def entries_per_point(self, n: int) -> int:
         return max(self.n_projections, self.n_quantiles or n)
 
     def embed(self, xs: Spaces, length: int | None = None) -> Tensor:

@@ -76,7 +76,7 @@ class FLB(_Summary):
 
         return encode
 
-    def _entries_per_point(self, n: int) -> int:
+    def entries_per_point(self, n: int) -> int:
         return ECCENTRICITY_ENTRIES
 
 

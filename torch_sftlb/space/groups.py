@@ -13,6 +13,7 @@ MAX_BUCKETED_ENTRIES = 2**22  # a larger group keeps a card busy for longer than
 # A bucket's sizes end at this times its smallest, plus the slack. More pad more, and launch less.
 BUCKET_RATIO, BUCKET_SLACK = 1.5, 16
 SIZE_STEP, MAX_PADDED_TOGETHER = 8, 1024  # small spaces are padded to multiples of this; members
+MAX_SHORT_COLLECTION, SHORT_SIZE_STEP = 64, 32  # for so few members, calls cost more than padding
 
 
 def _positions(keys: Iterable[Hashable]) -> list[list[int]]:
@@ -63,8 +64,10 @@ def in_buckets(groups: Sequence[Group], entries_per_point: Callable[[int], int])
 def in_steps(groups: Sequence[Group], most_padded: int) -> list[Group]:
     """Join groups of up to ``most_padded`` points whose sizes round up to the same multiple."""
     groups = sorted(groups, key=lambda group: group.shape.size)
+    is_short = sum(len(group.positions) for group in groups) <= MAX_SHORT_COLLECTION
+    step = SHORT_SIZE_STEP if is_short else SIZE_STEP
     keys = [
-        (-(-shape.size // SIZE_STEP), side[0 if side[0].is_batch else positions[0]].metric)
+        (-(-shape.size // step), side[0 if side[0].is_batch else positions[0]].metric)
         if shape.size <= most_padded
         else k
         for k, (side, shape, positions) in enumerate(groups)

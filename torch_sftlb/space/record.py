@@ -160,16 +160,21 @@ def without_origins(space: Record) -> Record:
     return space if has_none else replace(space, indices=None, cells=None, origins=None)
 
 
+def at_points(space: Record, index: Tensor) -> Record:
+    """Some points of a single space, without their origins."""
+    rest = indexed(replace(without_origins(space), alpha=None), index)
+    data = rest.data if space.metric else rest.data[:, index]
+    edges = None if rest.edge_features is None else rest.edge_features[:, index]
+    return replace(rest, data=data, edge_features=edges, alpha=space.alpha)
+
+
 def without_weightless(space: Record) -> tuple[Record, Tensor]:
     """A single space without its points of zero weight, and where the others stood in it."""
     if space.weights is None or bool((space.weights > 0).all()):
         return space, torch.arange(space.size, device=space.device)
     kept = (space.weights != 0).nonzero()[:, 0]
-    rest, weights = indexed(without_origins(space), kept), space.weights[kept]
-    data = rest.data if space.metric else rest.data[:, kept]
-    edges = None if rest.edge_features is None else rest.edge_features[:, kept]
-    uniform = bool((weights == weights[0]).all())
-    return replace(rest, data=data, edge_features=edges, uniform=uniform), kept
+    weights = space.weights[kept]
+    return replace(at_points(space, kept), uniform=bool((weights == weights[0]).all())), kept
 
 
 def distinct_shapes(space: Record) -> tuple[Shape, ...]:

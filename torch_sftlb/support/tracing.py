@@ -11,6 +11,7 @@ one node of autograd's graph, where the definition would be dozens.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar, cast
 
 import torch
@@ -81,6 +82,11 @@ def is_eager() -> bool:
         or forward_ad._current_level >= 0
         or torch._C._get_tracing_state()
     )
+
+
+def untracked() -> AbstractContextManager[Any]:
+    """As ``no_grad``, but short operations take less time. Autograd cannot save their results."""
+    return torch.inference_mode() if is_eager() else torch.no_grad()
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -80,3 +80,9 @@ def times(plans: Plans, matrices: Tensor, n: int) -> Tensor:
     table, weights = matrices.flatten(0, 1), mass.flatten()
     sums = embedding_bag(index.flatten(), table, starts, mode="sum", per_sample_weights=weights)
     return sums.view(count, n, -1)
+
+
+def by_rows(arcs: Arcs) -> Arcs:
+    """A batch's arcs, sorted by row."""
+    order = arcs.rows.argsort(dim=1, stable=True)
+    return Arcs(*(part.gather(1, order) for part in arcs))

@@ -19,7 +19,6 @@ from ...support.memory import (
     expanded,
     has_memory,
     map_tensors,
-    members_at,
     tensors_of,
     to_device,
 )
@@ -28,12 +27,13 @@ from .. import entropic, exact
 from ..exact import with_weight_gradients
 from ..plans import Arcs, arcs_of, as_dense
 from . import factored, search
-from .choice import Hints
+from .choice import NO_HINTS, Hints
 from .factors import LazyNetwork, as_lazy
 from .frank_wolfe import TO_CONVERGENCE, descend, potentials
 from .pairs import Pairs, with_linear_cost
 from .preparation import Prepared, prepare
 from .problem import Network, Problem, Settings, cost_of, linear_cost, shifted_cost
+from .tables import FactoredSide
 
 Encoded: TypeAlias = Prepared | LazyNetwork
 
@@ -85,6 +85,14 @@ def _dense_pairs(x: Prepared, y: Prepared, settings: Settings) -> Pairs:
     return with_linear_cost(x, y, settings.alpha)
 
 
+def _dense_need(x: LazyNetwork, y: LazyNetwork, settings: Settings) -> tuple[float, bool]:
+    """The bytes that the dense search would take for one pair, and whether it has them."""
+    like, n, m = x.data(), x.n_points(), y.n_points()
+    needed = dense_bytes(n, m, like.itemsize, x.features is not None, settings, 1)
+    on_host = exact.DOWNLOADED_BYTES * n * m
+    return needed, has_memory(needed, like.device) and has_memory(on_host, HOST)
+
+
 def _by_factors(
     x: Encoded, y: Encoded, settings: Settings, hints: Hints | None, advance: Callable[[], object]
 ) -> factored.Solution | None:
@@ -92,12 +100,10 @@ def _by_factors(
     if isinstance(x, Prepared) and (isinstance(y, Prepared) or x.cost is not None):
         return None
     u, v = as_lazy(x), as_lazy(y)
-    like, n, m = u.data(), u.n_points(), v.n_points()
-    needed = dense_bytes(n, m, like.itemsize, u.features is not None, settings, 1)
-    fits = has_memory(needed, like.device) and has_memory(exact.DOWNLOADED_BYTES * n * m, HOST)
+    needed, fits = _dense_need(u, v, settings)
     found = factored.solve(u, v, settings.alpha, fits, hints, advance)
     if isinstance(found, str):
-        _announce_dense_search(n, m, needed, found)
+        _announce_dense_search(u.n_points(), v.n_points(), needed, found)
     return None if isinstance(found, str) else found
 
 
@@ -190,14 +196,32 @@ def match(
 
 @torch.no_grad()
 def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
-    """One step further: by sweeps if all pairs have good factors, or else by a dense step."""
-    (_, n, m), swept = plans.shape, []
-    for k, plan in enumerate(plans if may_factor(max(n, m), settings) else []):
-        u, v = (as_lazy(members_at(side, [k])) for side in (x, y))
-        if isinstance(tables := factored.tables_for(u, v, settings.alpha, True), str):
-            break
-        swept.append(as_dense(tables.refined(arcs_of(plan)), n, m).to(plan.dtype))
-    if len(swept) == len(plans):
-        return torch.stack(swept)
+    """Dense plans (B, n, m), one step further."""
     one_step = TO_CONVERGENCE._replace(n_steps=1)
     return descend(_problem(x, y, settings), [plans[:, None]], one_step).plans[:, 0]
+
+
+@torch.no_grad()
+def sparse_plan(x: Encoded, y: Encoded, settings: Settings) -> tuple[Arcs, Tensor]:
+    """For single spaces: the loss's plan and its cost, which is an estimate if they are huge."""
+    if (large := _by_factors(x, y, settings, NO_HINTS, int)) is not None:
+        return large.arcs, large.cost
+    u, v = _prepared(x, settings), _prepared(y, settings)
+    (plans,) = solve([(u, v)], settings, True)
+    return arcs_of(plans[0]), cost_of(u.network, v.network, plans, settings.alpha)
+
+
+@torch.no_grad()
+def refine_sparse(
+    x: FactoredSide, y: FactoredSide, arcs: Arcs, settings: Settings
+) -> tuple[Arcs, Tensor]:
+    """As ``sparse_plan``, from an earlier plan: by sweeps, or without good factors by one step."""
+    u, v = x.side, y.side
+    tables = factored.tables_for(x, y, settings.alpha, _dense_need(u, v, settings)[1])
+    if isinstance(tables, str):
+        first, second = u.formed(settings.backend), v.formed(settings.backend)
+        plans = as_dense(arcs, u.n_points(), v.n_points())[None].to(first.structure.dtype)
+        plans = refine(first, second, plans, settings)
+        return arcs_of(plans[0]), cost_of(first, second, plans, settings.alpha)
+    arcs = tables.refined(arcs)
+    return arcs, factored.cost_or_estimate(u, v, arcs, settings.alpha)

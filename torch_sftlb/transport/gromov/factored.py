@@ -30,7 +30,7 @@ from .distortion import estimated_cost, true_cost
 from .factors import LazyNetwork
 from .multiscale import FLOOR, NO_TABLE_HINTS, TableHints
 from .pairs import are_out_of_order
-from .tables import Tables
+from .tables import FactoredSide, Tables, factored_side
 
 MIN_SIZE = 768  # below this, the dense search is as fast
 MAX_SIZE = 2_000_000
@@ -51,12 +51,12 @@ class Solution(NamedTuple):
     potentials: Callable[[], tuple[Tensor, Tensor]]  # the gradients in learned weights
 
 
-def tables_for(x: LazyNetwork, y: LazyNetwork, alpha: float, fits_dense: bool) -> Tables | str:
+def tables_for(x: FactoredSide, y: FactoredSide, alpha: float, fits_dense: bool) -> Tables | str:
     """If the dense search suits the pair better, the reason."""
     tables = Tables(x, y, alpha)
     if not any(tables.are_rough()):
         return tables
-    is_quick = fits_dense and max(x.n_points(), y.n_points()) <= MAX_QUICK_DENSE
+    is_quick = fits_dense and max(side.n_points() for side in tables.sides) <= MAX_QUICK_DENSE
     error = tables.error(with_more_factors=not is_quick)
     cause = f"thin factors miss {error:.0%} of" if error < torch.inf else "far entries hide"
     if fits_dense and (is_quick or error > MAX_ERROR):
@@ -145,6 +145,11 @@ def _is_blurred(x: LazyNetwork, y: LazyNetwork, cost: float, tables: Tables) -> 
     return BLURRED[0] * tables.blur() < cost < BLURRED[1] * tables.blur()
 
 
+def cost_or_estimate(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:
+    is_exact = max(x.n_points(), y.n_points()) <= MAX_EXACT_SIZE
+    return (true_cost if is_exact else estimated_cost)(x, y, arcs, alpha)
+
+
 def _best(
     x: LazyNetwork, y: LazyNetwork, plans: list[Arcs], missed: list[float], tables: Tables
 ) -> int:
@@ -177,15 +182,16 @@ def solve(
         given, is_turned = hints or NO_HINTS, _are_out_of_order(u, v)
         u, v, given = (v, u, given.transposed()) if is_turned else (u, v, given)
         tamed = [strays.tamed(u), strays.tamed(v)]
-        tables = tables_for(tamed[0].side, tamed[1].side, alpha, fits_dense)
+        tables = tables_for(
+            factored_side(tamed[0].side), factored_side(tamed[1].side), alpha, fits_dense
+        )
         if isinstance(tables, str):
             return tables
         found, missed = map(list, zip(*_candidates(tables, given, advance), strict=True))
         plans = [strays.repaired(u, v, tamed, arcs, alpha) for arcs in found]
         best = _best(u, v, plans, missed, tables)
     i, j, mass = arcs = plans[best].transposed() if is_turned else plans[best]
-    is_exact = hints is None or max(x.n_points(), y.n_points()) <= MAX_EXACT_SIZE
-    cost = (true_cost if is_exact else estimated_cost)(x, y, arcs, alpha)
+    cost = (true_cost if hints is None else cost_or_estimate)(x, y, arcs, alpha)
     with torch.no_grad():
         if fits_dense and _is_blurred(u, v, float(cost), tables):
             return "they differ by about as much as thin factors err"
@@ -194,7 +200,8 @@ def solve(
     warn_if_ignored(missed[best])
 
     def potentials() -> tuple[Tensor, Tensor]:
-        own = Tables(u, v, alpha) if any(side.n_strays for side in tamed) else tables
+        has_strays = any(side.n_strays for side in tamed)
+        own = Tables(factored_side(u), factored_side(v), alpha) if has_strays else tables
         f, g = own.potentials(plans[best])
         return (g, f) if is_turned else (f, g)
 

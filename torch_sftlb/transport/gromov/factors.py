@@ -24,7 +24,7 @@ from .problem import Network
 MEANS, ONES = -2, -1
 LANDMARKS_PER_FACTOR = 4
 FAR = 1e3  # times the range among the landmarks: entries are cut here, lest their squares overflow
-N_SAMPLED_FEATURES = 1024  # rows of each side, which show the main directions of many features
+N_SAMPLED_FEATURES = 2048  # rows, which show the main directions of many features
 N_PROBES = 16  # other rows, on which the factors' error is measured
 SMOOTH_RANK = 8  # what so many factors miss, cells miss too
 N_COORDINATES, MAX_COORDINATES = 8, 64  # of a matrix, and of points
@@ -147,17 +147,17 @@ def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return values[order].masked_fill(~is_real, 1), vectors[:, order] * is_real
 
 
-def main_features(z: Tensor, w: Tensor, count: int) -> list[Tensor]:
-    """Two sides' centred features (n, d) along the ``count`` directions that they vary most in."""
-    if z.shape[1] <= count:
-        return [z, w]
-    sample = torch.cat([own[:: 1 + len(own) // N_SAMPLED_FEATURES] for own in (z, w)])
-    axes = upload(np.random.RandomState(0).standard_normal((z.shape[1], count)), z.dtype, z.device)
+def main_axes(features: list[Tensor], count: int) -> Tensor:
+    """The directions (d, count) in which some spaces' centred features (n, d) vary most."""
+    step = 1 + sum(map(len, features)) // N_SAMPLED_FEATURES
+    sample = torch.cat([own[::step] for own in features])
+    drawn = np.random.RandomState(0).standard_normal((sample.shape[1], count))
+    axes = upload(drawn, sample.dtype, sample.device)
     for _ in range(2):  # power steps
         image = matmul(sample.T, matmul(sample, axes)).double()
         values, vectors = _largest_eigenpairs(matmul(image.T, image), count)
-        axes = matmul(image, vectors / values.abs().sqrt()).to(z.dtype)
-    return [matmul(z, axes), matmul(w, axes)]
+        axes = matmul(image, vectors / values.abs().sqrt()).to(sample.dtype)
+    return axes
 
 
 def gram(columns: Tensor, mass: Tensor) -> Tensor:

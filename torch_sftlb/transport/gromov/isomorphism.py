@@ -25,6 +25,7 @@ CODE_BITS = 19  # so that sums of products of two codes are exact in float64
 WORK_PER_ENTRY, LEAST_WORK, PRODUCT_SPEEDUP, WORK_PER_CALL = 30, 2**24, 16, 2**12
 MOMENT_SLACK = 8  # times the entries' rounding: how far the statistics of copies may differ
 MAX_TRIALS_AT_ONCE = 64  # more take fewer NumPy calls, but waste work after a success
+MAX_COLUMNS = 16  # of features, each of which is compared in a turn of its own
 WEIGHT_RTOL = 1e-14  # partners must weigh the same, or the plan would miss its marginals
 
 
@@ -148,6 +149,15 @@ def _partners(x: list[Array], y: list[Array], noise: float) -> Array | None:
     return None
 
 
+def _few_columns(features: Array) -> Array:
+    """Of many features (d, n), a few fixed mixes, in which each counts whatever its units."""
+    if len(features) <= MAX_COLUMNS:
+        return features
+    sizes = abs(features).max(1, keepdims=True)
+    mixing = np.random.RandomState(0).standard_normal((MAX_COLUMNS, len(features)))
+    return np.r_[mixing[1:] @ (features / np.where(sizes > 0, sizes, 1)), mixing[:1] @ features]
+
+
 def _plan(x: Network, y: Network, ratio: float, alpha: float, noise: float) -> Tensor | None:
     """The plan (n, m) that lays a single x on its copy y, which is ``ratio`` times its size."""
     sides, places = [], []
@@ -155,19 +165,10 @@ def _plan(x: Network, y: Network, ratio: float, alpha: float, noise: float) -> T
         features = [] if side.features is None or alpha == 0 else [side.features[0].T]
         structure, weights, *z = download([side.structure[0], side.full_weights()[0], *features])
         kept = np.flatnonzero(weights)
-        if len(kept) < len(weights):
-            structure, weights, z = (
-                structure[:, kept][..., kept],
-                weights[kept],
-                [f[:, kept] for f in z],
-            )
-        matrices = structure * np.float64(scale)
+        matrices = structure if len(kept) == len(weights) else structure[:, kept][..., kept]
+        columns = [column for own in z for column in _few_columns(own[:, kept].astype(float))]
         sides.append(
-            [
-                weights,
-                *matrices.astype(float, copy=False),
-                *(f.astype(float) for own in z for f in own),
-            ]
+            [weights[kept], *(matrices * np.float64(scale)).astype(float, copy=False), *columns]
         )
         places.append(kept)
     partners = _partners(sides[0], sides[1], noise)

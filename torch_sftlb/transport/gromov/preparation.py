@@ -24,6 +24,7 @@ from ... import kernels
 from ...kernels.rows import Rows
 from ...support.memory import constant, map_tensors, to_device, upload
 from ...support.precision import matmul
+from ...support.tracing import untracked
 from ...support.types import Array, Backend
 from ..cells import around_landmarks, nearest_landmarks, shares_of
 from .far import near_limit
@@ -176,17 +177,22 @@ def _walks(side: Network, first: Tensor, weights: Tensor, spread: Tensor) -> tup
     return walks.div_(sizes.clamp_(min=1e-300)), variances[:, 0].sum(1, True).sqrt_()
 
 
+def _even_edges(device: torch.device) -> Tensor:
+    return torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=device)
+
+
 def _descriptions(side: Network, backend: Backend) -> Descriptions:
     """Squared distances between profiles are about the ground cost of the third lower bound.
 
     A row of an adjacency shows only a degree, so a small share of the walks breaks the ties.
     """
     count, n_channels, n, _ = side.structure.shape
-    edges = torch.linspace(0, 1, N_QUANTILES + 1, dtype=torch.float64, device=side.structure.device)
+    edges = constant(_even_edges, side.structure.device)
     quantiles = kernels.bin_means(Rows(side.structure.flatten(1, 2)), side.weights, edges, backend)
     quantiles = quantiles.view(count, n_channels, n, -1)
     weights = side.full_weights().to(quantiles.dtype)[:, None]
-    variances, means = torch.var_mean(quantiles, 3, correction=0)
+    means = quantiles.mean(3)
+    variances = (quantiles - means[..., None]).square_().mean(3)  # var_mean takes far longer
     spread = (variances * weights).sum((1, 2), True).sqrt_()
     first = means / spread.clamp(min=1e-30)
     if side.features is not None:
@@ -208,6 +214,10 @@ def _descriptions(side: Network, backend: Backend) -> Descriptions:
     return Descriptions(*map(on_grid, both))
 
 
+def _main_eigenpairs(matrices: Tensor) -> list[Tensor]:
+    return [part[..., -N_AXES:].flip(-1) for part in torch.linalg.eigh(matrices)]
+
+
 def _principal_axes(side: Network) -> tuple[Tensor, Tensor]:
     """Classical scaling with weights, which for a cloud gives its principal coordinates."""
     weights, n = side.full_weights()[:, None], side.n_points()
@@ -217,15 +227,15 @@ def _principal_axes(side: Network) -> tuple[Tensor, Tensor]:
     gram = pad(on_grid(gram.nan_to_num_(0, 0, 0)), (0, -n % CACHE_LINE) * 2)
     # LAPACK's rounding depends on a matrix's size, and on its alignment in the batch. So each
     # member is solved at its own size, rounded up to whole cache lines.
-    sizes = np.full(len(gram), n)
-    if side.weights is not None and side.weights.is_cpu:
+    if side.weights is None or not side.weights.is_cpu:
+        values, vectors = _main_eigenpairs(gram)
+    else:
         sizes = n - (side.weights.numpy() > 0)[:, ::-1].argmax(1)
-    sizes += -sizes % CACHE_LINE
-    values, vectors = gram.new_empty(len(gram), N_AXES), gram.new_zeros(*gram.shape[:2], N_AXES)
-    for size in set(sizes.tolist()):
-        own = slice(None) if np.ptp(sizes) == 0 else np.flatnonzero(sizes == size)
-        found = torch.linalg.eigh(gram[own, :size, :size])
-        values[own], vectors[own, :size] = (part[..., -N_AXES:].flip(-1) for part in found)
+        sizes += -sizes % CACHE_LINE
+        values, vectors = gram.new_empty(len(gram), N_AXES), gram.new_zeros(*gram.shape[:2], N_AXES)
+        for size in set(sizes.tolist()):
+            own = torch.from_numpy(np.flatnonzero(sizes == size))
+            values[own], vectors[own, :size] = _main_eigenpairs(gram[own, :size, :size])
     lengths = (values * (values > MIN_AXIS_SHARE * values[:, :1].abs())).sqrt()[..., None]
     axes = on_grid(vectors[:, :n].mT * lengths / roots.masked_fill(roots == 0, torch.inf))
     return axes, _moments(axes, weights)
@@ -238,6 +248,11 @@ def exponents(device: torch.device) -> Tensor:
     return upload(odd, torch.int64, device)
 
 
+def _places_of_powers(device: torch.device) -> Tensor:
+    """Each monomial's three factors, among the powers of one axis after the other."""
+    return (exponents(device) + (MAX_DEGREE + 1) * torch.arange(N_AXES, device=device)).T.flatten()
+
+
 def _moments(axes: Tensor, weights: Tensor) -> Tensor:
     """Two clouds' product of these is about their mean Gaussian kernel, by its Taylor series."""
     squares = axes.square().sum(1, True)
@@ -246,8 +261,8 @@ def _moments(axes: Tensor, weights: Tensor) -> Tensor:
     powers = (axes * scale.sqrt())[:, :, None] / degrees.sqrt()
     powers[:, :, 0] = 1
     powers = powers.cumprod_(2)  # (B, 3, degrees, n): each power over the root of its factorial
-    i, j, k = constant(exponents, axes.device).T
-    monomials = powers[:, 0, i] * powers[:, 1, j] * powers[:, 2, k]
+    chosen = powers.flatten(1, 2).index_select(1, constant(_places_of_powers, axes.device))
+    monomials = chosen.unflatten(1, (N_AXES, -1)).prod(1)
     return on_grid(matmul((squares * scale / -2).exp_().mul_(weights), monomials.mT))
 
 
@@ -270,9 +285,14 @@ def pooled(values: Tensor, of_rows: Tensor | None, of_columns: Tensor | None) ->
     return values if of_columns is None else matmul(values, of_columns.to(values.dtype).mT)
 
 
-@torch.no_grad()
 def prepare(network: Network, settings: Settings) -> Prepared:
-    side = small = map_tensors(Tensor.detach, network)
+    side = map_tensors(Tensor.detach, network)
+    with untracked():
+        return _prepared(side, settings)._replace(network=network)
+
+
+def _prepared(side: Network, settings: Settings) -> Prepared:
+    small = side
     rows, pooling, descriptions, order = eccentricities(side), None, None, None
     if side.n_points() > max_whole(settings):
         pooling = _pooling(side, rows, settings.is_partial())
@@ -290,4 +310,4 @@ def prepare(network: Network, settings: Settings) -> Prepared:
     coarse = Coarse(
         small._replace(features=None), *described, None if order is None else order.double()
     )
-    return Prepared(network, _statistics(side, rows), coarse, pooling, descriptions)
+    return Prepared(side, _statistics(side, rows), coarse, pooling, descriptions)

@@ -26,6 +26,8 @@ from ...support.types import Backend
 from ..plans import Arcs, Plans, dot, first_arcs, marginals, times
 
 MAX_ARCS_PER_POINT = 2  # of a plan; with more, products beat differences
+SPLIT, MAX_WIDE = 2, 128**2  # pairs of arcs for each entry of a plan that is split; its entries
+LEAST_SHARE = 1e-8  # of the terms that cancel, for a cost from products to keep float32's digits
 
 
 class Settings(NamedTuple):
@@ -206,16 +208,17 @@ def _by_differences(x: Network, y: Network, arcs: Arcs) -> tuple[Tensor, Tensor 
     return structure, feature_cost(x.features, y.features, arcs)
 
 
-def _by_products(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None]:
+def _by_products(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Also returns the size of the terms that cancel in the structures' cost."""
     p, q = plans.sum(2), plans.sum(1)
     offset, each = _mean_entries(x.structure, p), plans[:, None]
     g, h = x.structure - offset, y.structure - offset
     # Multiply by the weights before squaring: a far-off weightless point could overflow.
     sides = ((p[:, None], g), (q[:, None], h))
-    own = sum((w[..., None] * s * w[:, :, None] * s).sum((1, 2, 3)) for w, s in sides)
+    own = torch.add(*((w[..., None] * s * w[:, :, None] * s).sum((1, 2, 3)) for w, s in sides))
     structure = (own - 2 * (matmul(g, each) * matmul(each, h)).sum((1, 2, 3))).clamp(min=0)
     linear = linear_cost(x, y, 1.0)
-    return structure, None if linear is None else dot(plans, linear.to(plans.dtype))
+    return structure, None if linear is None else dot(plans, linear.to(plans.dtype)), own
 
 
 def _terms(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -225,11 +228,19 @@ def _terms(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None
     if has_values(plans):
         n_arcs = plans.bool().sum((1, 2)).cpu().numpy()  # faster than count_nonzero
     is_sparse = n_arcs <= MAX_ARCS_PER_POINT * (n + m)
+    # Small plans that split their points have many pairs of arcs. For float32 input, products in
+    # float64 then take less work, and are as exact unless nearly all of their digits cancel.
+    is_split = n * m <= MAX_WIDE and n_arcs.max() ** 2 > SPLIT * n * m and has_values(plans)
+    if like.is_cpu and like.dtype == torch.float32 and is_split:
+        u, v = (map_tensors(Tensor.double, side) for side in (x, y))
+        structure, linear, size = _by_products(u, v, plans.double())
+        if (structure > LEAST_SHARE * size).all():
+            return structure.float(), None if linear is None else linear.float()
     if is_sparse.all():
         arcs = first_arcs(plans.to(like.dtype), int(n_arcs.max()))
         return _by_differences(x, y, map_tensors(lambda part: to_device(part, like.device), arcs))
     if not is_sparse.any():
-        return _by_products(x, y, to_device(plans.to(like.dtype), like.device))
+        return _by_products(x, y, to_device(plans.to(like.dtype), like.device))[:2]
     parts = np.flatnonzero(is_sparse), np.flatnonzero(~is_sparse)
     (s, f), (t, g) = (
         _terms(members_at(x, k), members_at(y, k), members_at(plans, k)) for k in parts

@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from ...support.memory import members_at, to_device, upload
+from ...support.tracing import untracked
 from ...support.types import Array
 from .. import exact
 from ..plans import as_dense
@@ -249,10 +250,11 @@ def search(
     return [_finished(group, own, effort, hints, earlier, advance) for group, own in found]
 
 
-@torch.no_grad()
 def solve(batches: Sequence[Pairs], settings: Settings, effort: Effort = LOSS) -> list[Tensor]:
     """The best plans found for each batch. An effort with rounds takes single pairs."""
-    return plans_of(batches, settings, partial(search, effort=effort))
+    with untracked():
+        found = plans_of(batches, settings, partial(search, effort=effort))
+    return [plans.clone() for plans in found]
 
 
 @torch.no_grad()

@@ -5,6 +5,8 @@ The rows are those of the points with weight, in the order of their cells. Betwe
 the integer array of ``multiscale``. Everywhere else it is ``Arcs``.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from ..plans import Arcs
 from . import multiscale
 from .choice import NO_HINTS, Hints
 from .closest_points import ClosestPoints
-from .factors import ONES, LazyNetwork, coordinates, factorise, gram, main_features
+from .factors import ONES, Factors, LazyNetwork, coordinates, factorise, gram, main_axes
 from .multiscale import FactoredPair, FactoredSpace, TableHints
 
 RANK, HIGH_RANK = 32, 64
@@ -38,25 +40,31 @@ def _mean(values: Tensor, mass: Tensor) -> Tensor:
     return first + matmul(mass.to(values.dtype)[None], values - first)
 
 
+class FactoredSide(NamedTuple):
+    """One space with its factors, which serve all its pairs."""
+
+    side: LazyNetwork
+    order: Tensor  # every random choice goes by it, so that the order of the rows changes no plan
+    factors: Factors
+
+
+def factored_side(side: LazyNetwork, rank: int = RANK) -> FactoredSide:
+    order = side.mean_squares().nan_to_num(0).argsort(stable=True)
+    return FactoredSide(side, order, factorise(side.rows(), side.masses(), order, rank))
+
+
 class Tables:
-    """Building these factors both sides, on their device. ``send`` brings them to the host."""
+    """Two factored sides on their device. ``send`` brings them to the host."""
 
-    def __init__(self, x: LazyNetwork, y: LazyNetwork, alpha: float) -> None:
-        self.sides, self.alpha, self.masses = (x, y), alpha, [x.masses(), y.masses()]
+    def __init__(self, x: FactoredSide, y: FactoredSide, alpha: float) -> None:
+        self.sides, self.orders, self.alpha = (x.side, y.side), [x.order, y.order], alpha
+        self.masses = [side.masses() for side in self.sides]
         self.kept: list[Array] = []
-        # Every random choice goes by this order, so that the order of the rows changes no plan.
-        self.orders = [
-            side.mean_squares().nan_to_num(0).argsort(stable=True) for side in self.sides
-        ]
-        self._factor([RANK, RANK])
+        self._take([x.factors, y.factors])
 
-    def _factor(self, ranks: list[int]) -> None:
-        sides = zip(self.sides, self.masses, self.orders, ranks, strict=True)
-        self.factors = [
-            factorise(side.rows(), mass, order, rank) for side, mass, order, rank in sides
-        ]
-        measured = torch.stack([torch.stack([f.error, f.roughness]) for f in self.factors])
-        self.errors, self.roughness = measured.T.tolist()
+    def _take(self, factors: list[Factors]) -> None:
+        measured = torch.stack([torch.stack([own.error, own.roughness]) for own in factors])
+        self.factors, (self.errors, self.roughness) = factors, measured.T.tolist()
 
     def are_rough(self) -> list[bool]:
         sides = zip(self.sides, self.roughness, strict=True)
@@ -66,7 +74,8 @@ class Tables:
         """The largest among the rough sides."""
         are_rough = self.are_rough()
         if with_more_factors:
-            self._factor([HIGH_RANK if is_rough else RANK for is_rough in are_rough])
+            sides = zip(self.sides, self.factors, are_rough, strict=True)
+            self._take([factored_side(s, HIGH_RANK).factors if own else f for s, f, own in sides])
         return max(error for error, own in zip(self.errors, are_rough, strict=True) if own)
 
     def blur(self) -> float:
@@ -94,9 +103,11 @@ class Tables:
         """Make ``self.pair``, whose rows are the points ``self.kept``, and translate the hints."""
         blocks, n_features = [[factors.basis.nan_to_num(0, 0, 0) for factors in self.factors]], 0
         if self._features():
-            z, w = self._centred(self._features())
-            blocks.append(main_features(z, w, MAX_FEATURES))
-            n_features = blocks[-1][0].shape[1]
+            both = self._centred(self._features())
+            if both[0].shape[1] > MAX_FEATURES:
+                axes = main_axes(both, MAX_FEATURES)
+                both = [matmul(own, axes) for own in both]
+            blocks, n_features = [*blocks, both], both[0].shape[1]
         if hints.points is not None:
             blocks.append(self._centred([points.double() for points in hints.points]))
         tables = zip(self.factors, zip(*blocks, strict=True), strict=True)
