@@ -18,7 +18,7 @@ def row(queries: list[Space], database: list[Space], distance: str, args: Any) -
             [fgw_bounds(x, database).upper for x in progress(queries, "brute force")]
         )
 
-    nearest(queries[0], database[:3], distance=distance)  # load the kernels and POT
+    nearest(queries[:2], database[:20], 3, distance=distance)  # load the kernels and POT
     seconds, found = timed(lambda: nearest(queries, database, 3, distance=distance), args.device)
     baseline, matrix = timed(brute_force, args.device)
     torch.testing.assert_close(found.distances, matrix.sort().values[:, :3], rtol=0, atol=1e-9)

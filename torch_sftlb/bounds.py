@@ -75,7 +75,7 @@ class Bounder:
     """
 
     def __init__(
-        self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, upper: bool, held_bytes: int
+        self, xs: Sequence[Record], ys: Sequence[Record], alpha: float, held_bytes: int
     ) -> None:
         self.loss = FTLB(alpha) if xs[0].n_features else TLB()
         self.alpha = alpha if self.loss.fused else 0.0
@@ -83,9 +83,8 @@ class Bounder:
         x, y = (max(singles(side), key=lambda space: space.size) for side in (xs, ys))
         self._encode = self.loss.encoder([Space(x)], [Space(y)], torch.float64)
         at_work: float = BYTES_PER_PAIR_ENTRY * x.n_channels * (x.size**2 + y.size**2)
-        if upper:
-            itemsize, fused = torch.float64.itemsize, self.loss.fused
-            at_work += dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), x.n_channels)
+        itemsize, fused = torch.float64.itemsize, self.loss.fused
+        at_work += dense_bytes(x.size, y.size, itemsize, fused, Settings(alpha), x.n_channels)
         job, remedy = "A bound between {} and {} points", "Take GW or FGW, or fewer spaces. "
         require_memory(at_work + held_bytes, HOST, job, (x.size, y.size), remedy + COARSEN)
 
@@ -127,7 +126,7 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
     first, second = reading.read_pair(x, y, None)
     count = max(first.count, second.count)
     plan_bytes = BYTES_PER_PLAN_ENTRY * count * first.size * second.size
-    bounder = Bounder([first], [second], alpha, True, plan_bytes)
+    bounder = Bounder([first], [second], alpha, plan_bytes)
     xs, ys = (singles([side]) * (count // side.count) for side in (first, second))
     encode, results = lru_cache(2)(bounder.encode), []  # a side that broadcasts is encoded once
     for u, v in zip(map(encode, xs), map(encode, ys), strict=True):

@@ -1,25 +1,27 @@
 """Nearest neighbours that solve a costly problem only where no lower bound rules it out.
 
 This is optimal multi-step search (Seidl and Kriegel, 1998), with two filters. Every candidate gets
-a certified sliced bound. The smallest bound is always tightened next, to FTLB and then to the
-distance itself, until it exceeds the k-th best distance.
+a certified sliced bound. Candidates with small bounds are solved first, under FTLB and then under
+FGW, until the next bound exceeds the k-th best distance.
 """
 
 from __future__ import annotations
 
 import heapq
+import math
 from bisect import insort
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .bounds import Bounder, HostSpace
-from .losses import SFTLB, STLB, Loss
+from .losses import FTLB, SFTLB, STLB, TLB, Loss
 from .space import Record, Space, Spaces, reading
-from .space.stacking import singles
+from .space.stacking import singles, stack
 from .support import checks
 from .support.checks import progress_bar
 from .support.precision import require_float64
@@ -28,7 +30,10 @@ N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound s
 MIN_DIRECTIONS = 64  # likewise
 MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the database more often
 MAX_KEPT_ENTRIES = 2**25  # of the candidates' matrices, which later queries may need again
-BYTES_PER_KEPT_ENTRY = {"ftlb": 22, "fgw": 40}
+BYTES_PER_KEPT_ENTRY = 40
+MAX_BATCH_ENTRIES = 2**19  # of the matrices on each side of one call of FTLB
+MAX_PRUNED_SHARE = 1 / 8  # of the database; for more neighbours, the whole matrix is faster
+QUERIES_AT_ONCE, GROWTH = 64, 3  # under FTLB; by how much each round has more candidates
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
 
@@ -58,40 +63,90 @@ def _certified(alpha: float, n_features: int, n_channels: int) -> Loss:
     return STLB(N_QUANTILES, count, **options)
 
 
-def _magnitude(space: HostSpace) -> float:
-    structure, features, _ = space.network
-    return max(float(part.abs().max()) for part in (structure, features) if part is not None)
+def _reach(kth_best: Tensor | float, magnitude: Tensor | float) -> Any:
+    """A candidate whose bound is above this cannot be among the k nearest."""
+    return kth_best * (1 + MARGIN) + MARGIN * magnitude
 
 
-class _Refiner(NamedTuple):
+def _magnitude(space: Record) -> float:
+    parts = space.data, space.features, space.edge_features
+    largest = max(float(part.abs().max()) for part in parts if part is not None)
+    return (
+        2.0
+        if space.metric == "cosine"
+        else largest**2
+        if space.metric == "sqeuclidean"
+        else largest
+    )
+
+
+def _exact_distances(loss: Loss, xs: list[Record], ys: list[Record]) -> Tensor:
+    """Between like places of two lists, in float64 on the host, a bounded number at a time."""
+    sizes = np.array([[x.size, y.size] for x, y in zip(xs, ys, strict=True)])
+    found, order = torch.empty(len(xs), dtype=torch.float64, device="cpu"), sizes.max(1).argsort()
+    step = max(1, MAX_BATCH_ENTRIES // int(sizes.max()) ** 2)
+    for start in range(0, len(xs), step):  # pairs of similar sizes need little padding
+        some = order[start : start + step].tolist()
+        x, y = (Space(stack([side[k] for k in some])).to(torch.float64) for side in (xs, ys))
+        found[some] = loss(x, y).cpu()
+    return found
+
+
+def _all_distances(loss: Loss, xs: list[Record], ys: list[Record]) -> Tensor:
+    wide = [Space(query).to(torch.float64) for query in xs]
+    return loss.pairwise(wide, [*map(Space, ys)], progress=False).cpu()
+
+
+def _by_ftlb(loss: Loss, xs: list[Record], ys: list[Record], bounds: Tensor, k: int) -> Tensor:
+    """The distances (Q, N), with infinity where a pair has been ruled out.
+
+    One pair alone would be mostly the cost of its call. So all queries take their next candidates
+    together, and more of them in each round.
+    """
+    magnitudes = bounds.new_tensor([*map(_magnitude, xs)])[:, None]
+    (bounds, order), found = bounds.sort(stable=True), torch.full_like(bounds, torch.inf)
+    start, stop = 0, k
+    while start < len(ys):
+        reach = _reach(found.topk(k, largest=False).values[:, -1:], magnitudes)
+        i, rank = (bounds[:, start:stop] <= reach).nonzero().T
+        if len(i) == 0:
+            break
+        j = order[i, start + rank]
+        found[i, j] = _exact_distances(
+            loss, [xs[q] for q in i.tolist()], [ys[c] for c in j.tolist()]
+        )
+        start, stop = stop, GROWTH * stop
+    return found
+
+
+class _ByFGW(NamedTuple):
     """Searches best first: it always tightens the smallest bound that is left."""
 
     bounder: Bounder
     candidate: Callable[[int], HostSpace]
     k: int
-    to_fgw: bool
-    dtype: torch.dtype
 
-    def search(self, member: Record, bounds: Tensor) -> tuple[list[tuple[float, int]], int]:
-        query = self.bounder.encode(member)
+    def search(self, member: Record, bounds: Tensor) -> Tensor:
+        """The distances (N,), with infinity where a candidate has been ruled out."""
+        query, magnitude = self.bounder.encode(member), _magnitude(member)
         queue = [(b, j, False) for j, b in enumerate(bounds.tolist())]
         heapq.heapify(queue)
-        found: list[tuple[float, int]] = []
-        slack = MARGIN * _magnitude(query)
-        while queue:
+        found, least = torch.full_like(bounds, torch.inf), [math.inf] * self.k
+        while queue and queue[0][0] <= _reach(least[self.k - 1], magnitude):
             bound, j, is_exact = heapq.heappop(queue)
-            if len(found) >= self.k and bound > found[self.k - 1][0] * (1 + MARGIN) + slack:
-                break
             if is_exact:
-                value, _ = self.bounder.upper(query, self.candidate(j), bound)
+                found[j] = value = self.bounder.upper(query, self.candidate(j), bound)[0]
+                insort(least, value)
             else:
-                value = self.bounder.lower(query, self.candidate(j))
-                if self.to_fgw:
-                    heapq.heappush(queue, (value, j, True))
-                    continue
-            # Rank by the value that is returned, so that its ties go to the lower index.
-            insort(found, (float(torch.tensor(value, dtype=self.dtype, device="cpu")), j))
-        return found[: self.k], len(found)
+                heapq.heappush(queue, (self.bounder.lower(query, self.candidate(j)), j, True))
+        return found
+
+
+def _fgw_search(xs: list[Record], ys: list[Record], k: int, alpha: float) -> _ByFGW:
+    entries = sorted((y.n_channels * y.size**2 for y in ys), reverse=True)
+    n_kept = max(1, MAX_KEPT_ENTRIES // entries[0])
+    bounder = Bounder(xs, ys, alpha, BYTES_PER_KEPT_ENTRY * sum(entries[:n_kept]))
+    return _ByFGW(bounder, lru_cache(n_kept)(lambda j: bounder.encode(ys[j])), k)
 
 
 @torch.no_grad()
@@ -133,32 +188,30 @@ def nearest(
     dtype, device = reading.working_type(xs + ys), xs[0].device
 
     require_float64(device, "nearest")
-    refiner = None
-    if distance != "sftlb":
-        entries = sorted((y.n_channels * y.size**2 for y in ys), reverse=True)
-        n_kept = max(1, MAX_KEPT_ENTRIES // entries[0])
-        held = BYTES_PER_KEPT_ENTRY[distance] * sum(entries[:n_kept])
-        bounder = Bounder(xs, ys, alpha, distance == "fgw", held)
-        candidate = lru_cache(n_kept)(lambda j: bounder.encode(ys[j]))
-        refiner = _Refiner(bounder, candidate, k, distance == "fgw", dtype)
-    sliced, members = _certified(alpha, xs[0].n_features, xs[0].n_channels), [Space(y) for y in ys]
-    rows, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
+    by_fgw = _fgw_search(xs, ys, k, alpha) if distance == "fgw" else None
+    exact = FTLB(alpha, reduction="none") if xs[0].n_features else TLB(reduction="none")
+    n_entries = sum(one.n_channels * one.size**2 for one in xs + ys)
+    solves_all = distance == "ftlb" and k > MAX_PRUNED_SHARE * len(ys)
+    solves_all = solves_all and n_entries <= MAX_KEPT_ENTRIES
+    first_loss = exact if solves_all else _certified(alpha, xs[0].n_features, xs[0].n_channels)
+    parts, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):
             block = xs[start : start + step]
-            wide = [Space(query).to(torch.float64) for query in block]
-            bounds = sliced.pairwise(wide, members, progress=False).cpu()
+            bounds = _all_distances(first_loss, block, ys)
             if not bounds.isfinite().all():
                 raise ValueError(f"In queries or database: {checks.NOT_FINITE}")
-            for member, row in zip(block, bounds, strict=True):
-                if refiner is None:
-                    values, indices = row.to(dtype).sort(stable=True)
-                    found = list(zip(values[:k].tolist(), indices[:k].tolist(), strict=True))
-                    solved = len(ys)
+            for first in range(0, len(block), 1 if by_fgw else QUERIES_AT_ONCE):
+                some = slice(first, first + (1 if by_fgw else QUERIES_AT_ONCE))
+                if by_fgw is not None:
+                    found = by_fgw.search(block[first], bounds[first])[None]
+                elif distance == "ftlb" and not solves_all:
+                    found = _by_ftlb(exact, block[some], ys, bounds[some], k)
                 else:
-                    found, solved = refiner.search(member, row)
-                rows.append(found)
-                n_solved += solved
-                bar.update()
-    table = torch.tensor(rows, dtype=torch.float64, device=device)
-    return Neighbours(table[..., 0].to(dtype).contiguous(), table[..., 1].long(), n_solved)
+                    found = bounds[some]
+                # Rank by the values that are returned, so that their ties go to the lower index.
+                parts.append([part[:, :k].clone() for part in found.to(dtype).sort(stable=True)])
+                n_solved += int((found < torch.inf).sum())
+                bar.update(len(found))
+    distances, indices = (torch.cat(part).to(device) for part in zip(*parts, strict=True))
+    return Neighbours(distances, indices, n_solved)

@@ -67,10 +67,8 @@ def _among_large(task: Task, loss: GromovLoss, places: list[int]) -> Rival:
         values[s] = sum(share * float(found[s, k][1]) for k, share in enumerate(task.shares))
         disagreements[s] = (1 - settings.alpha) * _variance(entries, task.shares) / N_COLUMNS
         disagreements[s] += settings.alpha * _variance(features, task.shares) if features else 0
-    best, starts = (
-        min(places, key=values.__getitem__),
-        sorted(places, key=disagreements.__getitem__),
-    )
+    best = min(places, key=values.__getitem__)
+    starts = sorted(places, key=disagreements.__getitem__)
     size = reading.uniform_size([record_of(task.spaces[starts[0]])])
     is_unchanged = size == task.sampler.n_points and task.sampler.support.weights is None
     return Rival(best, values[best], tuple(starts), plans[starts[0]] if is_unchanged else None)

@@ -16,7 +16,7 @@ from typing import get_args
 import torch
 from torch import Tensor
 
-from ..support.tracing import is_transformed
+from ..support.tracing import is_eager, is_transformed, needs_grad
 from ..support.types import Backend
 from . import cpu, gpu, portable
 from .gpu import trial
@@ -85,6 +85,15 @@ def sort(values: Tensor, backend: Backend) -> tuple[Tensor, Tensor]:
         return increasing, order
     order = cpu.argsort(values.detach())
     return values.gather(-1, order), order
+
+
+def sorted_values(values: Tensor, backend: Backend) -> Tensor:
+    """As ``sort``. Without a gradient no order is needed, and NumPy's vectorised sort is faster."""
+    if needs_grad(values) or not (is_eager() and uses_numba(values, backend)):
+        return sort(values, backend)[0]
+    from .cpu import selection
+
+    return selection.sorted_values(values)
 
 
 def select(

@@ -49,6 +49,12 @@ class Profiles(NamedTuple):
     def full_weights(self) -> Tensor:
         return equal_weights(self.rows.values[:, 0]) if self.weights is None else self.weights
 
+    def at_points(self, some: slice) -> "Profiles":
+        """All that the ground costs of these points need."""
+        features, cost = (t if t is None else t[:, some] for t in (self.features, self.cost))
+        rows = map_tensors(lambda tensor: tensor[:, :, some], self.rows)
+        return Profiles(rows, features, None, None, self.alpha, cost)
+
     def channels(self) -> list[line.Sorted]:
         if self.rows.values.shape[1] == 1:  # whose gradient needs no copy
             return [map_tensors(lambda tensor: tensor.squeeze(1), self.rows)]
@@ -164,6 +170,27 @@ class ProfileLoss(DenseLoss):
         """Between all points of two batches of one length: (B, n, m)."""
         first, *others = map(self._row_costs, x.channels(), y.channels())
         return self._mixed(x, sum(others, first), self._feature_costs(x, y))
+
+    def _arc_costs(self, x: Profiles, y: Profiles, b: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        """The ground costs (K,) between points i and j of members b, without gradients."""
+        n_channels = x.rows.values.shape[1]
+        channels = torch.arange(n_channels, device=b.device)[:, None]
+        lines, places = [], []
+        for side, points in ((x, i), (y, j)):
+            is_single = side.rows.values.stride(0) == 0  # so its rows need not be copied
+            rows = map_tensors(lambda tensor: tensor[:1], side.rows) if is_single else side.rows
+            lines.append(map_tensors(lambda tensor: tensor.flatten(0, 2)[None], rows))
+            first = (b * (not is_single) * n_channels + channels) * side.rows.values.shape[2]
+            places.append((first + points).flatten())
+        structure = line.arc_costs(lines[0], lines[1], places[0], places[1], self.p)
+        structure = structure.view(n_channels, -1).sum(0)
+        features = None if x.cost is None else x.cost[b, i, j].double()
+        if x.features is not None and y.features is not None:
+            gaps = x.features[b, i].double() - y.features[b, j]
+            features = root(gaps.square().sum(1), 2 / self.p)
+        return self._mixed(
+            x._replace(alpha=None if x.alpha is None else x.alpha[b]), structure, features
+        )
 
     def _plan_cost(self, x: Profiles, y: Profiles, plan: Arcs) -> Tensor:
         """(B,), from the matched points' own differences."""

@@ -1,14 +1,16 @@
 """TLB and FTLB: optimal transport between the points' distributions of distances.
 
 The bound is Mémoli's (2011), and its fused form Piening and Beinert's (2026). The plan is found
-without gradients, from all ground costs. The value is then computed again from the matched pairs
-alone, so the backward pass is as sparse as the plan.
+without gradients. Small spaces get all their ground costs for that. Large ones get lower bounds
+(``profile_bounds``), and only the true costs that the plan needs (``transport.lazy``). The value is
+then computed again from the matched pairs alone, so the backward pass is as sparse as the plan.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,9 +20,11 @@ from ..quadrature import Quadrature
 from ..space import Record, Spaces
 from ..space.record import distinct_shapes
 from ..support import checks
-from ..support.tracing import eager
+from ..support.memory import tile_size
+from ..support.tracing import eager, is_transformed, needs_grad
 from ..support.types import Backend, Numbers, Reduction
-from ..transport import entropic, exact
+from ..transport import entropic, exact, lazy, line
+from . import profile_bounds
 from .alpha import Alpha, register
 from .dense import FusedDenseLoss, Workload
 from .profiles import ProfileLoss, Profiles, broadcast, debiased
@@ -28,6 +32,18 @@ from .profiles import ProfileLoss, Profiles, broadcast, debiased
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
 ENTRIES_PER_CALL = 2**19  # that are merged in the time that one more pair of sizes takes
+BOUND_TILES = 4  # bounds are made in tiles that are so many times smaller than the usual ones
+# The plan comes from bounds once all costs would take so much work, in multiply-adds of a matrix
+# product. With fewer points than the second number, it never does.
+MIN_LAZY_WORK, MIN_LAZY_SIZE = 2e9, 200
+N_SAMPLED = 64  # points of each side, which show whether the bounds are tight enough
+
+
+class _Effort(NamedTuple):
+    """What ground costs take, between rows of one kind."""
+
+    per_entry: float  # of two rows, in multiply-adds of a matrix product, when all pairs are made
+    price: float  # of one pair's cost alone, in pairs among all
 
 
 class ThirdBound(ProfileLoss):
@@ -64,10 +80,27 @@ class ThirdBound(ProfileLoss):
         solver = 0 if self.epsilon is None else entropic.BYTES_PER_ARC * (1 + job.is_portable)
         return super()._device_bytes(job) + solver * job.n_pairs * max(job.n, job.m) ** 2
 
+    def _effort(self, n: int, m: int, is_weighted: bool, on_card: bool) -> _Effort:
+        if self.p == 1 and not is_weighted:
+            return _Effort(10, 15)
+        if self.p != 2 or (is_weighted and on_card):  # a pair takes as long alone as among all
+            return _Effort(40, 1)
+        if is_weighted:
+            return _Effort(5, 30)
+        return _Effort(0, 1) if on_card else _Effort(1, 5) if n == m else _Effort(2, 100)
+
+    def _is_lazy(self, n: int, m: int, is_weighted: bool, on_card: bool) -> bool:
+        """Whether the plan is found from bounds and a few true costs."""
+        if self.n_quantiles or self.epsilon is not None or not exact.uses_numba(self.backend):
+            return False
+        work = self._effort(n, m, is_weighted, on_card).per_entry * n * m * (n + m)
+        return work >= MIN_LAZY_WORK and min(n, m) >= MIN_LAZY_SIZE
+
     def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
-        """Weighted rows take a card one sort for each pair, and the host one sweep for all."""
+        """For all costs of weighted rows, a card sorts each pair, and the host makes one sweep."""
         is_swept = is_weighted and self.n_quantiles is None and self.p == 2 and self.epsilon is None
         is_swept = is_swept and exact.uses_numba(self.backend)
+        is_swept = is_swept and not self._is_lazy(size, size, True, True)
         return is_swept or super()._is_faster_on_host(size, is_weighted)
 
     def _most_padded(self, x: Record, y: Record) -> int:
@@ -97,14 +130,57 @@ class ThirdBound(ProfileLoss):
             symmetric=symmetric,
         )
 
+    def _lower_costs(self, x: Profiles, y: Profiles) -> Tensor:
+        """Lower bounds (B, n, m) on the ground costs, in the rows' type if their powers fit it."""
+        channels = zip(x.channels(), y.channels(), strict=True)
+        u, v = zip(*(profile_bounds.shortened(*pair, self.p) for pair in channels), strict=True)
+        first, second = (
+            side._replace(rows=line.Sorted(torch.stack(own, 1))) for side, own in ((x, u), (y, v))
+        )
+        like, m = x.rows.values, y.rows.values.shape[2]
+        (count, _, n, _), dtype = like.shape, like.dtype if self.p <= 2 else torch.float64
+        bounds = like.new_empty(count, n, m, dtype=dtype)
+        step = 1 + tile_size(like.device) // (BOUND_TILES * count * m)
+        for some in (slice(start, start + step) for start in range(0, n, step)):
+            bounds[:, some] = self._ground_costs(first.at_points(some), second)
+        return bounds
+
+    @staticmethod
+    def _kind(x: Profiles, y: Profiles) -> tuple[int, int, bool, bool]:
+        (u, u_cdf), (v, v_cdf) = x.rows, y.rows
+        return u.shape[2], v.shape[2], u_cdf is not None or v_cdf is not None, not u.is_cpu
+
+    def _solve_lazily(self, x: Profiles, y: Profiles, are_learned: bool) -> exact.Solution | None:
+        """None if all costs are needed after all, or if computing them all is faster."""
+        # A learned weight of 0 has a gradient, which depends on all the costs of its point.
+        if are_learned and not (x.full_weights().all() and y.full_weights().all()):
+            return None
+        n, m, *kind = self._kind(x, y)
+        price = self._effort(n, m, *kind).price
+        rows, columns = (slice(0, k // N_SAMPLED * N_SAMPLED, k // N_SAMPLED) for k in (n, m))
+        u, v = x.at_points(rows), y.at_points(columns)
+        u = u if u.cost is None else u._replace(cost=u.cost[..., columns])
+        if not lazy.is_worthwhile(self._lower_costs(u, v), self._ground_costs(u, v), price):
+            return None
+        of_arcs, of_all = partial(self._arc_costs, x, y), partial(self._ground_costs, x, y)
+        costs = lazy.Costs(self._lower_costs(x, y), of_arcs, of_all, price)
+        return lazy.solve(costs, x.weights, y.weights)
+
     def _solve_exactly(self, pairs: Sequence[tuple[Profiles, Profiles]]) -> list[exact.Solution]:
         """The optimal plans between encodings, sparse, without gradients."""
-        with torch.no_grad():
-            problems = [
-                exact.Problem(self._ground_costs(x, y).double(), x.weights, y.weights)
-                for x, y in (broadcast(*pair) for pair in pairs)
-            ]
-        return eager(exact.solve)(problems, self.backend)
+        solutions, problems = [], []
+        for pair in pairs:
+            are_learned, solution = needs_grad(*(side.weights for side in pair)), None
+            with torch.no_grad():
+                x, y = broadcast(*pair)
+                if self._is_lazy(*self._kind(x, y)) and not is_transformed():
+                    solution = eager(self._solve_lazily)(x, y, are_learned)
+                if solution is None:
+                    costs = self._ground_costs(x, y).double()
+                    problems.append(exact.Problem(costs, x.weights, y.weights))
+            solutions.append(solution)
+        together = iter(eager(exact.solve)(problems, self.backend) if problems else [])
+        return [solution or next(together) for solution in solutions]
 
     def extra_repr(self) -> str:
         own = "" if self.tolerance is None else f", tolerance={self.tolerance}"

@@ -59,12 +59,18 @@ def _are_fixed(x: Sorted, y: Sorted) -> bool:
 def cdf_in_order(mass: Tensor | None, order: Tensor) -> Tensor | None:
     if mass is None:
         return None
-    cumulative = mass_in_order(mass, order).cumsum(2)
-    return cumulative / cumulative[..., -1:] if mass.is_floating_point() else cumulative
+    in_order = mass_in_order(mass, order)
+    if not mass.is_floating_point():
+        return in_order.cumsum(2)
+    if needs_grad(mass):
+        return (cumulative := in_order.cumsum(2)) / cumulative[..., -1:]
+    return in_order.cumsum_(2).div_(in_order[..., -1:].clone())  # large, so summed in place
 
 
 def sort(values: Tensor, mass: Tensor | None, backend: Backend) -> Sorted:
     """Sort (B, L, n) atoms whose L lines share the (B, n) ``mass``."""
+    if mass is None:
+        return Sorted(kernels.sorted_values(values, backend))
     increasing, order = kernels.sort(values, backend)
     return Sorted(increasing, cdf_in_order(mass, order))
 
@@ -82,19 +88,24 @@ def padding_last(lines: Sorted, sizes: Sequence[int]) -> Sorted:
     return Sorted(values.gather(2, torch.searchsorted(cdf, levels.contiguous())), levels)
 
 
-def in_equal_bins(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
+def in_equal_bins(lines: Sorted, n: int, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
     """The n equally weighted atoms (B, L, n) nearest to each line, and W_2^2 to them (B, L).
 
-    They are the quantile function's means over n equal bins.
+    They are the quantile function's means over n equal bins, by default in the atoms' own type.
     """
-    values, m = lines.values, lines.values.shape[2]
+    values, m, dtype = lines.values, lines.values.shape[2], dtype or lines.values.dtype
     if lines.cdf is None and m == n:
-        return values, values.new_zeros(values.shape[:2])
+        return values.to(dtype), values.new_zeros(values.shape[:2], dtype=dtype)
+    if _can_merge_compiled(lines, lines, "auto"):
+        from ..kernels.cpu.lines import in_equal_bins as compiled
+
+        found = compiled(values, None if lines.cdf is None else lines.cumulative(), n).to(dtype)
+        return found[..., :n], found[..., n]
     edges = torch.arange(n + 1, dtype=torch.float64, device=values.device) / n
 
     def on_tile(atoms: Tensor, cdf: Tensor | None = None) -> Tensor:
         middle = atoms[..., m // 2, None]
-        centred, shape = (atoms - middle).double(), (*atoms.shape[:2], -1)
+        centred, shape = atoms.double() - middle, (*atoms.shape[:2], -1)
         levels = Sorted(atoms if cdf is not None else atoms[:1, :1], cdf).cumulative().contiguous()
         places = torch.searchsorted(levels, edges.expand(*levels.shape[:2], -1).contiguous())
         places = places.clamp(max=m - 1)
@@ -103,7 +114,7 @@ def in_equal_bins(lines: Sorted, n: int) -> tuple[Tensor, Tensor]:
         beyond = (levels.gather(2, places) - edges) * centred.gather(2, places.expand(shape))
         means = (terms.cumsum(2).gather(2, places.expand(shape)) - beyond).diff() * n
         cost = (terms * centred).sum(2, keepdim=True) - means.square().mean(2, keepdim=True)
-        return torch.cat([means + middle, cost.clamp(min=0)], 2).to(atoms.dtype)
+        return torch.cat([means + middle, cost.clamp(min=0)], 2).to(dtype)
 
     found = map_rows(
         on_tile, [part for part in lines if part is not None], [], BINNING_WORK * max(n, m)
@@ -206,7 +217,7 @@ def _plan_cost_in_torch(options: tuple[float, Backend], *inputs: Any) -> Tensor:
 def _plan_cost_forward(_: object, wanted: Wanted, *inputs: Tensor) -> Gradients:
     from ..kernels.cpu import lines
 
-    return (lines.plan_costs(inputs, NEGLIGIBLE_MASS),)
+    return (lines.plan_costs(inputs, 2, NEGLIGIBLE_MASS).sum(1),)
 
 
 def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor) -> Gradients:
@@ -214,7 +225,7 @@ def _plan_cost_backward(_: object, wanted: Wanted, grad: Tensor, *inputs: Tensor
 
     u, v, *fixed = inputs
     gradients = u.new_zeros(u.shape), v.new_zeros(v.shape)
-    lines.plan_costs(inputs, NEGLIGIBLE_MASS, (grad, *gradients))
+    lines.plan_costs(inputs, 2, NEGLIGIBLE_MASS, (grad, *gradients))
     # A failed solve has NaN as its mass. GradScaler looks for that in the gradient, not the loss.
     faults = 0 * fixed[-1].sum(1)
     for gradient in gradients:
@@ -233,6 +244,22 @@ def plan_cost(x: Sorted, y: Sorted, plan: Arcs, p: float, backend: Backend) -> T
     u, v = (side.values.to(dtype).expand(count, -1, -1).contiguous() for side in (x, y))
     cdfs = [None if s.cdf is None else s.cdf.expand(count, -1, -1) for s in (x, y)]
     return _compiled_plan_cost((p, backend), u, v, *cdfs, *plan)
+
+
+def arc_costs(x: Sorted, y: Sorted, rows: Tensor, columns: Tensor, p: float) -> Tensor:
+    """W_p^p (K,) in float64, between K pairs of the lines (1, N, n) and (1, M, m). No gradient."""
+    if kernels.uses_numba(x.values, "auto"):
+        from ..kernels.cpu import lines
+
+        arcs = rows[None], columns[None], torch.ones_like(rows[None], dtype=torch.float64)
+        return lines.plan_costs([x.values, y.values, x.cdf, y.cdf, *arcs], p, NEGLIGIBLE_MASS)[0]
+
+    def on_tile(i: Tensor, j: Tensor) -> Tensor:
+        u, v = map_tensors(partial(chosen_rows, i), x), map_tensors(partial(chosen_rows, j), y)
+        return cost(u, v, p, "auto")
+
+    width = MERGE_WORK * (x.values.shape[2] + y.values.shape[2])
+    return map_rows(on_tile, [rows[None], columns[None]], [], width)[0]
 
 
 def chosen_rows(index: Tensor, values: Tensor) -> Tensor:

@@ -87,9 +87,18 @@ def merge_costs(
         at(out, 0)[task] = _merged_lines(x, first, y, second, p, negligible) / n_lines
 
 
+@inner_sum
+def _mean_square_gap(u: Pointer, v: Pointer, n: int) -> float:
+    total = 0.0
+    for k in range(n):
+        gap = np.float64(u[k]) - v[k]
+        total += gap * gap
+    return total / n
+
+
 @entry_point
 def matched_costs(
-    start: int, stop: int, sides: Array, plan: Array, negligible: float, scales: Array, out: Array
+    start: int, stop: int, sides: Array, plan: Array, options: Array, scales: Array, out: Array
 ) -> None:
     """A side is sorted rows (B, n, r), their cdfs, and their gradient. A task is one plan entry.
 
@@ -99,23 +108,27 @@ def matched_costs(
     (x, x_cdf, x_grad), (y, y_cdf, y_grad) = sides
     (_, n, r), (_, m, s), (rows, columns, mass) = x.shape, y.shape, plan
     x_step, y_step = r * (x_cdf.size > r), s * (y_cdf.size > s)
+    (p, negligible), has_one_grid = options, r == s and x_step == y_step == 0 and min(n, m) > 1
     for task in range(start, stop):
         b, scale, cost = task // mass.shape[1], at(scales, 0)[task], 0.0
         i, j = b * n + at(rows, 0)[task], b * m + at(columns, 0)[task]
         u, v = (at(x, i * r), at(x_cdf, i * x_step), r), (at(y, j * s), at(y_cdf, j * y_step), s)
         if at(mass, 0)[task] > 0 and scale != 0:
-            cost = merged_cost(u, v, 2.0, negligible, (scale, at(x_grad, i * r), at(y_grad, j * s)))
+            cost = merged_cost(u, v, p, negligible, (scale, at(x_grad, i * r), at(y_grad, j * s)))
+        elif at(mass, 0)[task] > 0 and has_one_grid and p == 2:
+            cost = _mean_square_gap(u[0], v[0], r)
         elif at(mass, 0)[task] > 0:
-            cost = merged_cost(u, v, 2.0, negligible, None)
+            cost = merged_cost(u, v, p, negligible, None)
         at(out, 0)[task] = cost * at(mass, 0)[task]
 
 
 def plan_costs(
-    inputs: Sequence[Any], negligible: float, backward: Sequence[Tensor] | None = None
+    inputs: Sequence[Any], p: float, negligible: float, backward: Sequence[Tensor] | None = None
 ) -> Tensor:
-    """The cost (B,) under W_2^2, from both sides' sorted rows (B, n, r), their cdfs, and a plan.
+    """Each arc's W_p^p times its mass (B, K), from sorted rows (B, n, r), their cdfs, and a plan.
 
-    ``backward`` is the cost's gradient, and for each side a tensor to which the rows' is added.
+    For p = 2, ``backward`` may be the gradient (B,) of their sum, and for each side a tensor to
+    which the gradient of its rows is added.
     """
     x, y, x_cdf, y_cdf, *plan = inputs
     rows, columns, mass = map(as_array, plan)
@@ -131,11 +144,55 @@ def plan_costs(
     step = out.shape[1] if backward else 1
 
     def some(start: int, stop: int) -> None:
-        args = tuple(sides), (rows, columns, mass), negligible, scales, out
+        args = tuple(sides), (rows, columns, mass), (float(p), negligible), scales, out
         matched_costs(start * step, stop * step, *args)
 
-    in_chunks(some, out.size // step, x.numel() // 4)
-    return torch.from_numpy(out.sum(1))
+    in_chunks(some, out.size // step, out.size * x.shape[2] // 4)
+    return torch.from_numpy(out)
+
+
+@inner_sum
+def _moments_around(values: Pointer, cdf: Pointer, first: int, stop: int, origin: float) -> Array:
+    """The integrals of the gap to ``origin`` and of its square, over some whole atoms."""
+    total = squares = 0.0
+    for k in range(first, stop):
+        term = (cdf[k] - cdf[k - 1]) * (values[k] - origin)
+        total, squares = total + term, squares + term * (values[k] - origin)
+    return total, squares
+
+
+@entry_point
+def bin_loop(start: int, stop: int, lines: Array, cdfs: Array, out: Array) -> None:
+    """Each line's means over equal bins, and in the last column its mean square gap to them."""
+    n, n_bins = lines.shape[1], out.shape[1] - 1
+    for line in range(start, stop):
+        values, cdf = at(lines, line * n), at(cdfs, line * n * (len(cdfs) > 1))
+        k, rest = 0, 0.0
+        for place in range(n_bins):
+            low, high = place / n_bins, (place + 1) / n_bins
+            while k < n - 1 and cdf[k] <= low:
+                k += 1
+            # The gaps are taken to the bin's first atom, which then adds nothing.
+            first, origin = k, np.float64(values[k])
+            while k < n - 1 and cdf[k] < high:
+                k += 1
+            total, squares = _moments_around(values, cdf, first + 1, k, origin)
+            if k > first:
+                gap = values[k] - origin
+                total += (high - cdf[k - 1]) * gap
+                squares += (high - cdf[k - 1]) * gap * gap
+            out[line, place], rest = origin + total * n_bins, rest + squares - total**2 * n_bins
+        out[line, n_bins] = max(rest, 0.0) + 0 * rest
+
+
+def in_equal_bins(values: Tensor, cdf: Tensor | None, n_bins: int) -> Tensor:
+    """For sorted lines (..., n): (..., n_bins + 1) in float64, as ``bin_loop`` writes them."""
+    n = values.shape[-1]
+    lines = as_array(values).reshape(-1, n)
+    cdfs = np.arange(1, n + 1)[None] / n if cdf is None else as_array(cdf).reshape(-1, n)
+    out = np.empty((len(lines), n_bins + 1))
+    in_chunks(bin_loop, len(lines), lines.size + out.size, lines, cdfs, out)
+    return torch.from_numpy(out).view(*values.shape[:-1], -1)
 
 
 class Jumps(NamedTuple):

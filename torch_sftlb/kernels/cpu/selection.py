@@ -449,6 +449,18 @@ def argsort(values: Tensor) -> Tensor:
     return out
 
 
+def sorted_values(values: Tensor) -> Tensor:
+    rows = values.numpy(force=True).reshape(-1, values.shape[-1])
+    out = np.empty(rows.shape, rows.dtype)
+
+    def some(start: int, stop: int) -> None:
+        out[start:stop] = rows[start:stop]
+        out[start:stop].sort()
+
+    in_chunks(some, len(rows), rows.size)
+    return torch.from_numpy(out).view(values.shape)
+
+
 def select(
     data: Tensor, points: bool, mass: Tensor | None, levels: Tensor, rooted: bool | None = None
 ) -> tuple[Tensor, Tensor]:
