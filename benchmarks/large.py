@@ -22,7 +22,7 @@ from torch import Tensor
 import public_data
 import recipes
 from common import duration, options, peak_bytes, race, table, timed
-from partial import mirror_images
+from matching import mirror_images
 from torch_sftlb import FGW, GW, Space
 from torch_sftlb.transport.gromov import factored
 

@@ -1,4 +1,4 @@
-"""Whole distance matrices, against the paper's recipe in a loop over pairs (r = 10, L = 100)."""
+"""Collections: distance matrices against a loop over the recipe, and search against brute force."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,8 +9,8 @@ import torch
 
 import public_data
 import recipes
-from common import duration, options, race, table, timed
-from torch_sftlb import SFTLB, STLB, Space
+from common import duration, options, progress, race, table, timed
+from torch_sftlb import FTLB, SFTLB, STLB, Space, fgw_bounds, nearest
 
 HEADER = ["data", "pairs", "recipe", "pairwise", "times faster", "ours per pair", "GW per pair"]
 
@@ -81,8 +81,42 @@ def file_rows(args: Any) -> Iterator[list[str]]:
         yield [name, f"{len(matrix)}", duration(reading), duration(comparing)]
 
 
+def search_row(queries: list[Space], database: list[Space], distance: str, args: Any) -> list[str]:
+    def brute_force() -> torch.Tensor:
+        if distance == "ftlb":
+            return FTLB().pairwise(queries, database)
+        return torch.stack(
+            [fgw_bounds(x, database).upper for x in progress(queries, "brute force")]
+        )
+
+    nearest(queries[:2], database[:20], 3, distance=distance)  # load the kernels and POT
+    seconds, found = timed(lambda: nearest(queries, database, 3, distance=distance), args.device)
+    baseline, matrix = timed(brute_force, args.device)
+    torch.testing.assert_close(found.distances, matrix.sort().values[:, :3], rtol=0, atol=1e-9)
+    share = found.n_solved / matrix.numel()
+    return [
+        distance,
+        f"{share:.1%}",
+        duration(baseline),
+        duration(seconds),
+        f"{baseline / seconds:.1f}",
+    ]
+
+
+def search_rows(args: Any) -> Iterator[list[str]]:
+    for name, features in (("MUTAG", "labels"), ("BZR", "labels"), ("BZR", "attributes")):
+        spaces, _ = public_data.molecules(
+            args.data, name, attributes=features == "attributes"
+        ).placed(args.device)
+        step = len(spaces) // (1 if args.quick else 3 if args.few_queries else 15)
+        database = [space for k, space in enumerate(spaces) if k % step]
+        for distance in ("ftlb", "fgw"):
+            yield [f"{name}, {features}", *search_row(spaces[::step], database, distance, args)]
+
+
 def main() -> None:
-    args = options(__doc__, parts=["ratios", "large", "files"], data=True)
+    flags = {"--few-queries": "search with 3 or 4 in place of about 16, as brute force is slow"}
+    args = options(__doc__, parts=["ratios", "large", "files", "search"], data=True, flags=flags)
     if "ratios" in args.only:
         table("A sample of pairs stands for the loop", HEADER, ratio_rows(args))
     if "large" in args.only:
@@ -90,6 +124,9 @@ def main() -> None:
         table("Many small clouds", header, [large_row(args)])
     if "files" in args.only:
         table("From files to a matrix", ["data", "spaces", "reading", "pairwise"], file_rows(args))
+    if "search" in args.only:
+        header = ["data", "distance", "pairs solved", "brute force", "nearest", "times faster"]
+        table("The 3 nearest; both give the same distances", header, search_rows(args))
 
 
 if __name__ == "__main__":

@@ -1,14 +1,19 @@
-"""One pair, against the paper's recipe: float32, 3D Gaussian points, 1 feature, r = 10, L = 50."""
+"""One pair against the paper's recipe, and a whole training step against other losses.
+
+Unless a case says otherwise: float32, 3D Gaussian points, 1 feature, r = 10 and L = 50.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import ot
 import torch
+from geomloss import SamplesLoss
 from torch import Tensor
 
 import recipes
 from common import duration, options, race, table
-from torch_sftlb import FTLB, SFTLB, Space
+from torch_sftlb import FTLB, GW, SFTLB, STLB, TLB, Space
 
 Call = Callable[[], Any]
 HEADER = ["case", "n", "recipe", "ours", "times faster"]
@@ -109,8 +114,41 @@ def training_rows(args: Any) -> Iterator[list[str]]:
     yield [f"time per cloud, batch of {10 * batch} over {batch}", f"{many / few / 10:.2f}"]
 
 
+def gromov(x: Tensor, y: Tensor) -> Tensor:
+    return ot.gromov_wasserstein2(torch.cdist(x, x), torch.cdist(y, y))
+
+
+# Sinkhorn compares coordinates, so it solves an easier problem, and only in one shared space.
+LOSSES = {
+    "STLB": STLB(),
+    "TLB": TLB(),
+    "GW": GW(),
+    "GeomLoss Sinkhorn": SamplesLoss("sinkhorn", blur=0.05, backend="tensorized"),
+    "POT GW": gromov,
+}
+
+
+def step(loss: Callable[[Tensor, Tensor], Tensor], data: Tensor) -> Callable[[], None]:
+    layers = torch.nn.Linear(3, 64), torch.nn.ReLU(), torch.nn.Linear(64, 3)
+    model = torch.nn.Sequential(*layers).to(data.device)
+    optimizer = torch.optim.Adam(model.parameters())
+
+    def run() -> None:
+        optimizer.zero_grad()
+        loss(model(data), data).backward()
+        optimizer.step()
+
+    return run
+
+
+def step_row(n: int, args: Any) -> list[str]:
+    data = torch.randn(n, 3, device=args.device)
+    times = race([step(loss, data) for loss in LOSSES.values()], args)
+    return [f"{n:,}", *(f"{duration(time)} ({time / times[0]:.1f})" for time in times)]
+
+
 def main() -> None:
-    args = options(__doc__, parts=["plain", "training", "rules", "hard"])
+    args = options(__doc__, parts=["plain", "training", "rules", "hard", "step"])
     sizes = [40] if args.quick else [100, 1000, 4000, 10_000]
     if "plain" in args.only:
         table("Default options", HEADER, plain_rows(sizes, args))
@@ -121,6 +159,11 @@ def main() -> None:
     if "hard" in args.only:
         header = ["n", "plain", "weights", "integer ties", "outlier"]
         table("Hard rows: time over the plain case", header, (hard_row(n, args) for n in sizes))
+    if "step" in args.only:
+        rows = (step_row(n, args) for n in ([20] if args.quick else [256, 1024]))
+        table(
+            "A small network, the loss, backward and Adam (over STLB's)", ["points", *LOSSES], rows
+        )
 
 
 if __name__ == "__main__":

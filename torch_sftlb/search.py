@@ -32,7 +32,8 @@ MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the datab
 MAX_KEPT_ENTRIES = 2**25  # of the candidates' matrices, which later queries may need again
 BYTES_PER_KEPT_ENTRY = 40
 MAX_BATCH_ENTRIES = 2**19  # of the matrices on each side of one call of FTLB
-MAX_PRUNED_SHARE = 1 / 8  # of the database; for more neighbours, the whole matrix is faster
+# For more neighbours than this share of the database, small spaces are all solved, which is faster.
+MAX_PRUNED_SHARE, MAX_SMALL_SIZE = 1 / 6, 128
 QUERIES_AT_ONCE, GROWTH = 64, 3  # under FTLB; by how much each round has more candidates
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
@@ -192,7 +193,8 @@ def nearest(
     exact = FTLB(alpha, reduction="none") if xs[0].n_features else TLB(reduction="none")
     n_entries = sum(one.n_channels * one.size**2 for one in xs + ys)
     solves_all = distance == "ftlb" and k > MAX_PRUNED_SHARE * len(ys)
-    solves_all = solves_all and n_entries <= MAX_KEPT_ENTRIES
+    is_small = max(one.size for one in xs + ys) <= MAX_SMALL_SIZE and n_entries <= MAX_KEPT_ENTRIES
+    solves_all = solves_all and is_small
     first_loss = exact if solves_all else _certified(alpha, xs[0].n_features, xs[0].n_channels)
     parts, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:

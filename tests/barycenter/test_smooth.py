@@ -5,9 +5,9 @@ import pytest
 import torch
 import trimesh
 
+from barycenters import thickness
 from helpers import close, slow, space
 from shapes import chair, lamp, turned
-from sharpness import thickness
 from torch_sftlb import GW, SFTLB, STLB, Space, barycenter
 from torch_sftlb.barycenter import smooth
 

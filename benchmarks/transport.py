@@ -1,11 +1,14 @@
-"""Exact transport: the solver against POT's, exact FTLB and TLB, and the price of weights."""
+"""Transport between profiles: the simplex against POT's, exact FTLB, and entropic FTLB."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from typing import Any
 
+import networkx as nx
 import ot
 import torch
+from geomloss import SamplesLoss
 
 import public_data
 import recipes
@@ -13,6 +16,8 @@ import speed
 from common import duration, options, race, table
 from torch_sftlb import FTLB, STLB, TLB, Space
 from torch_sftlb.transport import exact
+
+EPSILON = 1e-3
 
 
 def solver_rows(args: Any) -> Iterator[list[str]]:
@@ -65,8 +70,18 @@ def weight_rows(args: Any) -> Iterator[list[str]]:
         public_data.animals(args.data, weighted=w).placed(args.device, torch.float32)
         for w in (False, True)
     ]
+    sizes = (30, 25) if args.quick else (3000, 2500)
+    surfaces = zip(public_data.surface_clouds(args.data, sizes[0], 14), sizes, strict=False)
+    matrices = [Space.from_points(x[:k].to(args.device)).distances for x, k in surfaces]
+    masses = [torch.rand_like(matrix[0]) for matrix in matrices]
+
+    def on_surfaces(weighted: bool) -> torch.Tensor:
+        pair = zip(matrices, masses if weighted else [None] * 2, strict=True)
+        return TLB()(*(Space.from_distances(g, None, w) for g, w in pair))
+
     cases = {
-        f"`TLB` on {n:,} points": forward,
+        f"`TLB` on surface samples, {sizes[0]:,} against {sizes[1]:,}": on_surfaces,
+        f"`TLB` on {n:,} Gaussian points": forward,
         "the same with backward": lambda w: forward(w, clouds.clone().requires_grad_()).backward(),
         "`STLB().pairwise` on Animals": lambda w: STLB().pairwise(animals[w].spaces),
     }
@@ -75,14 +90,59 @@ def weight_rows(args: Any) -> Iterator[list[str]]:
         yield [name, duration(plain), duration(weighted), f"{weighted / plain:.1f}"]
 
 
+def entropic_rows(n: int, args: Any) -> Iterator[list[str]]:
+    sides = [[torch.randn(n, k, device=args.device) for k in (3, 1)] for _ in range(2)]
+
+    def ours(tolerance: float | None) -> torch.Tensor:
+        loss = FTLB(0.5, 10, epsilon=EPSILON, tolerance=tolerance, squared=True)
+        return loss(*(Space.from_points(*side) for side in sides))
+
+    def geomloss(scaling: float) -> torch.Tensor:
+        # Its cost is half the squared distance.
+        loss = SamplesLoss(blur=(EPSILON / 2) ** 0.5, scaling=scaling, backend="tensorized")
+        return 2 * loss(*(recipes.lift(torch.cdist(x, x), z) for x, z in sides))
+
+    calls = {f"`tolerance={t}`": partial(ours, t) for t in (None, 1e-3, 1e-2, 3e-2)}
+    calls |= {f"GeomLoss, `scaling={s}`": partial(geomloss, s) for s in (0.5, 0.7, 0.9)}
+    converged = ours(None)
+    for (name, call), seconds in zip(calls.items(), race([*calls.values()], args, 0), strict=True):
+        yield [name, duration(seconds), f"{abs(call() / converged - 1):.1e}"]
+
+
+def large_rows(args: Any) -> Iterator[list[str]]:
+    """Forward, on float32 matrices, with the recipe's costs and plan in float64."""
+    large, n = (30, 30) if args.quick else (4000, 1500)
+    graphs = nx.barabasi_albert_graph(n, 2, 0), nx.connected_watts_strogatz_graph(n, 4, 0.1, seed=0)
+    cases = {
+        "surface samples of two meshes": public_data.surface_clouds(args.data, large, 14)[:2],
+        "hops of two unlike graphs": graphs,
+        "Gaussians in 50 against 3 dimensions": (torch.randn(n, 50), torch.randn(n, 3)),
+    }
+    for name, pair in cases.items():
+        read = Space.from_graph if pair is graphs else Space.from_points
+        g, h = (read(side).distances.to(args.device, torch.float32) for side in pair)
+        calls = [
+            lambda g=g, h=h: recipes.exact(*(recipes.lift(k, None, None).double() for k in (g, h))),
+            lambda g=g, h=h: TLB()(Space.from_distances(g), Space.from_distances(h)),
+        ]
+        torch.testing.assert_close(calls[0]().float(), calls[1]())
+        yield speed.row(name, len(g), calls, args)
+
+
 def main() -> None:
-    args = options(__doc__, parts=["solver", "losses", "weights"], data=True)
+    args = options(__doc__, parts=["solver", "losses", "large", "weights", "entropic"], data=True)
     if "solver" in args.only:
         table("On FTLB's costs", speed.HEADER, solver_rows(args))
     if "losses" in args.only:
         table("Against `torch.sort`, `ot.dist` and `ot.emd2`", speed.HEADER, loss_rows(args))
+    if "large" in args.only:
+        table("Exact TLB between large matrices", speed.HEADER, large_rows(args))
     if "weights" in args.only:
         table("Weights", ["case", "equal", "random", "ratio"], weight_rows(args))
+    if "entropic" in args.only:
+        n = 20 if args.quick else 1000
+        header = ["solver", "time", "error"]
+        table(f"{n:,} points, epsilon = {EPSILON}", header, entropic_rows(n, args))
 
 
 if __name__ == "__main__":
