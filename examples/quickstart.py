@@ -1,55 +1,89 @@
-"""Train a random cloud into a heart that it knows only by its distances, and print the result."""
+"""The three uses, on data that this script makes: a loss, a barycenter and a distance matrix."""
 
 import torch
 from torch import Tensor
 
-from torch_sftlb import GW, STLB
+from torch_sftlb import STLB, barycenter
 
-WIDTH, HEIGHT = 31, 15
-N_STEPS = 200
-
-
-def train(points: Tensor, target: Tensor, loss: STLB | GW) -> Tensor:
-    points = points.clone().requires_grad_()
-    optimizer = torch.optim.Adam([points], lr=0.03)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_STEPS)  # or Adam jitters
-    for _ in range(N_STEPS):
-        optimizer.zero_grad()
-        loss(points, target).backward()
-        optimizer.step()
-        schedule.step()
-    return points.detach()
+WIDTH, HEIGHT = 33, 15  # of a picture, in characters
+N_STEPS, N_PER_CLASS = 300, 100
 
 
-def picture(points: Tensor, target: Tensor) -> list[str]:
-    """These losses fix no orientation, so turn the cloud towards the target first."""
-    points = points - points.mean(0)
-    u, _, v = torch.linalg.svd(points.T @ GW().plan(points, target) @ target)
-    x, y = (points @ u @ v).T
-    inked = {*zip((15.5 + 13 * x).long().tolist(), (5.9 - 6.8 * y).long().tolist(), strict=True)}
+def turned(points: Tensor) -> Tensor:
+    """The same shape, turned or mirrored at random, with its points in a random order."""
+    turn = torch.linalg.qr(torch.randn(points.shape[1], points.shape[1])).Q
+    return points[torch.randperm(len(points))] @ turn
+
+
+def heart(n: int, width: float = 1) -> Tensor:
+    t = (torch.arange(n) + 0.5) * 2 * torch.pi / n
+    height = 13 * t.cos() - 5 * (2 * t).cos() - 2 * (3 * t).cos() - (4 * t).cos()
+    return torch.stack([width * t.sin() ** 3, height / 16], 1)
+
+
+def flower(n: int, n_petals: int) -> Tensor:
+    t = torch.arange(n) * 2 * torch.pi / n
+    return torch.view_as_real(torch.polar(1 + 0.4 * (n_petals * t).cos(), t))
+
+
+def picture(points: Tensor, radius: float) -> list[str]:
+    x, y = ((points - points.mean(0)) / radius).T
+    columns, rows = (WIDTH * (1 + x) / 2).long().tolist(), (HEIGHT * (1 - y) / 2).long().tolist()
+    inked = set(zip(columns, rows, strict=True))
     return ["".join(" o"[(i, j) in inked] for i in range(WIDTH)) for j in range(HEIGHT)]
 
 
-def main() -> float:
-    torch.manual_seed(0)
-    t = torch.linspace(0, 2 * torch.pi, 81)[1:]
-    height = 13 * t.cos() - 5 * (2 * t).cos() - 2 * (3 * t).cos() - (4 * t).cos()
-    heart = torch.stack([t.sin() ** 3, height / 16], 1)
+def learn_a_code() -> float:
+    """Return the relative error of the code's distances."""
+    print("1. A loss. A linear layer learns a 2D code for flat data that lie hidden in 20D.")
+    data = turned(torch.nn.functional.pad(heart(200), (0, 18)))
+    distances = torch.pdist(data)
+    encoder, loss = torch.nn.Linear(20, 2), STLB(rescale=True, squared=True)
+    optimizer = torch.optim.Adam(encoder.parameters(), 0.01)
 
-    start = 0.4 * torch.randn(80, 2)
-    print("Training under STLB. A first run compiles, which can take a minute.", flush=True)
-    rough = train(start, heart, STLB(rescale=True, squared=True))  # fast, and a lower bound
-    print("Training under GW.", flush=True)
-    final = train(rough, heart, GW(squared=True))  # slower, and 0 only for the same shape
+    @torch.no_grad()
+    def error() -> float:
+        return float(torch.dist(torch.pdist(encoder(data)), distances) / distances.norm())
 
-    print("".join(title.center(WIDTH) for title in ("start", "after STLB", "after GW")))
-    for row in zip(*(picture(cloud, heart) for cloud in (start, rough, final)), strict=True):
+    before = error()
+    for _ in range(N_STEPS):
+        optimizer.zero_grad()
+        loss(encoder(data), data).backward()
+        optimizer.step()
+    print(f"   The code's distances are {before:.0%} off at first, and {error():.1%} at the end.")
+    return error()
+
+
+def average_hearts() -> float:
+    """Return the mean's size, where a heart of size 1 has the size 1."""
+    print("\n2. A barycenter. Five hearts have unlike widths and poses, and the sizes 1 to 3.")
+    forms = (1, 1.2), (1.5, 0.8), (2, 1), (2.5, 1.1), (3, 0.9)
+    hearts = [size * turned(heart(150, width)) for size, width in forms]
+    mean = barycenter(hearts).points
+    print("".join(title.center(WIDTH) for title in ("the smallest", "the largest", "the mean")))
+    for row in zip(*(picture(cloud, 4) for cloud in (hearts[0], hearts[4], mean)), strict=True):
         print("".join(row).rstrip())
-    print("The blob in the middle is expected: a lower bound gets only the rough form.")
-    distance = float(GW()(final, heart))
-    print(f"GW to the heart: {GW()(start, heart):.3f} at the start, {distance:.3f} at the end")
-    return distance
+    size = float(torch.pdist(mean).mean() / torch.pdist(heart(150)).mean())
+    print(f"   The mean should be a heart of size 2, in some pose. Its size is {size:.2f}.")
+    return size
+
+
+def compare_a_collection() -> float:
+    """Return the share of shapes whose nearest other shape is of their own class."""
+    classes = torch.arange(3).repeat(N_PER_CLASS)
+    sizes = torch.randint(60, 90, classes.shape).tolist()
+    print(f"\n3. A distance matrix, of {len(classes)} noisy flowers with 2, 3 or 4 petals.")
+    flowers = [turned(flower(n, 2 + k)) for n, k in zip(sizes, classes.tolist(), strict=True)]
+    matrix = STLB().pairwise([x + 0.03 * torch.randn_like(x) for x in flowers])
+    neighbours = matrix.fill_diagonal_(torch.inf).argmin(1)
+    share = float((classes[neighbours] == classes).float().mean())
+    print(f"   The nearest other flower has as many petals for {share:.0%}. Chance would give 33%.")
+    return share
 
 
 if __name__ == "__main__":
-    main()
+    torch.manual_seed(0)
+    print("The first run compiles some kernels, which can take half a minute.\n", flush=True)
+    learn_a_code()
+    average_hearts()
+    compare_a_collection()

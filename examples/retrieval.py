@@ -2,22 +2,27 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+from torch import Tensor
 
 from drawing import options, save, scatter
 from shapes import goblet, horseshoe, star, turned
 from torch_sftlb import STLB, nearest
 
 
-def main() -> None:
-    args, rng = options(__doc__), np.random.default_rng(0)
+def collection(count: int) -> list[Tensor]:
+    """So many goblets, then stars, then horseshoes."""
+    rng = np.random.default_rng(0)
     families = [(goblet, 0.8, 1.2), (star, 0.3, 0.6), (horseshoe, 0.4, 1.0)]
-    count = 5 if args.quick else 20
-    shapes = [
+    return [
         turned(draw(rng.integers(60, 100), rng.uniform(low, high)))
         for draw, low, high in families
         for _ in range(count)
     ]
 
+
+def main() -> None:
+    args = options(__doc__)
+    shapes = collection(5 if args.quick else 20)
     figure = plt.figure(figsize=(9.6, 3.8), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[2, 3])
     axes = left.subplots()

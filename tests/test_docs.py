@@ -88,9 +88,11 @@ def test_docstrings():
 
 
 @pytest.mark.slow
-def test_the_quick_start_arrives(capsys):
-    assert importlib.import_module("quickstart").main() < 0.01
-    assert "after GW" in capsys.readouterr().out
+def test_the_quick_start_gives_the_known_answers():
+    quickstart = importlib.import_module("quickstart")
+    assert quickstart.learn_a_code() < 0.03
+    assert quickstart.average_hearts() == pytest.approx(2, abs=0.1)
+    assert quickstart.compare_a_collection() > 0.97
 
 
 @pytest.mark.parametrize("name", DRAWINGS)

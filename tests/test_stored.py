@@ -119,6 +119,22 @@ def test_format_4_opens_whole():
     assert GW().match(mesh, mesh).carry(np.arange(4)).tolist() == mesh.indices.tolist()
 
 
+def test_format_5_opens_whole():
+    stored = torch.load(STORED / "format_5.pt")
+    x, y, (sliced, fgw, cross_entropy) = stored["x"], stored["y"], stored["losses"]
+    assert torch.equal(x.edge_features, stored["edge_features"])
+    assert [name for name, _ in fgw.named_parameters()] == ["alpha"]
+    close(stored["lift"].points, stored["points"])
+    close(sliced(stored["lift"], y), stored["values"][0])
+    assert 0 < fgw(x, y) < 1.05 * stored["values"][1]  # a later solver may do better
+    close(cross_entropy(*stored["prediction"]), stored["values"][2], 1e-6)
+    assert stored["match"].vertex_partners.tolist() == stored["vertex_partners"]
+    assert stored["graph match"].carry({"c": 3, "b": 2, "a": 1}).tolist() == [1, 2, 3]
+    mean, sparse = stored["barycenter"], stored["sparse barycenter"]
+    same_tensors([mean.space.edge_features, mean.space.weights, *mean.plans], stored["mean"])
+    assert sparse.plans[0].is_sparse and torch.equal(sparse.plans[0].to_dense(), stored["plan"])
+
+
 def released_snippets():
     pages = {}
     for part in (STORED / "snippets_0.1.0.txt").read_text("utf-8").split("#### ")[1:]:

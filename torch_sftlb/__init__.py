@@ -8,7 +8,7 @@ from .match import Match
 from .search import nearest
 from .space import Space
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "FGW",

@@ -34,7 +34,8 @@ from .transport.gromov.problem import Network, Settings, cost_of
 SOLVER_RTOL = 1e-6  # the root of the simplex's rounding error, with room to spare
 FLOAT32_RTOL = 1e-4  # covers matrices from torch.cdist, whose diagonal is far from 0
 LEAST_RTOL = 1e-14  # float64's own rounding
-WHOLE_SPACING = 1e-2  # where floats lie closer than this, whole numbers are no accident of rounding
+# Where floats lie closer together than this, a whole number is taken as exact and not as rounded.
+WHOLE_SPACING = 1e-2
 BYTES_PER_PAIR_ENTRY, BYTES_PER_PLAN_ENTRY = 40, 20  # of both matrices at work; of each result
 
 
@@ -56,7 +57,10 @@ checks.storable(FGWBounds)
 
 
 class HostSpace:
-    """One space in float64 on the host. Only an upper bound needs it prepared."""
+    """One space in float64 on the host.
+
+    It is prepared for the GW search only when that is needed.
+    """
 
     def __init__(self, space: Batch, profiles: Profiles) -> None:
         self.profiles = profiles
@@ -103,7 +107,7 @@ class Bounder:
         pair = with_linear_cost(x.prepared, y.prepared, settings.alpha)
         (plans,) = search.solve([pair], settings, search.BOUND)
         cost = float(cost_of(x.network, y.network, plans, self.alpha))
-        # Where the bounds meet, rounding must not cross them.
+        # Where the two bounds are equal, rounding must not put the upper one below the lower.
         return max(cost**0.5, lower), plans[0]
 
 
@@ -142,7 +146,7 @@ def fgw_bounds(x: Spaces, y: Spaces, alpha: float = 0.5) -> FGWBounds:
 
 
 def _epsilon(*tensors: Tensor | None) -> float:
-    """The coarsest rounding among these. Small whole numbers have none."""
+    """The coarsest relative rounding of these tensors. Small whole numbers count as exact."""
     rounded = [
         t
         for t in tensors
@@ -169,7 +173,7 @@ def _largest(tensors: Sequence[Tensor]) -> float:
 
 
 def _coordinate_noise(member: Record, diameter: float) -> float:
-    """Far from the origin, the rounding of coordinates outweighs that of distances."""
+    """The error in distances that rounded coordinates cause. It is large far from the origin."""
     if member.metric in (None, "cosine"):
         return 0.0
     points = as_batch(member, torch.float64).rows.data
@@ -202,7 +206,7 @@ def maybe_isomorphic(x: SpaceLike, y: SpaceLike, *, rtol: float | None = None) -
     )
     features = [space.features for space in spaces if space.features is not None]
 
-    # Misplacing a share e of the mass costs the root of e.
+    # Moving a share e of the mass to a wrong place changes the distance by the root of e.
     from_weights = 2 * _epsilon(*(member.unequal_weights for member in pair)) ** 0.5
     diameter, largest_feature = _largest(matrices), _largest(features) if fused else 0.0
     if rtol is None:

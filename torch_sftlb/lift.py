@@ -44,7 +44,8 @@ def _mass_and_levels(space: Batch, mass: Tensor, rule: Midpoint | Knots) -> tupl
     """Knots as amounts of mass, raised so that one on a jump always takes the upper value."""
     mass, fixed = mass.detach(), space.fixed_mass is not None
     levels = constant(_raised_knots, mass.device, rule, 0.0, fixed)
-    if space.rounded_weights:  # unless they are equal, they may miss a jump by their rounding
+    # Unequal weights in float32 may miss a jump by their own rounding.
+    if space.rounded_weights:
         higher = constant(_raised_knots, mass.device, rule, torch.finfo(torch.float32).eps, fixed)
         levels = torch.where(mass.frac().any(1, keepdim=True), higher, levels)
     if space.fixed_mass is not None:
@@ -65,7 +66,8 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
             "loss cannot see them. Pass quadrature='mean' to the loss, or use Space.from_graph. "
             "If this is meant, build the space with validate=False."
         )
-    if isinstance(rule, Bins):  # an exact rule's lift holds whole rows, which serve any grid
+    # The lift of an exact rule holds whole rows, so it serves any grid.
+    if isinstance(rule, Bins):
         values = kernels.bin_means(rows, space.weights(), rule.edges(device), backend, space.padded)
     else:
         if space.mass is None:
@@ -75,7 +77,8 @@ def quantiles(space: Batch, rule: Rule, backend: Backend) -> Tensor:
         values = kernels.quantiles(rows, mass, levels, backend, space.padded)
         if isinstance(rule, Knots):
             values = rule.in_given_order(values)
-    # A weightless point has been moved onto another, but a weightless row could still overflow.
+    # Weightless points were moved onto real ones, but a matrix's weightless row could still
+    # overflow.
     present = None if rows.points else space.present_rows()
     return values if present is None else values * present
 
@@ -226,12 +229,15 @@ class Lift(BaseSpace):
 
     @property
     def shape(self) -> torch.Size:
-        """That of ``points``."""
+        """The shape of ``points``."""
         *leading, r = self._record.data.shape
         return torch.Size([*leading, r + self._record.n_features])
 
     def __array__(self, *_: object, **__: object) -> NoReturn:
-        """The readers of points call this, so all of them refuse a lift."""
+        """Refuse to be read as an array.
+
+        Every reader of points calls this, so none of them takes a lift.
+        """
         raise TypeError(LIFT_REFUSAL)
 
     def __repr__(self) -> str:

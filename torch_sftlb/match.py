@@ -22,7 +22,9 @@ from .support.types import Array, Foreign, Numbers
 
 # What a label becomes at a point that is left out, by NumPy's kind of type. Others become 0.
 NO_LABEL = {"i": -1, "U": "", "S": b"", "O": None, "M": "NaT", "m": "NaT"}
-MIN_MIRROR_COST = 0.5  # of a motion's squared error: if a rotation adds less, the plan is flat
+# If the best rotation adds less than this share to a mirrored motion's squared error, the plan
+# shows no handedness.
+MIN_MIRROR_COST = 0.5
 EXACT_FIT = 1e-10  # of y's variance: a smaller squared error is rounding
 
 
@@ -114,7 +116,9 @@ def _ends(given: Numbers, side: MatchedSpace, index: Tensor, owner: str) -> tupl
 
 
 def _best_turn(x: Tensor, y: Tensor, mass: Tensor, mirror: bool, scale: bool) -> Tensor:
-    """Between centred clouds, by the SVD of their covariance (Kabsch, 1976; Umeyama, 1991)."""
+    """The best turn between two centred clouds, by the SVD of their covariance (Kabsch, 1976;
+    Umeyama, 1991).
+    """
 
     def fitted(turn: Tensor) -> tuple[Tensor, Tensor]:
         """The best factor, and the squared error with it."""
@@ -124,7 +128,7 @@ def _best_turn(x: Tensor, y: Tensor, mass: Tensor, mirror: bool, scale: bool) ->
 
     left, _, right = torch.linalg.svd((x.T * mass) @ y, False)
     turn = left @ right
-    # With another dimension, a mirror is a rotation.
+    # If the target has a further dimension, a rotation through it can do what a mirror does.
     if not mirror and x.shape == y.shape and torch.linalg.det(turn) < 0:
         error, rounding = fitted(turn)[1], EXACT_FIT * mass @ y.square().sum(1)
         turn = turn - 2 * left[:, -1:] * right[-1]

@@ -21,20 +21,23 @@ from torch import Tensor
 from .bounds import Bounder, HostSpace
 from .losses import FTLB, SFTLB, STLB, TLB, Loss
 from .space import Record, Space, Spaces, reading
+from .space.record import converted, rows_of
 from .space.stacking import singles, stack
 from .support import checks
 from .support.checks import progress_bar
 from .support.precision import require_float64
 
 N_QUANTILES = 16  # of the sliced bound: more prune more, but make every bound slower
-MIN_DIRECTIONS = 64  # likewise
+MIN_DIRECTIONS = 64  # more directions also prune more, and are slower
 MAX_BOUNDS = 2**25  # held at once: more take memory, and fewer encode the database more often
 MAX_KEPT_ENTRIES = 2**25  # of the candidates' matrices, which later queries may need again
 BYTES_PER_KEPT_ENTRY = 40
 MAX_BATCH_ENTRIES = 2**19  # of the matrices on each side of one call of FTLB
 # For more neighbours than this share of the database, small spaces are all solved, which is faster.
 MAX_PRUNED_SHARE, MAX_SMALL_SIZE = 1 / 6, 128
-QUERIES_AT_ONCE, GROWTH = 64, 3  # under FTLB; by how much each round has more candidates
+# Under FTLB: the queries that are searched together, and the factor by which their candidates grow
+# in each round.
+QUERIES_AT_ONCE, GROWTH = 64, 3
 MARGIN = 1e-6  # of the inputs' magnitude; far above the rounding of any bound
 
 
@@ -56,7 +59,9 @@ checks.storable(Neighbours)
 
 
 def _certified(alpha: float, n_features: int, n_channels: int) -> Loss:
-    """Whole bases, the mean rule and the rescaling make this a lower bound of FTLB."""
+    """The sliced loss that is always a lower bound of FTLB: whole bases, the mean rule and
+    rescaling.
+    """
     options: dict[str, Any] = {"quadrature": "mean", "rescale": True, "seed": 0}
     count = max(MIN_DIRECTIONS, n_channels * N_QUANTILES + n_features)
     if n_features:
@@ -70,25 +75,27 @@ def _reach(kth_best: Tensor | float, magnitude: Tensor | float) -> Any:
 
 
 def _magnitude(space: Record) -> float:
-    parts = space.data, space.features, space.edge_features
-    largest = max(float(part.abs().max()) for part in parts if part is not None)
-    return (
-        2.0
-        if space.metric == "cosine"
-        else largest**2
-        if space.metric == "sqeuclidean"
-        else largest
-    )
+    """The size of a space's entries. For points, the distances from the first one show it."""
+    rows = rows_of(space, torch.float64)
+    entries = rows.reader()(rows.data.new_zeros(1, 1).long(), None) if rows.points else rows.data
+    parts = entries, space.features, space.edge_features
+    return max(float(part.abs().max()) for part in parts if part is not None)
+
+
+def _stacked(spaces: list[Record]) -> Space:
+    if any(one.metric != spaces[0].metric for one in spaces):  # then stacking forms the matrices
+        spaces = [converted(one, torch.float64) for one in spaces]
+    return Space(converted(stack(spaces), torch.float64))
 
 
 def _exact_distances(loss: Loss, xs: list[Record], ys: list[Record]) -> Tensor:
-    """Between like places of two lists, in float64 on the host, a bounded number at a time."""
+    """The distances between the members at the same places of two lists, in float64 on the host."""
     sizes = np.array([[x.size, y.size] for x, y in zip(xs, ys, strict=True)])
     found, order = torch.empty(len(xs), dtype=torch.float64, device="cpu"), sizes.max(1).argsort()
     step = max(1, MAX_BATCH_ENTRIES // int(sizes.max()) ** 2)
     for start in range(0, len(xs), step):  # pairs of similar sizes need little padding
         some = order[start : start + step].tolist()
-        x, y = (Space(stack([side[k] for k in some])).to(torch.float64) for side in (xs, ys))
+        x, y = (_stacked([side[k] for k in some]) for side in (xs, ys))
         found[some] = loss(x, y).cpu()
     return found
 
@@ -191,11 +198,11 @@ def nearest(
     require_float64(device, "nearest")
     by_fgw = _fgw_search(xs, ys, k, alpha) if distance == "fgw" else None
     exact = FTLB(alpha, reduction="none") if xs[0].n_features else TLB(reduction="none")
-    n_entries = sum(one.n_channels * one.size**2 for one in xs + ys)
-    solves_all = distance == "ftlb" and k > MAX_PRUNED_SHARE * len(ys)
-    is_small = max(one.size for one in xs + ys) <= MAX_SMALL_SIZE and n_entries <= MAX_KEPT_ENTRIES
-    solves_all = solves_all and is_small
+    is_small = max(one.size for one in xs + ys) <= MAX_SMALL_SIZE
+    fits = sum(one.n_channels * one.size**2 for one in xs + ys) <= MAX_KEPT_ENTRIES
+    solves_all = distance == "ftlb" and k > MAX_PRUNED_SHARE * len(ys) and is_small and fits
     first_loss = exact if solves_all else _certified(alpha, xs[0].n_features, xs[0].n_channels)
+    at_once = QUERIES_AT_ONCE if is_small and by_fgw is None else 1
     parts, n_solved, step = [], 0, max(1, MAX_BOUNDS // len(ys))
     with progress_bar(progress, len(xs), "nearest", "query") as bar:
         for start in range(0, len(xs), step):
@@ -203,8 +210,8 @@ def nearest(
             bounds = _all_distances(first_loss, block, ys)
             if not bounds.isfinite().all():
                 raise ValueError(f"In queries or database: {checks.NOT_FINITE}")
-            for first in range(0, len(block), 1 if by_fgw else QUERIES_AT_ONCE):
-                some = slice(first, first + (1 if by_fgw else QUERIES_AT_ONCE))
+            for first in range(0, len(block), at_once):
+                some = slice(first, first + at_once)
                 if by_fgw is not None:
                     found = by_fgw.search(block[first], bounds[first])[None]
                 elif distance == "ftlb" and not solves_all:

@@ -53,7 +53,10 @@ def _members(X: Spaces) -> list[Space | Lift]:
 
 
 def _queries(X: Spaces, fitted: Space | Lift) -> list[Space | Lift]:
-    """The samples where the fitted ones are. The result is an array, wherever they came from."""
+    """Move the samples to the fitted ones' device.
+
+    The result of a transform is an array in any case.
+    """
     return [m if m.device == fitted.device else m.to(fitted.device) for m in _members(X)]
 
 
@@ -233,7 +236,10 @@ class SpaceVectors(_SpaceTransformer):
 
     @torch.no_grad()
     def _embed(self, members: list[Space | Lift]) -> Array:
-        """A fitted space leads, so that every call orders and counts its features alike."""
+        """The samples' vectors.
+
+        A fitted space goes first, so that every call orders the features alike.
+        """
         if not isinstance(self.loss_, SlicedLoss):
             raise TypeError(f"loss must be STLB or SFTLB, got {self.loss!r}. Use SpaceDistances.")
         length = checks.integer(self.length, "length")

@@ -65,6 +65,14 @@ def test_the_rival_is_the_best_input():
     close(seen[0].value, values.min(), 1e-3)
 
 
+@pytest.mark.parametrize("support", ["points", "matrix"])
+def test_a_small_mean_forms_no_matrix_of_its_large_inputs(support, monkeypatch):
+    sizes, matrix = [], Rows.matrix
+    monkeypatch.setattr(Rows, "matrix", lambda rows: sizes.append(rows.n_columns()) or matrix(rows))
+    barycenter(chairs(), 40, loss=GW(), support=support, steps=2, seed=0)
+    assert 0 < max(sizes) < 300
+
+
 def test_huge_inputs_are_judged_by_samples(monkeypatch):
     monkeypatch.setattr(rivals, "LEAST_SAMPLE", 120)
     xs = chairs()

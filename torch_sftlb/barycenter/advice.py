@@ -1,5 +1,7 @@
 """Warnings about a barycenter that another argument would improve."""
 
+from typing import NamedTuple
+
 from ..losses import Loss
 from ..losses.sliced import SlicedLoss
 from ..space import Space, record_of
@@ -9,9 +11,12 @@ from .rivals import Rival
 from .starts import misfit
 from .supports import Points
 
-N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8  # inputs; their error; that in one more dimension
-# A value counts as lower by this factor, beyond this share of the structure's mean square.
-MARGIN, FLOOR = 1.01, 1e-5
+# So many inputs are tested. One fits badly above this error, if one more dimension brings the error
+# below this share of it.
+N_TESTED, BAD_FIT, BETTER_FIT = 3, 0.04, 0.8
+# An input is better if the result's value is above its own by this factor, plus this share of the
+# structure's mean square.
+MARGIN, FLOOR = 1.01, 5e-5
 SLICED_FEATURES = (
     "Mean features vary less than those of an input, which a sliced loss counts against them. "
     "That is not so with loss=FTLB() or loss=FGW()."
@@ -19,7 +24,7 @@ SLICED_FEATURES = (
 
 
 def warn_if_flattened(members: list[Space], dim: int) -> None:
-    """A cycle's hops fit no dimension. Only where one more would help is this one at fault."""
+    """Warn only if one more dimension would help, since the hops of a cycle, for one, fit none."""
     matrices = [one for one in members if one.metric is None and record_of(one).dim is None]
     for member in matrices[:: max(1, len(matrices) // N_TESTED)]:
         error = misfit(member, dim)
@@ -52,10 +57,17 @@ def remedy(task: Task, loss: Loss | None, rival: Rival, has_init: bool, is_cut_s
     return " ".join(advice) or "Pass that input as init."
 
 
-def warn_of_rival(value: float, rival: Rival, advice: str, positions: list[int]) -> None:
-    """``positions`` are those of the task's spaces among the user's."""
-    position = positions[rival.place]
-    warn(
-        f"An input is a better barycenter than the result: spaces[{position}] has the value "
-        f"{rival.value:.3g}, and the result {value:.3g}. {advice}"
-    )
+class Complaint(NamedTuple):
+    """An input is a better barycenter than the result, which has this value."""
+
+    value: float
+    rival: Rival
+    remedy: str
+
+    def warn(self, positions: list[int]) -> None:
+        """``positions`` are those of the task's spaces among the user's."""
+        position = positions[self.rival.place]
+        warn(
+            f"An input is a better barycenter than the result: spaces[{position}] "
+            f"has the value {self.rival.value:.3g}, and the result {self.value:.3g}. {self.remedy}"
+        )

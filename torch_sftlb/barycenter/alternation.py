@@ -18,7 +18,8 @@ from .couplings import Coupled, Couplings, DenseCouplings
 from .descent import Step, require_finite
 from .supports import Start, stacked
 
-# A step that gains less is followed by plans solved afresh. Other steps than dense GW's cost more.
+# After a step that gains less than this share, the plans are solved afresh. Steps with sparse plans
+# cost more, so they must gain more.
 LEAST_GAIN, LEAST_SPARSE_GAIN = 2e-3, 5e-3
 STEPS_PER_REFRESH = 8  # solving afresh escapes local optima, but costs many steps
 MAX_SMALL_ARCS = 2**16  # entries of all plans; above this, fewer trial steps save time
@@ -61,11 +62,11 @@ class Alternation:
         return best.value if self.judge is None else self.judge(*parameters)[0], parameters
 
     def plans(self) -> list[Plans]:
-        """Of the winner, one for each input."""
+        """The winner's plans, one for each input."""
         return self.couplings.ungrouped(self._best().plans)
 
     def _step(self, afresh: bool) -> bool:
-        """True if some start gained enough to go on."""
+        """Take a step, and return whether some start gained enough to go on."""
         before = self.candidates
         plans = [candidate.plans for candidate in before]
         after = self.couplings.coupled([self._fitted(one) for one in before], plans, afresh)

@@ -30,8 +30,9 @@ from .starts import even_sample
 from .supports import Points, Start, stacked
 
 MAX_BATCH_ENTRIES = 2**23  # of the pairs in one search: more take fewer calls, but more memory
-PLAN_COPIES = 2  # those before a step, and those after it
-N_COLUMNS = 256  # a large cloud is fitted to its distances from so many of its points
+PLAN_COPIES = 2  # the plans before a step, and those after it
+# A large cloud is fitted to its distances from so many of its points, or so many per dimension.
+N_COLUMNS, COLUMNS_PER_DIMENSION = 256, 32
 N_QUANTILES = 32  # of the lifts between which FTLB's plans are found
 
 
@@ -51,14 +52,22 @@ def carried(plans: Plans, values: Tensor, n: int) -> Tensor:
     return times(plans, values, n).div_(mass.masked_fill(mass == 0, 1))
 
 
-def projected(plan: Plans, rows: Rows, n: int, columns: Tensor | None) -> Tensor:
-    """An input's entries between the partners of all n points, and those of some columns or all."""
-    if rows.points and columns is not None:
-        first = rows.data[:, :1]  # a far origin would take up the digits
+def projected(plan: Plans, rows: Rows, n: int, columns: Tensor | None, as_cloud: bool) -> Tensor:
+    """An input's entries between the partners of all n points, and those of some columns or all.
+
+    With ``as_cloud``, a point's partners in a cloud count as their mean, which takes linear time.
+    """
+    if rows.points and as_cloud:
+        first = rows.data[:, :1]  # a far origin would cost precision
         partners = rows._replace(data=carried(plan, rows.data - first, n))
+        columns = torch.arange(n, device=first.device) if columns is None else columns
         return partners.reader()(columns[None], None)[0].T
-    half = carried(plan, rows.matrix() if rows.points else rows.data.mT.contiguous(), n)
-    return carried(plan, (half if columns is None else half[:, columns]).mT.contiguous(), n)[0]
+
+    def on_tile(tile: Tensor) -> Tensor:
+        means = carried(plan, tile.mT.contiguous(), n)
+        return (means if columns is None else means[:, columns]).mT
+
+    return carried(plan, rows.map(on_tile).contiguous(), n)[0]
 
 
 def are_sparse(task: Task, loss: GromovLoss) -> bool:
@@ -95,7 +104,7 @@ class Couplings:
         for own, features, positions in zip(plans, self.features, self.positions, strict=True):
             assert features is not None
             total += (self.lambdas[positions, None, None] * carried(own, features, n)).sum(0)
-        return total.clamp_(known.lowest, known.highest)  # which rounding may have left
+        return total.clamp_(known.lowest, known.highest)  # rounding could leave that range
 
     def ungrouped(self, groups: list[Plans]) -> list[Plans]:
         """One plan for each input, in their order."""
@@ -118,7 +127,7 @@ class Couplings:
         return as_batch(record_of(self.support.space(*stacked(starts))), self.like.dtype)
 
     def _value(self, costs: list[Tensor]) -> Tensor:
-        """From each group's costs (..., members)."""
+        """The weighted mean over the inputs, from each group's costs (..., members)."""
         return (torch.cat(costs, -1) * self.lambdas[torch.cat(self.positions)]).sum(-1)
 
 
@@ -228,12 +237,13 @@ class SparseCouplings(Couplings):
         return [self._coupled(*pair, afresh) for pair in zip(starts, plans, strict=True)]
 
     def structure(self, coupled: Coupled) -> Tensor:
-        old, columns = coupled.start.structure, None
-        if isinstance(self.support, Points) and len(old) > N_COLUMNS:
-            columns = even_sample(old, self.support.weights, N_COLUMNS)
-        wanted = old.new_zeros(len(old), len(old) if columns is None else N_COLUMNS)
+        old, columns, is_cloud = coupled.start.structure, None, isinstance(self.support, Points)
+        count = max(N_COLUMNS, COLUMNS_PER_DIMENSION * old.shape[1])
+        if is_cloud and len(old) > count:
+            columns = even_sample(old, self.support.weights, count)
+        wanted = old.new_zeros(len(old), len(old) if columns is None else count)
         for plan, source, share in zip(coupled.plans, self.sources, self.task.shares, strict=True):
-            wanted.add_(projected(plan, source.rows, len(old), columns), alpha=share)
+            wanted.add_(projected(plan, source.rows, len(old), columns, is_cloud), alpha=share)
         return self.support.fitted(old, wanted, columns)  # type: ignore[arg-type]
 
 

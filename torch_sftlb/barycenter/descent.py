@@ -21,13 +21,15 @@ MakeOptimizer: TypeAlias = Callable[[list[Tensor]], torch.optim.Optimizer]
 LEARNING_RATE = 0.02  # relative to each parameter's scale
 BETAS = 0.9, 0.99  # Adam's; the gradients shrink quickly, so it forgets sooner than by default
 WINDOW = 10  # steps between checks of convergence
-PATIENCE = 6  # stale windows before it stops: more gain a little, and take longer
+# Descent stops after so many windows without enough gain. More would gain a little, in more time.
+PATIENCE = 6
 DECAY = 0.5  # of our own learning rate, at each stale window
 # A window is stale if no start gained this share. A user's optimizer may be slow yet unfinished.
 OUR_STALE_GAIN, USER_STALE_GAIN = 3e-3, 1e-6
 BLOW_UP = 1e6  # the objective has diverged once it has grown by this factor
 EXACT_RATE = 0.3  # of the learning rate, for the last steps on the exact loss
-NOISE = 10  # of a distance, in units of the last place: a descent that comes so near is done
+# Descent is done once the distance is within so many units of the last place.
+NOISE = 10
 
 
 def require_finite(values: Tensor) -> None:
@@ -72,7 +74,8 @@ class Descent:
     ) -> None:
         task = objective.task
         self.objective, self.rate = objective, rate
-        self.typical = float(objective(*stacked([task.sampler.collapsed()])))  # it fits nothing
+        # A collapsed barycenter fits nothing, so its value shows the objective's scale.
+        self.typical = float(objective(*stacked([task.sampler.collapsed()])))
         moved = zip(starts, task.moving(), strict=True)
         self.parameters = [start.clone().requires_grad_(moves) for start, moves in moved]
         self.moving = [parameter for parameter in self.parameters if parameter.requires_grad]
@@ -91,7 +94,7 @@ class Descent:
             )
 
     def _adam(self, parameters: list[Tensor]) -> torch.optim.Optimizer:
-        """Gradients are scaled to the units, so that Adam's epsilon has none."""
+        """Adam, with gradients divided by the inputs' scale, so its epsilon suits any units."""
         groups, units = [], self.objective.task.sampler.units
         for parameter in parameters:
             unit = units.length if parameter is self.parameters[0] else units.feature_spread
@@ -147,7 +150,7 @@ class Descent:
                 yield self.winner()
             if self.best.values.min() <= resolution:
                 return
-            # Our optimizer slows down at each stale window. A user's stops after some in a row.
+            # Our optimizer slows down at each stale window. A user's stops after several in a row.
             if (earlier - self.best.values <= stale_gain * self.best.values).all():
                 stale += 1
                 for group in self.optimizer.param_groups if self.is_ours else ():

@@ -27,8 +27,10 @@ from .objective import Task
 from .starts import measure_units
 from .supports import Start
 
-MAX_FEATURES = 32  # that the search sees: more tell more points apart, but slow every step
-FAINT, STRONG = 0.1, 1.0  # the features' spread over the structure's, as the loss weighs them
+# The search sees so many features. More would tell more points apart, but slow every step.
+MAX_FEATURES = 32
+# Features are faint below the first share of the typical distance, and too strong above the second.
+FAINT, STRONG = 0.1, 1.0
 
 
 def _alpha(loss: Loss | None) -> float:
@@ -46,7 +48,7 @@ def _faint_alpha(task: Task) -> float:
 
 
 def alpha_for_plans(task: Task, loss: Loss | None) -> float:
-    """Under FTLB itself, averaging along its own plans is a step of descent."""
+    """The features' weight in the plans. FTLB keeps its own, since its plans lower its value."""
     return _alpha(loss) if isinstance(loss, FTLB) else max(_alpha(loss), _faint_alpha(task))
 
 
@@ -100,7 +102,7 @@ def simplified(task: Task, loss: Loss | None) -> Simplified:
     ]
     sampler = task.sampler._replace(units=measure_units(spaces, task.shares, like.dtype))
     if isinstance(loss, SlicedLoss) and isinstance(loss.projections, Tensor):
-        loss = copy.deepcopy(loss)  # whose own directions have a column for each feature
+        loss = copy.deepcopy(loss)  # the user's directions do not fit the new features
         del loss.projections
         loss.projections = "orthogonal"
     return Simplified(task._replace(spaces=spaces, sampler=sampler), loss, known.mean, axes, factor)

@@ -13,15 +13,9 @@ from ..losses.gromov import GromovLoss
 from ..losses.sliced import SlicedLoss
 from ..transport.gromov import factored
 from ..transport.plans import Plans
-from .advice import is_beaten, remedy
+from .advice import Complaint, is_beaten, remedy
 from .alternation import Alternation
-from .couplings import (
-    Couplings,
-    DenseCouplings,
-    LiftCouplings,
-    SparseCouplings,
-    are_sparse,
-)
+from .couplings import Couplings, DenseCouplings, LiftCouplings, SparseCouplings, are_sparse
 from .descent import Descent, MakeOptimizer, Step
 from .features import Simplified, alpha_for_plans, simplified
 from .objective import Objective, Task, embedded
@@ -38,7 +32,7 @@ SLICED_START_STEPS = 40  # more refine this start for GW, which only needs its r
 
 
 class Options(NamedTuple):
-    """The user's own."""
+    """The arguments of ``barycenter`` that steer the method."""
 
     init: Start | None
     restarts: int | None
@@ -58,7 +52,7 @@ def n_starts(task: Task, loss: Loss | None, has_init: bool, restarts: int | None
 
 
 def _couplings(task: Task, loss: Loss | None, starts: list[Start]) -> Couplings:
-    """Under a lower bound, the structure must be kept."""
+    """The plans that suit a task. Under a lower bound, they can only move the features."""
     if not isinstance(loss, GromovLoss):
         return LiftCouplings(task, alpha_for_plans(task, loss), starts[0])
     return (SparseCouplings if are_sparse(task, loss) else DenseCouplings)(task, loss, starts)
@@ -88,7 +82,7 @@ def with_borrowed_features(task: Task, loss: Loss | None, start: Start) -> Start
 
 
 def _gromov_starts(task: Task, loss: GromovLoss, steps: int, rival: Rival | None) -> list[Start]:
-    """The central inputs and a rough barycenter under the default loss; or the best large input."""
+    """The central inputs and a rough sliced barycenter. Of large inputs, the most promising."""
     if rival is not None and rival.starts:
         count = 1 if task.sampler.n_points >= factored.MIN_SIZE else N_INPUT_STARTS
         chosen = [task.spaces[k] for k in rival.starts[:count]]
@@ -147,7 +141,7 @@ class Outcome(NamedTuple):
     best: Start
     history: list[Tensor]  # it ends in the value
     plans: list[Plans] | None  # to each input, if the method has them
-    complaint: tuple[Rival, str] | None  # an input that is better, and what would help
+    complaint: Complaint | None
 
 
 def minimised(
@@ -155,13 +149,12 @@ def minimised(
 ) -> Outcome:
     """Run the method on simplified features. Then average the features, if it has not done so."""
     is_gromov, init = isinstance(loss, GromovLoss), options.init
-    is_searched = (
-        options.steps and not options.optimizer and (is_gromov or task.keep != "structure")
-    )
-    simple = simplified(task, loss) if is_searched else Simplified(task, loss)
+    simple = Simplified(task, loss)
+    if options.steps and options.optimizer is None and (is_gromov or task.keep != "structure"):
+        simple = simplified(task, loss)
     objective = Objective(simple.task, simple.loss)
     judge = objective if simple.axes is None else Objective(task, loss)
-    # With a part that is kept, the inputs are no candidates.
+    # No input has the part that must be kept, so none is a rival then.
     rival = None if task.keep else best_input(objective if loss is None else judge)
     if init is not None and not (is_gromov or any(task.moving())):
         return Outcome(init, [judge(*stacked([init]), exactly=True)[0]], None, None)
@@ -173,7 +166,7 @@ def minimised(
         report(step, (value, best))
     if isinstance(method, Descent):
         method.warn_if_worse()
-    least = float(torch.stack([value, *history]).min())  # before the exact stage or the averaging
+    least = float(torch.stack([value, *history]).min())
     result = simple.out_of(first_of(best))
     if init is not None and task.keep == "features":
         result = result._replace(features=init.features)
@@ -190,11 +183,12 @@ def minimised(
     elif not (is_final or is_gromov):  # the steps may have seen samples, or the inputs' mean
         value = judge(*stacked([result]), exactly=True)[0]
 
-    complaint = None
-    if rival is not None and is_beaten(task, least if loss is None else float(value), rival):
-        complaint = (
-            rival,
-            remedy(task, loss, rival, init is not None, len(history) == options.steps),
+    # The default loss is judged where it was least, since the later stages serve the exact loss.
+    judged, complaint = least if loss is None else float(value), None
+    if rival is not None and is_beaten(task, judged, rival):
+        is_cut_short = len(history) == options.steps
+        complaint = Complaint(
+            judged, rival, remedy(task, loss, rival, init is not None, is_cut_short)
         )
     plans = method.plans() if is_gromov and isinstance(method, Alternation) else None
     return Outcome(result, [*history[:-1], value], plans, complaint)

@@ -16,7 +16,8 @@ class Barycenter:
     Attributes:
         space: the barycenter.
         value: the weighted mean of its squared losses to the inputs.
-        history: the value of the best start after each step. It ends in ``value``.
+        history: the value of the best start after each step, or an estimate of it.
+            It ends in ``value``.
         plans: under GW and FGW, the coupling (n_points, n_k) with each input; otherwise None.
             Where dense plans would take too much memory, they are sparse COO tensors.
     """
@@ -33,7 +34,7 @@ class Barycenter:
 
     @property
     def features(self) -> Tensor | None:
-        """(n_points, d) under a fused loss, and otherwise None."""
+        """(n_points, d) under a fused loss or ``keep="features"``, and otherwise None."""
         return self.space.features
 
 

@@ -61,7 +61,7 @@ def _among_large(task: Task, loss: GromovLoss, places: list[int]) -> Rival:
                 task.tick()
             plan = by_rows(Arcs(*(part[None] for part in found[s, k][0])))
             plans[s].append(plan)
-            entries.append(projected(plan, source.rows, n, columns)[columns])
+            entries.append(projected(plan, source.rows, n, columns, True)[columns])
             if source.features is not None:
                 features.append(carried(plan, source.features, n)[0, columns])
         values[s] = sum(share * float(found[s, k][1]) for k, share in enumerate(task.shares))

@@ -31,17 +31,25 @@ from .supports import Start, stacked
 
 WIDTHS = (0.5, 0.25, 0.16)  # of the root mean square radius. Narrower kernels thicken thin parts.
 STAGE_STEPS, MOMENTUM = 40, 0.8
-RATE = 1.5  # over the curvature for scaling all points; from about 3, steps would diverge
+# The step, times the objective's curvature along a scaling of all points. From about 3, steps
+# diverge.
+RATE = 1.5
 LEAST_GAIN = 1e-3  # a window that gains less ends its stage
 RISE = 1.01  # a window that raises a value by this factor is undone, and halves the rates
 MAX_SQUARE = 60  # of a distance in kernel widths; beyond it, the kernel stays flat
 MAX_SAMPLE = 1024  # points on which the gradient is taken; a step's time grows with their square
-POOR = 1.05  # a start is poor if it begins so far above every input, or ends so above the best
-HARDLY_BETTER = 0.96  # in exact TLB, over the best input
+# A start is poor if it begins this factor above every input, or ends this factor above the best
+# one.
+POOR = 1.05
+# The exact stage follows if the mean's exact TLB is above this share of the best input's.
+HARDLY_BETTER = 0.96
 
 
 def _resized(parameters: list[Tensor], weights: Tensor | None, length: float) -> list[Tensor]:
-    """With this root mean square distance. Steps that also had to scale a start would bend it."""
+    """Scale the starts to this root mean square distance.
+
+    Scaling them by descent would bend them.
+    """
     points, *features = parameters
     mass = (equal_weights(points)[0] if weights is None else weights).to(points.dtype)[:, None]
     centre = (points * mass).sum(1, keepdim=True)
@@ -50,7 +58,7 @@ def _resized(parameters: list[Tensor], weights: Tensor | None, length: float) ->
 
 
 class SmoothDescent:
-    """Moves a batch of starts. Without any, it takes the most central input."""
+    """Moves a batch of starts. If the user gives none, the most central input is the start."""
 
     def __init__(self, objective: Objective, own: list[Start], extra: list[Start]) -> None:
         task = self.task = objective.task
@@ -76,7 +84,10 @@ class SmoothDescent:
             self.gradients = self._evaluated()[1]
 
     def _are_poor(self, starts: list[Tensor]) -> list[bool]:
-        """By their shapes alone, since the features of a start may be missing or be kept."""
+        """Which starts are worse than every input.
+
+        Features may be missing or kept, so only shapes count.
+        """
         features = stacked([self.task.sampler.collapsed()])[1:]
 
         def values(points: Tensor, index: Tensor | None, bias: Tensor | None) -> Tensor:
@@ -108,7 +119,11 @@ class SmoothDescent:
         return values.detach(), torch.autograd.grad(values, leaves, torch.ones_like(values))
 
     def _rates(self) -> list[float]:
-        """The loss's options scale it. So see how far a random cloud's lines lie from 0."""
+        """The step length of each parameter.
+
+        The loss's options change the objective's scale. To measure that scale, see how far the
+        projections of a random cloud lie from 0.
+        """
         probe, rates = self._sampled(self.parameters, self.index), []
         rng = np.random.RandomState(0)
         for k, part in enumerate(probe):
@@ -120,7 +135,10 @@ class SmoothDescent:
         return rates
 
     def _kernel(self, width: float) -> Tensor:
-        """(starts, points, sample), for gradients that are weighted as their points are."""
+        """The smoothing matrices (starts, points, sample).
+
+        The gradients already carry the weights.
+        """
         points = self.parameters[0]
         (sample,) = self._sampled([points], self.index)
         mass = sample.new_full(sample.shape[1:2], 1 / sample.shape[1])
@@ -160,8 +178,12 @@ class SmoothDescent:
             before = best
 
     def _free_stage(self) -> Iterator[Step]:
-        """For the poor starts. The others keep their shape, and may still win."""
-        # Features that are kept may be all that a start is behind by.
+        """Free descent for the poor starts.
+
+        The other starts keep their shape, and may still win.
+        """
+        # With kept features, a start may be behind only because of those, so it does not count as
+        # poor.
         limit = POOR * self.of_inputs.min() if self.task.keep is None else torch.inf
         is_behind = (self.best.values > limit).tolist()
         poor = np.flatnonzero(np.logical_or(self.is_poor, is_behind)).tolist()
@@ -175,7 +197,10 @@ class SmoothDescent:
             yield self.winner()
 
     def _exact_stage(self) -> Iterator[Step]:
-        """If it is needed. The values that it yields are still the sliced ones."""
+        """Steps on the exact loss, if the mean hardly beats an input.
+
+        It yields the sliced values.
+        """
         winner = self.winner()[1]
         if self.index is not None or (exact := self.objective.exact()) is None:
             return

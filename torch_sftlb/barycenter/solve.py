@@ -28,7 +28,7 @@ from .features import default_for_correspondence
 from .objective import Task, most_central
 from .result import Barycenter
 from .starts import Sampler, measure_units, resized
-from .supports import Part, Points, Start, Support, matrix_like
+from .supports import Part, Points, Start, matrix_like
 
 
 def _read_lambdas(lambdas: Numbers | None, count: int) -> list[float]:
@@ -95,7 +95,7 @@ def _sampler(
     like: Tensor,
     keep: Part | None,
 ) -> Sampler:
-    """For a shape (points, dimensions), which has None for a matrix."""
+    """``shape`` is the number of points, and their dimension or None for a matrix."""
     (n_points, dim), weights, origin = shape, None, None
     if init is not None and not reading.uniform_size([record_of(init)]):
         weights = init.weights.detach().to(like.device)
@@ -104,13 +104,8 @@ def _sampler(
         if not reading.uniform_size([record_of(central)]):
             chosen, masses = resized(central, n_points, rng)
             weights, origin = upload(masses, like.dtype, like.device), (central, chosen)
-    form: Support
-    if dim is None:
-        form = matrix_like(
-            [init] if init is not None and keep == "structure" else members, like, weights
-        )
-    else:
-        form = Points(dim, weights)
+    models = [init] if init is not None and keep == "structure" else members
+    form = matrix_like(models, like, weights) if dim is None else Points(dim, weights)
     return Sampler(n_points, form, measure_units(members, shares, like.dtype), rng, like, origin)
 
 
@@ -149,25 +144,18 @@ def _all_plans(
     """Inputs without a share get a plan too, and points without weight an empty column."""
 
     def plan(k: int, member: Record) -> Tensor:
-        shape, like = (
-            (space.size, member.size),
-            record_of(space).data.new_empty(0, dtype=space.dtype),
-        )
+        if k not in known and are_dense:
+            return loss.plan(space, Space(member))
         if k not in known:
-            return (
-                loss.plan(space, Space(member))
-                if are_dense
-                else loss.match(space, Space(member)).plan
-            )
+            return loss.match(space, Space(member)).plan
+        shape = space.size, member.size
         own, kept = known[k], without_weightless(member)[1]
         if isinstance(own, Tensor):
             return own.new_zeros(shape).index_copy(1, kept, own)
-        places, mass = (own.rows, kept[own.columns]), own.mass.to(like.dtype)
+        places, mass = torch.stack([own.rows, kept[own.columns]]), own.mass.to(space.dtype)
         if are_dense:
-            return like.new_zeros(shape).index_put_(places, mass, accumulate=True)
-        return torch.sparse_coo_tensor(
-            torch.stack(places), mass, shape, check_invariants=True
-        ).coalesce()
+            return mass.new_zeros(shape).index_put_(tuple(places), mass, accumulate=True)
+        return torch.sparse_coo_tensor(places, mass, shape, check_invariants=True).coalesce()
 
     return [plan(k, member) for k, member in enumerate(inputs)]
 
@@ -300,5 +288,5 @@ def barycenter(
             by_input = dict(zip(shares, known or [], strict=False))
             plans = _all_plans(loss, space, everyone, by_input, are_dense)
     if complaint is not None:
-        advice.warn_of_rival(float(history[-1]), *complaint, [*shares])
+        complaint.warn([*shares])
     return Barycenter(space, history[-1], torch.stack(history), plans)

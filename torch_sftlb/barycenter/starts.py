@@ -27,7 +27,8 @@ N_NEIGHBOURS = 2  # of a repeated point; on a wire, a third would lie across a g
 NEIGHBOURHOOD = 25  # a point's density is judged by one in so many of all points
 RANDOM_DIM = 3  # of the cloud behind a random matrix
 SPREAD = 0.25, 0.5  # the least and the most of the way to a neighbour that a repeated point moves
-ZERO_EIGENVALUE = 1e-12  # of the largest. Rounding leaves such, and their roots are not tiny.
+# Eigenvalues below this share of the largest are rounding, but their roots would not be tiny.
+ZERO_EIGENVALUE = 1e-12
 
 
 class FeatureRange(NamedTuple):
@@ -89,7 +90,7 @@ def _weights(member: Space) -> Tensor:
 
 
 def densest_part(member: Space, share: float) -> Space:
-    """The share of the weight whose points have the closest neighbours."""
+    """The points that have the closest neighbours, up to this share of the space's weight."""
     weights, rank = _weights(member), min(max(2, member.size // NEIGHBOURHOOD), member.size)
     order = member.distances.topk(rank, 1, largest=False).values[:, -1].argsort(stable=True)
     before = torch.empty_like(weights).scatter_(0, order, weights[order].cumsum(0) - weights[order])
@@ -160,7 +161,7 @@ def thinned(member: Space, count: int) -> Space:
 
 
 def _matrices(part: Record, dtype: torch.dtype) -> Tensor:
-    """(C n, n), whatever the weights."""
+    """The matrices of all channels (C n, n), including the rows of weightless points."""
     return as_batch(replace(part, weights=None), dtype).matrix()[0]
 
 
@@ -196,7 +197,7 @@ class Sampler(NamedTuple):
         return torch.from_numpy(noise).to(self.like)
 
     def _with_all_channels(self, structure: Tensor) -> Tensor:
-        """The channels that a matrix lacks are zero."""
+        """Fill up a matrix with zeros for the edge features that it lacks."""
         if isinstance(self.support, Points):
             return structure
         return pad(structure, (0, 0, 0, len(self.support.hollow) * self.n_points - len(structure)))

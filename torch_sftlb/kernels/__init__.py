@@ -39,7 +39,7 @@ def _may_take_triton(tensor: Tensor, backend: Backend) -> bool:
 
 
 def differences_for(vectors: Tensor, backend: Backend) -> Squares | None:
-    """Triton's kernel for the squared distances between long vectors, if it serves these."""
+    """Triton's kernel for squared distances between long vectors, or None if it cannot serve."""
     if not _may_take_triton(vectors, backend):
         return None
     works = trial.passes(vectors.device, trial.LONG, False, False, backend == "triton")

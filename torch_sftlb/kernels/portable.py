@@ -79,9 +79,10 @@ def _distances_forward(
 
 
 def point_gradients(grad: Tensor, columns: Tensor, slopes: Tensor) -> Tensor:
-    """``slopes`` (B, n, r, k) is each distance's gradient in its row's own point.
+    """Gather the points' gradients from those of their distances.
 
-    That in the point at its column is the opposite.
+    ``slopes`` (B, n, r, k) is each distance's gradient in the point of its row. The gradient in the
+    point of its column is the negative of that.
     """
     pulls = slopes * grad[..., None]
     own = pulls.sum(2)

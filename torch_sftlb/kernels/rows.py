@@ -20,7 +20,9 @@ from ..support.memory import map_rows
 from ..support.precision import matmul, root
 from ..support.tracing import Gradients, Wanted, hand_written, needs_grad
 
-NOISE = 16  # units in the last place; what lies below a product's rounding error is exactly 0
+# A squared distance within so many units of the last place of its terms is rounding, and becomes
+# exactly 0.
+NOISE = 16
 LEAST_RUN, MAX_RUNS = 128, 6  # shorter runs round less, and take more launches
 
 Squares: TypeAlias = Callable[[Tensor, Tensor], Tensor]  # (B, n, k) and (B, m, k) to (B, n, m)
@@ -69,7 +71,10 @@ def difference_distances(x: Tensor, y: Tensor, differences: Squares | None = Non
 
 
 def _by_axes(_: None, x: Tensor, y: Tensor) -> Tensor:
-    """``mse_loss`` fuses difference and square."""
+    """Squared distances, summed axis by axis.
+
+    ``mse_loss`` takes a difference and its square in one pass.
+    """
     columns = y.mT.contiguous() if y.is_cpu else y.mT  # a CPU vectorises only along memory
 
     def along(axis: int) -> Tensor:
@@ -167,7 +172,10 @@ class Rows(NamedTuple):
         return self.map(lambda tile: tile) if self.points else self.data
 
     def unrooted(self) -> Rows:
-        """Rows in the same order, for less work and without gradients."""
+        """The same rows without roots or gradients.
+
+        Their entries keep their order, and take less work.
+        """
         return Rows(self.data.detach(), self.points, True, self.differences)
 
     def gather(self, columns: Tensor) -> Tensor:

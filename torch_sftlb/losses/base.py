@@ -23,8 +23,10 @@ from .pairwise import Block, Chunk, Encoding, ProcessGroup, assemble
 Encoder: TypeAlias = Callable[[Batch], Encoding]
 
 CHUNK_ENTRIES = 2**23  # encoded at once: more take fewer torch calls, but more memory
-COLUMNS_PER_ENTRY = 4  # of the input, which takes less memory than an entry with its order
-MAX_CHUNK_MEMBERS = 2048  # also for memory, that of the blocks that two chunks make
+# So many columns of the input take as much memory as one encoded entry with its order.
+COLUMNS_PER_ENTRY = 4
+# This bounds the memory of the block that two chunks make.
+MAX_CHUNK_MEMBERS = 2048
 
 # Subclasses written for version 0.1 use these names.
 _RENAMED_HOOKS = {"_encoder": "encoder", "_costs": "compare", "_fused": "fused"}
@@ -128,7 +130,8 @@ class Loss(nn.Module):
         return n
 
     def _distance(self, cost: Tensor) -> Tensor:
-        if self.p == 1 and not self.squared:  # no root, but the same kink at 0
+        # For p = 1 there is no root, but the gradient at 0 is still made 0.
+        if self.p == 1 and not self.squared:
             return cost.masked_fill(cost == 0, 0)
         return root(cost, self.p / 2 if self.squared else self.p)
 
@@ -150,7 +153,9 @@ class Loss(nn.Module):
         return sides
 
     def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
-        """The sides where they are best compared, member by member or all with all."""
+        """Move the sides to the device on which they are compared fastest, member by member or all
+        with all.
+        """
         return one_or_both
 
     def _public(self, side: Sequence[Record]) -> list[Any]:

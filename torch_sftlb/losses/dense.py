@@ -63,7 +63,8 @@ class DenseLoss(Loss):
 
     alpha: Alpha
     backend: Backend = "auto"
-    _has_plans: ClassVar[bool] = False  # others need no solver, so a call never waits for a card
+    # A loss without plans needs no solver, so its call never waits for a card.
+    _has_plans: ClassVar[bool] = False
     epsilon: float | None  # of a loss that has plans
 
     def _device_bytes(self, job: Workload) -> float:
@@ -85,7 +86,7 @@ class DenseLoss(Loss):
         return (downloads + n_pot * exact.POT_BYTES_PER_ARC) * job.n * job.m
 
     def _is_faster_on_host(self, size: int, is_weighted: bool) -> bool:
-        """For any number of spaces of up to this size."""
+        """Whether the host is faster for spaces of up to this size, however many there are."""
         return self._solves_exactly() and size <= MAX_SOLVER_BOUND_SIZE
 
     def _placed(self, one_or_both: list[list[Record]], paired: bool) -> list[list[Record]]:
@@ -113,7 +114,10 @@ class DenseLoss(Loss):
         return [[next(copies) for _ in side] for side in one_or_both]
 
     def _alpha_for(self, space: Batch) -> Tensor | None:
-        """(B,), if it is a tensor. As a part of the encodings, it gets its gradient as they do."""
+        """``alpha`` as (B,), if it is a tensor.
+
+        It becomes a part of the encodings, and gets its gradient with them.
+        """
         like = space.rows.data
         alpha = current(self.alpha, like.dtype, like.device) if space.alpha is None else space.alpha
         return alpha.to(like.dtype).expand(len(like)) if isinstance(alpha, Tensor) else None
@@ -154,7 +158,9 @@ class DenseLoss(Loss):
         dtype: torch.dtype,
         held: int = 0,
     ) -> None:
-        """For so many pairs of each size, beside ``held`` entries of encodings."""
+        """Refuse so many pairs of each size if they do not fit beside ``held`` entries of
+        encodings.
+        """
         device = spaces[0].device
         is_weighted = not all(shape.uniform for s in spaces for shape in distinct_shapes(s))
         is_portable = not kernels.uses_numba(spaces[0].data, self.backend)
@@ -180,7 +186,7 @@ class DenseLoss(Loss):
     def _check_memory_for(
         self, xs: Sequence[Space], ys: Sequence[Space], dtype: torch.dtype
     ) -> None:
-        """For the largest pair of two collections, beside all their other members."""
+        """Refuse two collections if their largest pair does not fit beside the other members."""
         require_float64(xs[0].device, type(self).__name__)
         if is_compiling():
             return

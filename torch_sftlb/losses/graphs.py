@@ -30,10 +30,11 @@ from ..support.types import Array, GeometricData, Numbers, Reduction
 from ..transport.gromov import search
 from ..transport.gromov.problem import Network, Problem, Settings, linear_cost
 
-# A class that is this far below the best is as good as impossible. Lower ones would take up the
-# digits of the search, and a mask of minus infinity would spoil them all.
+# A class whose logit is this far below the best counts as impossible. Lower logits would cost the
+# search its precision, and a mask of minus infinity would make every cost infinite.
 LEAST_LOGIT = -100
-STRONGEST_CLASS = 2  # in the start, the classes of edge count from a little over 1 up to this
+# In the start, each class of edge counts as a length from a little over 1 up to this.
+STRONGEST_CLASS = 2
 
 
 def _require_logits(node_logits: Tensor, edge_logits: Tensor) -> None:

@@ -38,7 +38,9 @@ Overlap: TypeAlias = float | tuple[float, float]
 
 # Up to here, one thread is as fast as two on idle cores, and 3 times faster on busy ones.
 MAX_SERIAL_SIZE = 320
-BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16  # in a search; entries of a point that waits for one
+# The bytes of a point during a large search, and the numbers that a point holds while it waits for
+# one.
+BYTES_PER_FACTORED_POINT, N_HELD = 1500, 16
 DENSE_PLAN_COPIES = 3  # that exist at once
 LEAST_SHARE = 1e-6  # of overlap; dividing by a smaller one would round the weights away
 
@@ -102,7 +104,7 @@ class GromovLoss(DenseLoss):
         return 0 if is_factored else super()._host_bytes(job, is_on_host)
 
     def settings(self) -> Settings:
-        """Reading a tensor ``alpha`` waits for its device."""
+        """The options as the search takes them. Reading a tensor ``alpha`` waits for its device."""
         alpha = self.alpha
         return self._settings(
             float(alpha.detach().clamp(0, 1)) if isinstance(alpha, Tensor) else alpha
@@ -142,7 +144,7 @@ class GromovLoss(DenseLoss):
         return map_tensors(lambda t: t[:1], both), map_tensors(lambda t: t[1:], both)
 
     def _most_padded(self, x: Record | None = None, y: Record | None = None) -> int:
-        """The search skips the padding of small spaces."""
+        """Small spaces can share a batch, since the search skips their padding."""
         return max_whole(self._settings()) if self._settings().is_whole_and_exact() else 0
 
     def _for_matrix(

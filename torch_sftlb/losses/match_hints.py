@@ -41,7 +41,10 @@ def _labels_of(start: Foreign) -> list[labels.Labels | None]:
 
 
 def _read_start(start: Match | Numbers, x: MatchedSpace, y: MatchedSpace) -> Arcs:
-    """Between the points with weight. A frame or a match is read by its labels."""
+    """The user's start as arcs between the points with weight.
+
+    A frame or a match is read by its labels.
+    """
     given, places, mass = _plan_entries(start.plan if isinstance(start, Match) else start)
     shape, device = (len(x.weights), len(y.weights)), x.weights.device
     if given != shape:
@@ -64,7 +67,7 @@ def _read_start(start: Match | Numbers, x: MatchedSpace, y: MatchedSpace) -> Arc
 
 
 def _rows_of(pairs: Foreign) -> list[Foreign]:
-    """Names can be tuples, so NumPy must not see them."""
+    """The rows of the user's pairs. A name can be a tuple, so they must not pass through NumPy."""
     if isinstance(pairs, Mapping) or arrays.is_instance(pairs, "pandas", "Series"):
         return list(pairs.items())
     if arrays.is_labelled(pairs):
@@ -75,7 +78,7 @@ def _rows_of(pairs: Foreign) -> list[Foreign]:
 
 
 def _positions(given: list[Foreign], side: MatchedSpace, owner: str, may_be_labels: bool) -> Array:
-    """Integers are positions, and all else names."""
+    """The places of some points. An integer is a position, and anything else is a name."""
     given = [entry.item() if isinstance(entry, Tensor) else entry for entry in given]
     known, count = side.origin.labels or (), side.n_given()
     is_name = np.array([not isinstance(e, Integral) or isinstance(e, bool) for e in given], bool)

@@ -38,7 +38,10 @@ def _budget(chunk: Chunk) -> int:
 
 
 def _centre(chunk: Chunk) -> Tensor:
-    """Padding would pull it towards the last atoms."""
+    """The mean of each line.
+
+    Padding is left out, since it would pull the mean towards the last atoms.
+    """
     values = chunk.encoding.values.detach()
     return (values if chunk.sizes is None else values[:1, :, : chunk.sizes[0]]).mean((0, 2))
 
@@ -98,7 +101,9 @@ class LineLoss(Loss):
         return [line.cost(x, y, self.p, self.backend).mean(1) for x, y in pairs]
 
     def _chunk(self, positions: Tensor, members: Record, encoding: Encoding) -> Chunk:
-        """A bucket of equally weighted members can be compared by products, as they alone can."""
+        """Mark a bucket whose members each have equal weights, so that matrix products can compare
+        them.
+        """
         is_bucket = members.padded and all(shape.uniform for shape in members.padded)
         cdf = encoding.cdf if isinstance(encoding, line.Sorted) else None
         if not is_bucket or cdf is None or cdf.is_floating_point():

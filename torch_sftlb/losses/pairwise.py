@@ -31,7 +31,8 @@ BLOCK_ENTRIES = 2**24  # of work space: more take fewer torch calls, but more me
 GPU_BLOCK_FACTOR = 8  # a solver waits for the device in each block, so there they are larger
 COMPARE_WORK = 4  # entries of work space, for each entry of what is compared
 INACCURATE = -1  # marks an entry that is still to be recomputed
-RECOMPUTE_COST = 100  # of one entry from differences, in entries of a product
+# Recomputing one entry from differences takes as long as so many entries of a product.
+RECOMPUTE_COST = 100
 
 
 class Chunk(NamedTuple):
@@ -79,7 +80,10 @@ MakeBlocks: TypeAlias = Callable[[list[Chunk], list[Chunk] | None, int], Iterabl
 
 
 class Tile(NamedTuple):
-    """All pairs of two chunks. On the diagonal both are one, and each pair counts once."""
+    """All pairs of two chunks.
+
+    On the diagonal, both are the same chunk, and each pair counts once.
+    """
 
     x: Chunk
     y: Chunk
@@ -197,7 +201,7 @@ def _chosen_pairs(
 
 
 class _SumGradients(torch.autograd.Function):
-    """The identity, plus a zero. Backward, it adds up what the ranks' blocks contribute."""
+    """Returns its inputs and a zero. The backward pass adds up the gradients of all ranks."""
 
     @staticmethod
     def forward(ctx: Any, group: ProcessGroup, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -275,7 +279,8 @@ def _is_clustered(matrix: Tensor, xs: list[Chunk]) -> bool:
     """Whether float64 products would cost less than recomputing the inaccurate entries."""
     n_inaccurate, cost = int((matrix.detach() == INACCURATE).count_nonzero()), RECOMPUTE_COST
     if sizes := [size for chunk in xs for size in chunk.sizes or ()]:
-        # In a bucket, a product is cheap only as far as members of one size share its look-ups.
+        # In a bucket, a product is cheap only to the extent that members of one size share their
+        # look-ups.
         cost = min(cost, len(sizes) // len(set(sizes)))
     return cost * (n_inaccurate - len(matrix)) > matrix.numel()
 

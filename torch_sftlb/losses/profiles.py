@@ -26,12 +26,13 @@ from .dense import DenseLoss, Workload
 from .pairwise import ProcessGroup
 
 CANCELLATION = 1e-13  # a difference under this share of its terms is rounding error
-EPSILON_SHARE = 1 / 50  # of epsilon, which then counts among those terms
+# This share of epsilon also counts as one of those terms.
+EPSILON_SHARE = 1 / 50
 
 ARC_BYTES = 26  # for each pair of points
 QUANTILE_BYTES, PORTABLE_QUANTILE_BYTES = 32, 80  # under a rule
 ENTRY_BYTES, PORTABLE_ENTRY_BYTES = 22, 60  # without one, for each entry of a row
-# What an entry takes more: with weights, between two sizes, and where torch merges matched rows.
+# An entry takes more with weights, between two sizes, and where torch merges the matched rows.
 CDF_BYTES, GRID_BYTES, PORTABLE_MERGE_BYTES = 16, 12, 190
 BYTES_PER_TILE_ENTRY = 3
 
@@ -97,7 +98,9 @@ class ProfileLoss(DenseLoss):
         return self.n_quantiles or n
 
     def _device_bytes(self, job: Workload) -> float:
-        """The ground cost; and the rows, with their order, float64 copies and gradients."""
+        """Memory for the ground costs, and for the rows with their order, float64 copies and
+        gradients.
+        """
         count, n, m, itemsize, is_weighted, is_portable, _ = job
         if self.n_quantiles is not None:
             per_quantile = PORTABLE_QUANTILE_BYTES if is_portable else QUANTILE_BYTES
@@ -193,7 +196,7 @@ class ProfileLoss(DenseLoss):
         )
 
     def _plan_cost(self, x: Profiles, y: Profiles, plan: Arcs) -> Tensor:
-        """(B,), from the matched points' own differences."""
+        """The plan's cost (B,), from the differences between the matched points."""
         channels = zip(x.channels(), y.channels(), strict=True)
         first, *others = (line.plan_cost(u, v, plan, self.p, self.backend) for u, v in channels)
         features = None if x.cost is None else dot(plan, x.cost)

@@ -123,7 +123,10 @@ class SlicedLoss(LineLoss):
     def _check_memory(
         self, spaces: Sequence[Record], r: int, d: int, like: Tensor, paired: bool
     ) -> None:
-        """For the lifts and their projections; for two ``paired`` batches, for comparing them."""
+        """Refuse lifts and projections that do not fit.
+
+        For ``paired`` batches, their comparison counts too.
+        """
         counts, sizes, weights = [], [], []
         for space in spaces:
             counts.append(space.count)
@@ -172,9 +175,9 @@ class SlicedLoss(LineLoss):
         return lambda space: sliced.sorted_lines(cloud(space, rule, backend), axes, backend)
 
     def _member_distances(self, x: Record, y: Record, dtype: torch.dtype) -> Tensor:
-        """Unlike ``pairwise``, this uses each projection once, so it need not store them.
+        """Compare without storing the projections, since each is used only once.
 
-        Padding has no weight, so a ragged batch is compared whole.
+        Padding has no weight, so a ragged batch is compared in one call.
         """
         rule, axes = self._rule_and_axes([[x], [y]], dtype, paired=True)
         u = cloud(as_batch(x, dtype), rule, self.backend)

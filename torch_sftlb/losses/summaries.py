@@ -18,7 +18,8 @@ from .dense import DenseLoss, Workload
 from .on_lines import LineLoss
 from .pairwise import ProcessGroup
 
-# SLB's memory for each entry: with one size, its order and copies; with two sizes; with weights.
+# SLB's bytes for each entry: its order and copies for sides of one size, then for two sizes, then
+# with weights.
 ORDER_BYTES, N_COPIES, GRID_BYTES, MERGE_BYTES = 22, 4, 80, 120
 ECCENTRICITY_ENTRIES = 8  # for each point: FLB's value, order and cdf, in float32 entries
 

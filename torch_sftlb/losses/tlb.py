@@ -31,7 +31,8 @@ from .profiles import ProfileLoss, Profiles, broadcast, debiased
 
 # Misplaced mass at which entropic transport has converged. The value's error is about its square.
 TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-9}
-ENTRIES_PER_CALL = 2**19  # that are merged in the time that one more pair of sizes takes
+# Merging so many entries takes as long as the calls for one more pair of sizes.
+ENTRIES_PER_CALL = 2**19
 BOUND_TILES = 4  # bounds are made in tiles that are so many times smaller than the usual ones
 # The plan comes from bounds once all costs would take so much work, in multiply-adds of a matrix
 # product. With fewer points than the second number, it never does.
@@ -42,8 +43,11 @@ N_SAMPLED = 64  # points of each side, which show whether the bounds are tight e
 class _Effort(NamedTuple):
     """What ground costs take, between rows of one kind."""
 
-    per_entry: float  # of two rows, in multiply-adds of a matrix product, when all pairs are made
-    price: float  # of one pair's cost alone, in pairs among all
+    # The multiply-adds of a matrix product that one entry of two rows is worth, when all pairs are
+    # computed.
+    per_entry: float
+    # How many times longer one pair's cost takes alone than as one of all.
+    price: float
 
 
 class ThirdBound(ProfileLoss):
@@ -104,7 +108,10 @@ class ThirdBound(ProfileLoss):
         return is_swept or super()._is_faster_on_host(size, is_weighted)
 
     def _most_padded(self, x: Record, y: Record) -> int:
-        """Padding makes rows weighted, so each pair of them is merged. That pays for many sizes."""
+        """Padding makes rows weighted, so every pair of rows must be merged.
+
+        That pays if there are many sizes.
+        """
         is_swept = self.p == 2 and kernels.uses_numba(x.data, self.backend)
         if self.epsilon is not None or not (is_swept or self.n_quantiles):
             return 0
@@ -192,7 +199,10 @@ class ThirdBound(ProfileLoss):
         return self._solve_entropic(side, side, self.epsilon, symmetric=True).value
 
     def _cost_of(self, solution: exact.Solution, x: Profiles, y: Profiles) -> Tensor:
-        """The plan's cost. Its gradient holds the plan fixed; for weights, it is the potentials."""
+        """The plan's cost.
+
+        Its gradient holds the plan fixed, and the weights' gradient is the potentials.
+        """
         total = self._plan_cost(x, y, solution.plans)
         return exact.with_weight_gradients(total, (x.weights, y.weights), (solution.f, solution.g))
 

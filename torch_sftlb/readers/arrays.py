@@ -19,7 +19,8 @@ from ..support.tracing import has_values
 from ..support.types import Array, Foreign
 
 EXACT_IN_FLOAT32, EXACT_IN_FLOAT64 = 2**24, 2**53  # all integers up to these
-MAX_ROUNDING = 1e-5  # of the spread of the values that a cast rounds
+# A cast may round values by at most this share of their spread.
+MAX_ROUNDING = 1e-5
 
 
 def is_instance(value: object, library: str, *names: str) -> bool:
@@ -55,7 +56,7 @@ def is_labelled(value: object) -> bool:
 
 
 def _holds_spaces(array: Foreign) -> bool:
-    """An array or column of objects holds numbers, or vectors of them, or else spaces."""
+    """Whether an array or column of objects holds spaces, and not numbers or vectors of numbers."""
     is_of_objects = getattr(getattr(array, "dtype", None), "kind", None) == "O"
     if not (is_of_objects and array.ndim and array.size):
         return False
@@ -256,7 +257,8 @@ def as_tensors(
             continue
         is_data = name not in ("features", "weights", "edge_features")
         value = value if is_data else densified(value)
-        if name == "weights":  # only their ratios count, and those are taken in float64
+        # Only the weights' ratios count, and those are taken in float64.
+        if name == "weights":
             tensor = tensors[name] = as_tensor(value, name)
         else:
             tensor = tensors[name] = as_exact_tensor(value, name, is_data and may_shift, may_wait)

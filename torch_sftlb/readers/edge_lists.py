@@ -18,7 +18,8 @@ from . import arrays, geometric, labels
 from .arrays import as_array, as_tensor, densified
 from .validation import warn_if_tracked
 
-UNUSED = object()  # as the features: the loss ignores them, so even a default is not read
+# Stands for features that the loss ignores, so that not even the default ones are read.
+UNUSED = object()
 
 
 class EdgeList(NamedTuple):
@@ -38,7 +39,10 @@ class EdgeList(NamedTuple):
 
 
 def _placed(edges: Foreign, lengths: Foreign) -> torch.device | None:
-    """Where the distances belong. Lengths on the host, like arrays, follow the other arguments."""
+    """The device for the distances, or None.
+
+    Lengths on the host, like arrays, follow the other arguments.
+    """
     if isinstance(edges, Tensor):
         return edges.device
     first = lengths[0] if isinstance(lengths, (list, tuple)) and lengths else lengths
@@ -160,7 +164,10 @@ def _from_geometric(
 
 
 def _stored_entries(adjacency: Foreign) -> sparse.coo_array:
-    """In row-major order. A sparse matrix keeps the zeros that it stores on purpose."""
+    """The entries of an adjacency in row-major order.
+
+    A sparse matrix keeps the zeros that it stores.
+    """
     layouts = torch.sparse_coo, torch.sparse_csr, torch.sparse_csc
     if isinstance(adjacency, Tensor) and adjacency.layout in layouts:
         listed = adjacency.detach().to_sparse_coo().coalesce()

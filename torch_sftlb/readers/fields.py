@@ -53,7 +53,7 @@ def read(
     may_be_sparse: bool = False,
     edges: Foreign = None,
 ) -> Fields:
-    """Points under a ``metric``, or without one a matrix, which may be mostly one value."""
+    """Read points under a ``metric``, or a matrix if there is no metric."""
     if data is None:
         raise TypeError(f"{name} is None. Pass a tensor or an array.")
     if metric is None:
@@ -86,7 +86,8 @@ def read(
             edges = None if edges is None else _checked(edges, "edge_features", False)
         if weights is not None:
             are_equal = validation.weights_are_equal(weights, "weights", extremes)
-            uniform = are_equal and not weights.requires_grad  # learned ones will not stay so
+            # Learned weights that are equal now will not stay equal.
+            uniform = are_equal and not weights.requires_grad
     return {
         "data": data,
         "metric": metric,
@@ -144,7 +145,7 @@ def read_points(
 
 
 def read_bare(points: Foreign, name: str) -> Tensor:
-    """Points that came without a constructor. Their values are left to ``checked_clouds``."""
+    """Read points that came without a constructor. ``checked_clouds`` checks their values later."""
     if arrays.is_sparse(points):
         if points.shape[-1:] == points.shape[-2:-1]:
             raise TypeError(
@@ -165,7 +166,7 @@ def read_bare(points: Foreign, name: str) -> Tensor:
 
 
 def checked_clouds(clouds: dict[str, Tensor]) -> dict[str, Tensor]:
-    """What ``read_bare`` gave, by name, with one wait for each device."""
+    """Check the values of the clouds that ``read_bare`` gave, with one wait for each device."""
     on_device: dict[torch.device, list[Tensor]] = {}
     for points in clouds.values():
         on_device.setdefault(points.device, []).append(points)

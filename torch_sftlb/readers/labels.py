@@ -18,7 +18,8 @@ from .arrays import is_instance, is_labelled
 
 Labels: TypeAlias = Sequence[Hashable]
 
-NEARLY_ALL = 0.8  # of a mesh's vertices; with fewer points, nobody takes one for the other
+# A sample with at least this share of a mesh's vertices could be mistaken for all of them.
+NEARLY_ALL = 0.8
 
 
 def of_rows(value: Foreign) -> Labels | None:
@@ -28,7 +29,7 @@ def of_rows(value: Foreign) -> Labels | None:
 
 
 def of_points(*given: Foreign) -> Labels | None:
-    """Those of the first that has any, among a structure, its features and its weights."""
+    """The labels of the first that has any, among a structure, its features and its weights."""
     for value in given:
         if is_labelled(value):
             index = value.index
@@ -50,7 +51,9 @@ def are_numbering(labels: Labels) -> bool:
 
 
 def warn_if_renumbered(nodes: Labels, name: str, owner: str) -> None:
-    """For values without labels, which could be listed by node number or in the graph's order."""
+    """Warn of values without labels, if they could be listed by node number or in the graph's
+    order.
+    """
     numbers = list(range(len(nodes)))
     if list(nodes) != numbers and set(nodes) == set(numbers):
         warn(
@@ -161,7 +164,10 @@ def _warn_of_default_index(name: str, owner: str, unnamed: str, reading: str) ->
 
 
 class Origin(NamedTuple):
-    """Of one space's points, before any coarsening. It stays on the host, and no loss reads it."""
+    """Where a space's points came from, before any coarsening.
+
+    It stays on the host, and no loss reads it.
+    """
 
     labels: Labels | None = None  # a graph's nodes or a frame's index; by default that is a range
     vertices: Tensor | None = None  # of a mesh: the vertex that each point is
@@ -213,7 +219,10 @@ class Origin(NamedTuple):
         return len(self.vertices) < self.n_vertices or not bool((self.vertices.diff() > 0).all())
 
     def point_of_each_vertex(self) -> Tensor | None:
-        """None for other spaces than meshes. Format 4 stored only the vertices that were kept."""
+        """For each vertex of a mesh, the point that stands for it.
+
+        Format 4 stored only the kept vertices.
+        """
         if self.vertices is None or self.points is not None:
             return self.points
         kept = torch.arange(len(self.vertices), device=self.vertices.device)
@@ -221,12 +230,15 @@ class Origin(NamedTuple):
 
 
 def labelled(names: Labels | None, is_graph: bool = False) -> tuple[Origin] | None:
-    """As a single space's record holds it."""
+    """The origin of a single space with these labels, in the form that its record holds."""
     return None if names is None else (Origin(names, is_graph=is_graph),)
 
 
 def _plain(label: Hashable) -> Hashable:
-    """``torch.load`` opens only built-in types. Labels of others still match, by their text."""
+    """A label as a built-in type, which ``torch.load`` can open.
+
+    Other types become text, and still match.
+    """
     label = label.item() if isinstance(label, (np.number, np.str_, np.bool_)) else label
     if type(label) is tuple:
         return tuple(map(_plain, label))
@@ -234,7 +246,7 @@ def _plain(label: Hashable) -> Hashable:
 
 
 def origin_to_state(origin: Origin) -> tuple[object, ...]:
-    """A default index is stored as its length."""
+    """An origin as plain values for pickling. A default index is stored as its length."""
     names, *rest = origin
     return len(names) if isinstance(names, range) else names and [*map(_plain, names)], *rest
 

@@ -40,8 +40,8 @@ from .mesh_formats import Polygons
 SEAM_WIDTH = 1e-6  # of the mesh's extent: a few float32 roundings, or six printed digits
 MAX_EDGE_SHARE = 1e-2  # of the longest edge at a vertex, so that fine detail is never a seam
 STRAIGHT = 1e-9  # a turn within this share of a polygon's area is rounding
-# In edges. On a longer part potpourri3d's default heat underflows, and the shift that it adds to
-# its Poisson problem shortens distances: by 8 % at 1,000 edges.
+# A length in edges. On a longer part, potpourri3d's default heat underflows, and the shift that it
+# adds to its Poisson problem shortens distances, by 8 % at 1,000 edges.
 MAX_PLAIN_SPAN = 200
 SLIVER = 1e-6  # the least height of a triangle, over its longest side
 MAX_DETACHED = 0.02  # the share of the weight that may lie off the main part without a warning
@@ -58,7 +58,10 @@ def _identical_rows(rows: Array) -> Array:
 
 
 def _seam_width(vertices: Array) -> float:
-    """Far from the origin, the coordinates' own rounding is larger."""
+    """The widest gap that counts as a seam.
+
+    Far from the origin, the coordinates' own rounding widens it.
+    """
     with np.errstate(over="ignore"):
         was_float32 = (vertices.astype(np.float32) == vertices).all()
     rounding = np.finfo(np.float32 if was_float32 else np.float64).eps * np.abs(vertices).max()
@@ -124,7 +127,8 @@ def _ears(flat: Array, slack: Array) -> Array:
     before, after = np.roll(flat, 1, 1), np.roll(flat, -1, 1)
     lengths = np.where(_turn(before, flat, after) > slack, abs(after - before), np.inf)
     ranking = lengths.argsort(1, kind="stable")
-    ears, waiting = ranking[:, 0].copy(), np.arange(len(flat))  # one that crosses itself has none
+    # A polygon that crosses itself has no ear.
+    ears, waiting = ranking[:, 0].copy(), np.arange(len(flat))
     # Try each polygon's shortest diagonal, and for those where that fails the next.
     for corners in ranking.T:
         tried, others = corners[waiting], flat[waiting]
@@ -225,7 +229,10 @@ def weld(vertices: Array, given: Polygons) -> Surface:
 
 
 def _compiled_paths(surface: Surface) -> Any:
-    """None if Numba does not load. SciPy then gives the same, four times more slowly."""
+    """The compiled shortest paths, or None if Numba does not load.
+
+    SciPy gives the same, four times more slowly.
+    """
     if not cpu.available():
         return None
     from ..kernels.cpu.paths import Paths
@@ -234,7 +241,7 @@ def _compiled_paths(surface: Surface) -> Any:
 
 
 def _part_masses(surface: Surface, mass: Array) -> Array:
-    """A mesh without any area counts its vertices instead."""
+    """The mass of each part. In a mesh without any area, each vertex counts as 1."""
     return np.bincount(surface.parts, mass if mass.any() else None)
 
 
@@ -352,7 +359,7 @@ def _on_one_part(vertices: Array, triangles: Array, sources: Array, span: float)
 
 
 def _heat_distances(surface: Surface, samples: Array, along_edges: Array) -> Array:
-    """No geodesic is shorter than its chord or longer than a path, which bounds the errors."""
+    """Geodesics by the heat method, kept between the straight distance and the path along edges."""
     n, corners = len(surface.vertices), np.sort(surface.triangles, axis=1)
     proper = np.unique(corners, axis=0, return_index=True)[1]
     triangles = surface.triangles[proper[(np.diff(corners[proper], axis=1) > 0).all(1)]]

@@ -20,7 +20,8 @@ from ..support.types import Numbers
 from .arrays import EXACT_IN_FLOAT32, as_tensor
 
 MAX_CHANNELS = 6  # coordinates, perhaps with normals or colours
-# Above this size torch.cdist uses a product, whose diagonal is further from 0, over the mean entry.
+# Above this size, torch.cdist uses a matrix product, whose diagonal is further from 0. The
+# tolerances are shares of the mean entry.
 MAX_DIRECT_CDIST, DIRECT_NOISE, PRODUCT_NOISE = 25, 2e-3, 0.1
 MIN_CLOUD = 8  # a tensor with fewer columns is not suspected of being transposed
 UNIT_TOLERANCE = 1e-4  # of a given direction's length
@@ -180,9 +181,10 @@ def _row_step(n: int) -> int:
 
 
 def rare_shares(rows: Tensor, weights: Tensor | None = None) -> tuple[float, ...] | None:
-    """For matrices that are mostly one value: the share of entries above it, or of those below.
+    """For matrices that are mostly one value, the share of entries that differ from that value.
 
-    The larger of the two counts, without the diagonal. A matrix with no other entries gets 1.
+    The entries above it and those below it are counted apart, without the diagonal, and the larger
+    share is taken. A matrix of only one value gets 1.
     """
     n = rows.shape[-1]
     entries = rows.numpy().reshape(-1, *rows.shape[-2:])
@@ -200,7 +202,7 @@ def rare_shares(rows: Tensor, weights: Tensor | None = None) -> tuple[float, ...
 
 
 def _joined(tensors: list[Tensor]) -> list[Tensor]:
-    """On a card, one copy of small tensors takes less time than a launch for each."""
+    """Join small tensors. On a card, one copy takes less time than a launch for each tensor."""
     if len(tensors) < 2 or tensors[0].is_cpu or sum(map(Tensor.numel, tensors)) > GPU_TILE:
         return tensors
     return [torch.cat([tensor.flatten() for tensor in tensors])]
@@ -212,10 +214,11 @@ def screen(
     are_bare: bool = False,
     also: Sequence[Tensor] = (),
 ) -> tuple[bool, list[Tensor], list[Tensor]]:
-    """Whether tensors of one device need no checks of their own; and the weights' extremes.
+    """Whether these tensors of one device pass a quick check, and the weights' extremes.
 
-    They do for NaN, infinity, or integers that float32 would round. Points that ``are_bare`` also
-    do if they look like a matrix. The tensors of ``also`` come to the host in the same transfer.
+    They fail for NaN, infinity, or integers that float32 would round, and then need checks of their
+    own. Points that ``are_bare`` also fail if they look like a matrix. The tensors of ``also`` come
+    to the host in the same transfer.
     """
     floats, integers, squares = [], [], defaultdict(list)
     for tensor in tensors:
@@ -239,7 +242,9 @@ def screen(
 
 
 def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = None) -> None:
-    """Few rows and many columns, or as many columns as the other side has points."""
+    """Warn of a cloud with few rows and many columns, or with as many columns as the other side has
+    points.
+    """
     n, k = points.shape[-2:]
     if k < MIN_CLOUD or is_compiling() or k <= 2 * n:
         return
@@ -252,7 +257,9 @@ def warn_if_channels_first(points: Tensor, name: str, other_size: int | None = N
 
 
 def warn_if_unflattened(shape: Sequence[int], name: str, other_size: int) -> None:
-    """A batch of as many clouds as the other side has points, and in more than 3 dimensions."""
+    """Warn of a batch that has as many clouds as the other side has points, in more than 3
+    dimensions.
+    """
     count, n, k = shape
     if count == other_size >= MIN_CLOUD and k > 3 and not is_compiling():
         warn(

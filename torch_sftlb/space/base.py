@@ -50,9 +50,10 @@ def following(learned: list[Tensor], current: Callable[[], Record]) -> Source | 
 def watching(
     learned: list[Tensor], snapshot: Record, maker: str, followed: Source | None = None
 ) -> Source | None:
-    """Keeps the snapshot, and warns when one of the learned tensors that it copied has changed.
+    """Keep a snapshot, and warn when a learned tensor that it copied has changed.
 
-    Other tensors of the snapshot may be ``followed``.
+    The snapshot's other tensors may be ``followed``, which means that they are read again at each
+    use.
     """
     copied = [tensor for tensor in learned if not tensor.is_inference()]
     versions = [tensor._version for tensor in copied]

@@ -24,7 +24,8 @@ class Batch(NamedTuple):
     lifted: bool  # its rows hold quantiles already
     padded: bool = False  # its mass is 1 for each member's own points, and 0 after them
     fixed_mass: Tensor | None = None  # on a card, the mass in fixed point, without a gradient
-    rare_share: float = 1.0  # the least, among the members, of the entries off their usual value
+    # The least share, among the members, of entries that differ from their matrix's usual value.
+    rare_share: float = 1.0
     n_channels: int = 1
     cost: Tensor | None = None  # (B, n, m), in place of the features' distances
     alpha: Tensor | None = None  # (B,), if it came to the host with the space
@@ -59,7 +60,8 @@ class Batch(NamedTuple):
 def _moved_to_heaviest(values: Tensor, present: Tensor, heaviest: Tensor) -> Tensor:
     """Put weightless points on a real one, where they can neither overflow nor skew a histogram."""
     target = values.detach().gather(1, heaviest[..., None].expand(-1, -1, values.shape[2]))
-    return target.lerp(values, present)  # unlike a choice, this keeps a NaN
+    # Unlike torch.where, this keeps a NaN.
+    return target.lerp(values, present)
 
 
 def _channel_rows(space: Record, data: Tensor) -> Rows:
@@ -88,7 +90,7 @@ def as_batch(space: Record, dtype: torch.dtype) -> Batch:
     mass = torch.atleast_2d(weights).to(wide_type(data.device))
     largest, heaviest = mass.detach().max(1, keepdim=True)
     mass, present = mass / largest, None
-    # With learned weights, weightless points stay: the gradient says what mass would do there.
+    # Learned weights keep their weightless points, whose gradient says what mass would do there.
     if not needs_grad(weights):
         present = mass.ceil().to(dtype)[..., None]  # it passes on a NaN, which integers would lose
         if space.metric is not None or space.lifted:

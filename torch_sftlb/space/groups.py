@@ -10,9 +10,12 @@ from .record import Record, Shape, shapes
 from .stacking import stack, take
 
 MAX_BUCKETED_ENTRIES = 2**22  # a larger group keeps a card busy for longer than its launches take
-# A bucket's sizes end at this times its smallest, plus the slack. More pad more, and launch less.
+# A bucket's largest size is the first number times its smallest, plus the second. Larger values pad
+# more, and launch less.
 BUCKET_RATIO, BUCKET_SLACK = 1.5, 16
-SIZE_STEP, MAX_PADDED_TOGETHER = 8, 1024  # small spaces are padded to multiples of this; members
+# Small spaces are padded to multiples of the first number. A batch of up to the second number of
+# pairs stays whole.
+SIZE_STEP, MAX_PADDED_TOGETHER = 8, 1024
 MAX_SHORT_COLLECTION, SHORT_SIZE_STEP = 64, 32  # for so few members, calls cost more than padding
 
 

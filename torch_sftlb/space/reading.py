@@ -41,7 +41,10 @@ def is_collection(value: object) -> bool:
 
 
 def _built(read: fields.Fields | fields.Split) -> tuple[Record, Source | None]:
-    """The members of a split are stacked. They follow the learned tensors that they are rows of."""
+    """Make a record of what was read.
+
+    The members of a split are stacked, and follow their learned tensors.
+    """
     if not isinstance(read, fields.Split):
         return Record(**read), None
     members = [Record(**member) for member in read.members]
@@ -115,7 +118,10 @@ def read_each(values: dict[str, Foreign], keep_features: bool = True) -> dict[st
 
 
 def origin_of(value: Foreign) -> Origin:
-    """Of one space, as it was given. A loss's own reading drops this."""
+    """The origin of one space as the user gave it.
+
+    A loss drops the origin when it reads the space.
+    """
     if isinstance(value, BaseSpace):
         return (record_of(value).origins or [Origin()])[0]
     if arrays.is_networkx(value):

@@ -57,7 +57,8 @@ class Record:
     rare_shares: tuple[float, ...] | None = None  # of each member's entries, if most are one value
     edge_features: Tensor | None = None  # (n, n, k), beside a matrix
     n_channels: int = 1  # 1 + k. Each row of a lift has a block of quantiles for each channel.
-    # These two belong to one call. They ride here, so that they travel to the host with the rest.
+    # The next two belong to one call. They are kept here so that they go to the host with the
+    # space.
     cost: Tensor | None = None  # (n, m), to the points of the other side
     alpha: Tensor | None = None  # (), if it is a tensor
 
@@ -155,7 +156,7 @@ def without_features(space: Record) -> Record:
 
 
 def without_origins(space: Record) -> Record:
-    """No loss reads where the points came from, which can be far larger than the rest."""
+    """Drop the record of where the points came from. No loss reads it, and it can be very large."""
     has_none = space.indices is None and space.cells is None and space.origins is None
     return space if has_none else replace(space, indices=None, cells=None, origins=None)
 

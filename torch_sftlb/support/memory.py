@@ -37,7 +37,9 @@ _captured: dict[int, Tensor] = {}
 
 
 def kept_for_replay(tensor: Tensor, device: torch.device) -> Tensor:
-    """A CUDA graph that is being recorded will read this tensor's address at every replay."""
+    """Keep a tensor alive if a CUDA graph is being recorded, since each replay will read its
+    address.
+    """
     if is_capturing(device):
         _captured[tensor.data_ptr()] = tensor
     return tensor

@@ -44,7 +44,8 @@ def in_fixed_point(mass: Tensor) -> Tensor | None:
     """
     if mass.is_cpu or mass.dtype != torch.float64:
         return None
-    mass = mass.detach()  # at most 1, so that adding it changes nothing, and spares a launch
+    # This is at most 1, so adding it changes nothing, and it saves a launch.
+    mass = mass.detach()
     return torch.addcdiv(mass, mass, mass.sum(1, keepdim=True), value=WHOLE).long()
 
 
@@ -78,7 +79,10 @@ def _product_format(on_cpu: bool) -> str:
 
 
 def _leading_bits(x: Tensor) -> Tensor:
-    """The 11 bits that TF32 keeps. In integers, which a compiler cannot fuse into a no-op."""
+    """The 11 bits of each number that TF32 keeps.
+
+    They are cut out as integers, so no compiler can skip this.
+    """
     return ((x.detach().view(torch.int32) + TF32_STEP // 2) & -TF32_STEP).view(torch.float32)
 
 

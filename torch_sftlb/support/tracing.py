@@ -49,7 +49,7 @@ def eager(function: Function) -> Function:
 
 
 def is_transformed() -> bool:
-    """True under ``torch.func`` or forward-mode AD, where ``requires_grad`` does not tell all."""
+    """True under ``torch.func`` or forward-mode AD, where ``requires_grad`` may miss a gradient."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
@@ -62,7 +62,10 @@ def needs_grad(*tensors: Tensor | None) -> bool:
 
 
 def is_capturing(device: torch.device) -> bool:
-    """While a CUDA graph is recorded, nothing runs, and nothing may wait for the device."""
+    """Whether a CUDA graph is being recorded.
+
+    Nothing runs then, and nothing may wait for the device.
+    """
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 

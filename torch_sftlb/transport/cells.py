@@ -22,19 +22,23 @@ from ..support.precision import matmul, root
 from ..support.tracing import has_values
 
 TIE_BREAK = 1e-7  # of the largest gap
-FADING = 1.7  # of a point's signature at each level: it stays bounded, and levels weigh apart
+# A point's signature is divided by this at each level, so that it stays bounded and each level has
+# its own weight.
+FADING = 1.7
 
 MAX_MOMENT_DIM = 6  # above this, a table of all products outweighs a few power iterations
 N_SQUARINGS = 6  # of the covariance: more give a truer axis, and take longer
-N_POWER_STEPS = 6  # likewise
+N_POWER_STEPS = 6  # more power steps also give a truer axis, and take longer
 N_ANCHORS = 4  # far-apart points that fix the reference direction
 HISTOGRAM_RADIUS = 1.5  # deviations from the mean; the middle third of the mass lies within them
 MAX_FINE_CELLS = 4096  # with more, the histograms have fewer buckets
 FINE_BUCKETS, ROUGH_BUCKETS = 255, 31  # odd, so that points at the mean are not on an edge
-GENERIC = 1.3  # any offset that gives the anchors weights in no simple ratio
+# An arbitrary offset, which gives the anchors weights that are in no simple ratio.
+GENERIC = 1.3
 JUST_UNDER_HALF = 0.4999  # an even split of an odd quota rounds the same way, whatever the noise
 EXTRA_LEVELS = 24  # for outliers, repeated points and heavy ones, which make splits uneven
-FLAT = 1e-12  # of the squared extent: with less left, a cloud has no further dimension
+# If less than this share of the squared extent is left, a cloud has no further dimension.
+FLAT = 1e-12
 JUST_UNDER_ONE = 1 - 1e-9  # of two cuts that are equally good, the lower is taken
 
 

@@ -21,13 +21,16 @@ BYTES_PER_ARC = 68
 SHRINK = 0.2  # of epsilon, from stage to stage
 STAGE_TOLERANCE = 1e-2  # misplaced mass at which a stage gives way to the next
 MAX_ROUNDS = 300  # more reach a smaller epsilon, but warn later
-N_SWEEPS = 12  # per round: more reuse its exponential, but from an older plan
+# Sweeps in a round. More of them share one exponential, but work on an older plan.
+N_SWEEPS = 12
 SPARE_SWEEPS = 4  # of a symmetric problem, whose first error can exceed 1
 MAX_SCALING = 1e5  # of a column in one round, so that nothing overflows
 PLAIN_ROUNDS = 2  # of a stage, before Newton's method joins in
 MAX_CG_STEPS, CG_STEPS_PER_CHECK = 100, 10  # each check waits for the device
 FIRST_DAMPING = 0.3  # of Newton's method: more is safer and slower
-EASING, STIFFENING, DAMPING_RANGE = 3, 4, (1e-3, 1e9)  # after a step that gains, or that does not
+# The factors on the damping after a step that gains and after one that does not, and the damping's
+# limits.
+EASING, STIFFENING, DAMPING_RANGE = 3, 4, (1e-3, 1e9)
 CG_TOLERANCE = 1e-3  # of the first squared residual
 NOISE = 4  # of a logit or a potential, in units of the last place
 # Logits are clamped here, since exp and products are very slow on subnormal numbers.
@@ -64,7 +67,7 @@ def _dot(u: Tensor, v: Tensor) -> Tensor:
 
 
 def _scaled_column_sums(plan: Tensor, a: Tensor, scaling: Tensor) -> Tensor:
-    """Over their ``scaling``, once the rows have been scaled back to ``a``."""
+    """The column sums divided by their ``scaling``, once the rows are scaled back to ``a``."""
     return vector_times(a / times_vector(plan, scaling), plan)
 
 
@@ -141,7 +144,10 @@ def _converge(
 
 
 def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) -> Tensor:
-    """Against itself, a cloud needs no stages: each averaged sweep at least halves the error."""
+    """The potential of a cloud against itself.
+
+    Each averaged sweep at least halves the error, so no stages are needed.
+    """
     kernel = (problem.cost * (-1 / epsilon)).clamp_(min=LEAST_LOGIT[problem.a.dtype]).exp_()
     scaling = torch.ones_like(problem.a)
     for _ in range(SPARE_SWEEPS - int(math.log2(tolerance))):
@@ -150,7 +156,10 @@ def _symmetric_potential(problem: _Problem, epsilon: float, tolerance: float) ->
 
 
 def _float32_meets(tolerance: float, typical: Tensor, epsilon: float) -> bool:
-    """The plan's entries are as exact as their logits, which grow as epsilon shrinks."""
+    """Whether float32 can meet the tolerance.
+
+    A plan is only as exact as its logits, which grow as epsilon shrinks.
+    """
     noise = NOISE * torch.finfo(torch.float32).eps
     if tolerance < FLOAT32_MARGIN * noise or not has_values(typical):
         return tolerance >= FLOAT32_MARGIN * noise

@@ -28,7 +28,9 @@ ROWS_AT_ONCE = 128  # that are searched for further arcs; more would leave the c
 # Step 2 multiplies the slack by the first factor, which mostly spares all later rounds. If single
 # costs have more than the third number as their price, it takes the second factor.
 WIDE, NARROW, MAX_LOW_PRICE = 4, 2, 8
-MAX_EXPECTED = 0.6  # of the time for all costs, that single ones may be expected to take
+# Single costs are worthwhile if they are expected to take under this share of the time for all
+# costs.
+MAX_EXPECTED = 0.6
 ROUNDING = 4  # of a reduced bound, in units of the last place of its potentials
 
 
@@ -38,7 +40,8 @@ class Costs(NamedTuple):
     bounds: Tensor  # (B, n, m), at most the true costs. The solver overwrites these.
     of_arcs: Callable[[Tensor, Tensor, Tensor], Tensor]  # from members, rows and columns (K,)
     of_all: Callable[[], Tensor]
-    price: float  # of one cost alone, in costs among all
+    # How many times longer one cost takes alone than as one of all.
+    price: float
 
 
 def _widening(price: float) -> int:
@@ -105,7 +108,9 @@ def _answer(given: Costs, sides: exact.Marginals) -> Array:
 
 
 def is_worthwhile(bounds: Tensor, true: Tensor, price: float) -> bool:
-    """From the costs between samples of the points, of which step 2 asks for the same share."""
+    """Whether bounds would save time, judged by the bounds and true costs between samples of the
+    points.
+    """
     plans, f, g = exact.solve([exact.Problem(bounds.double(), None, None)])[0]
     reduced = bounds - f[..., None] - g[:, None]
     limits = _widening(price) * dot(plans, true - bounds)[:, None, None]

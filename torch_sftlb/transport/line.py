@@ -91,7 +91,8 @@ def padding_last(lines: Sorted, sizes: Sequence[int]) -> Sorted:
 def in_equal_bins(lines: Sorted, n: int, dtype: torch.dtype | None = None) -> tuple[Tensor, Tensor]:
     """The n equally weighted atoms (B, L, n) nearest to each line, and W_2^2 to them (B, L).
 
-    They are the quantile function's means over n equal bins, by default in the atoms' own type.
+    These atoms are the quantile function's means over n equal bins. By default they have the lines'
+    type.
     """
     values, m, dtype = lines.values, lines.values.shape[2], dtype or lines.values.dtype
     if lines.cdf is None and m == n:
@@ -263,7 +264,10 @@ def arc_costs(x: Sorted, y: Sorted, rows: Tensor, columns: Tensor, p: float) -> 
 
 
 def chosen_rows(index: Tensor, values: Tensor) -> Tensor:
-    """The rows ``index`` (B, K) of (B, n, r), floats in float64. A batch of one broadcasts."""
+    """The rows ``index`` (B, K) of values (B, n, r).
+
+    Floats become float64, and a batch of one broadcasts.
+    """
     count, n, _ = values.shape
     if count > 1:
         index = index + n * torch.arange(count, device=index.device)[:, None]

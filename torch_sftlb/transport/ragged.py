@@ -55,7 +55,8 @@ class Lines(NamedTuple):
 class Table(NamedTuple):
     """Members of any sizes, each L sorted lines. The last four fields are per member."""
 
-    integrals: Tensor  # times the size: a row of L for each member and each j / size, from 0 to 1
+    # The integrals times the size. Each member has a row of L for each level j / size, from 0 to 1.
+    integrals: Tensor
     starts: Tensor
     sizes: Tensor
     means: Tensor  # (M, L), around the centre that all tables share

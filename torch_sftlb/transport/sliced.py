@@ -22,7 +22,8 @@ from ..support.types import Backend
 from . import line
 
 MAX_COMPILED_DIM = 48  # above this, a matrix product projects faster
-MAX_KEPT_DIM = 256  # our passes keep the lifts' gradients; above this, autograd takes less memory
+# Our own passes keep the lifts' gradients. Above this dimension, autograd takes less memory.
+MAX_KEPT_DIM = 256
 MAX_GRAM_SCHMIDT = 24  # dimensions; above this, a QR is as fast
 # For each point and direction: its orders and coupling, and the copies of its projection.
 MATCHING_BYTES = {"one size": 8, "two sizes": 20, "weights": 72, "learned weights": 100}
@@ -52,7 +53,9 @@ def _from_gaussians(gaussians: Tensor, orthogonal: bool) -> Tensor:
 
 
 def _reflection_terms(device: torch.device, dtype: torch.dtype, count: int) -> Tensor:
-    """What turns a Gram matrix into the inverse of T, as a factor and as a guard against 0."""
+    """The two constants that turn a Gram matrix into the inverse of T: a factor, and a guard
+    against 0.
+    """
     eye = torch.eye(count, dtype=dtype, device=device)
     return torch.stack([torch.ones_like(eye).triu() - eye / 2, eye * 1e-30])
 
@@ -99,7 +102,10 @@ def _pinned(seed: int, count: int, dim: int, orthogonal: bool, dtype: torch.dtyp
     ),
 )
 def _seeded_in_graphs(like: Tensor, seed: int, count: int, dim: int, orthogonal: bool) -> Tensor:
-    """A compiled graph may run in a memory pool of its own, where nothing may outlive the call."""
+    """Seeded directions without the cache.
+
+    A compiled graph may have private memory, in which nothing may outlive the call.
+    """
     key = seed, count, dim, orthogonal, like.dtype
     source = kept_for_replay(_pinned(*key) if like.is_cuda else _cached(*key, HOST), like.device)
     return source.to(like.device, non_blocking=True, copy=True)
@@ -183,7 +189,7 @@ def _cost_in_torch(options: Options, *inputs: Any) -> Tensor:
 
 
 def _costs_and_gradients(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
-    """As the compiled loop of that name, in as few of torch's operations as will do."""
+    """What the compiled loop of this name computes, in as few of torch's operations as possible."""
     (x, y, x_mass, y_mass, axes), backend, ends = inputs, options.backend, None
     (u, u_order), (v, v_order) = (kernels.sort(project(c, axes), backend) for c in (x, y))
     if u.shape[2] == v.shape[2] and x_mass is None and y_mass is None:
@@ -218,7 +224,9 @@ def _costs_and_gradients(options: Options, wanted: Wanted, *inputs: Any) -> Grad
 
 
 def _cost_forward(options: Options, wanted: Wanted, *inputs: Any) -> Gradients:
-    """The gradients are made here, so that no projection is kept."""
+    """The cost and its gradients at once, so that no projection needs to be kept for the backward
+    pass.
+    """
     x, y, *masses, axes = inputs
     if not _takes_compiled_loop(axes, axes.shape[1], (x.shape[0], y.shape[0]), options.backend):
         return _costs_and_gradients(options, wanted, *inputs)

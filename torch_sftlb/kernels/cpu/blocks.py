@@ -15,7 +15,8 @@ from .gromov import MAX_PRICED, clear
 from .intrinsics import as_index, at, dot
 from .simplex import WORD, WORK_PER_ARC, Costs
 
-N_SAMPLED = 32  # members of a run that turn a cut's direction towards its principal axis
+# So many members of a run are used to turn a cut's direction towards the run's principal axis.
+N_SAMPLED = 32
 HASH_FACTOR, HASH_SHIFT = 2654435761, 12  # Knuth's multiplicative hash
 # A row of the table of cuts: a run's ends, two of its members, and the mass to put in front.
 FIRST, END, ONE, OTHER, GOAL = range(5)
@@ -133,7 +134,9 @@ def _merge_repeats(
 def _write_costs(
     sides: Array, rows: Pointer, n: int, columns: Pointer, m: int, turned: Pointer, out: Pointer
 ) -> None:
-    """Minus the products, relative to one point of each side, so that they keep their digits."""
+    """Write the block's costs: the negative products of its points, centred so that they keep their
+    digits.
+    """
     (p, q), dim = sides, sides[0].shape[1]
     for j in range(m):
         for k in range(dim):

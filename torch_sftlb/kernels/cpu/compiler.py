@@ -43,7 +43,8 @@ CHUNKS_PER_THREAD = 4  # more even out the threads' loads, and each costs a call
 @cache
 def _fingerprint() -> str:
     folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "portable.py"]  # for its constants
+    # The kernels are compiled with the constants of portable.py, so that file counts too.
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "portable.py"]
     digest = hashlib.sha256(b"\0".join(file.read_bytes() for file in sources)).hexdigest()[:20]
     return f"{digest}-numba-{numba.__version__}"  # Numba discards what another version has cached
 
@@ -152,13 +153,16 @@ def transposed(tensor: Tensor) -> Array:
 
 
 def addresses(batch: Array) -> Array:
-    """Of each member of a batch. The caller keeps the array alive."""
+    """The address of each member of a batch. The caller must keep the array alive."""
     assert batch[0].flags.c_contiguous
     return batch.ctypes.data + batch.strides[0] * np.arange(len(batch))
 
 
 def aligned_rows(count: int, width: int) -> Array:
-    """Zeros in rows of whole vectors. One that straddles two cache lines takes twice as long."""
+    """Zeros, in rows that are aligned to whole vectors.
+
+    A vector across two cache lines is twice as slow.
+    """
     width = -(-width // SUM_LANES) * SUM_LANES
     memory = np.zeros(count * width + SUM_LANES)
     first = -memory.ctypes.data // memory.itemsize % SUM_LANES

@@ -24,7 +24,9 @@ from .compiler import (
 )
 from .intrinsics import at, like
 
-RUN = 512  # also the most terms that are summed in the points' own type
+# Arcs that are handled at once. This is also the most terms that are summed in the points' own
+# type.
+RUN = 512
 
 
 class Ends(NamedTuple):
@@ -59,7 +61,10 @@ def _squared_gaps(g: Pointer, h: Pointer, mass: Pointer, count: int) -> float:
 def _add_pulls(
     side: Ends, b: int, k: int, first: int, count: int, gaps: Pointer, own: Pointer, out: Pointer
 ) -> None:
-    """The gaps times the gradient of the entries in the arc's end. This overwrites ``own``."""
+    """Add the gradient at one end of an arc: each gap times the slope of its distance.
+
+    This overwrites ``own``.
+    """
     (_, dim, n), zero = side.points.shape, like(own, 0)
     for j in range(count):
         gap = gaps[j]
@@ -74,7 +79,10 @@ def _add_pulls(
 
 @entry_point
 def distortion_loop(start: int, stop: int, x: Ends, y: Ends, mass: Array, out: Array) -> None:
-    """A task is one arc. With one output it sums the earlier arcs, and with more it takes pulls."""
+    """A task is one arc.
+
+    With one output it sums the cost against earlier arcs, and with more it gives gradients.
+    """
     n, width, work = mass.shape[1], out.shape[2], np.empty(3 * RUN, mass.dtype)
     g, h, gaps = at(work, 0), at(work, RUN), at(work, 2 * RUN)
     for first in range(0, n, RUN):

@@ -116,7 +116,10 @@ def _sparse_dot(matrix: Pointer, m: int, entries: Pointer, count: int) -> float:
 
 @inner
 def _compute_gradient(objective: Objective, work: Work, count: int, out: Pointer) -> None:
-    """At the plan in ``work.entries``. A sparse plan takes one dense product."""
+    """Write the gradient at the plan in ``work.entries``.
+
+    For a sparse plan, that takes one dense product.
+    """
     n, m, entries, marginals = objective.n, objective.m, work.entries, work.marginals
     depth, stride = objective.n_parts * n, (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
     clear(marginals, n + m)
@@ -208,7 +211,8 @@ def descend(
         count = _find_vertex(objective, work, basis, gradient)
         if _is_at(plan, m, entries, count):
             break
-        # The cost is a parabola on the way to the vertex: this slope and its end fix it.
+        # Along the way to the vertex the cost is a parabola, which its slope and its end value
+        # determine.
         slope = _sparse_dot(gradient, m, entries, count) - (2 * cost - linear)
         _compute_gradient(objective, work, count, vertex_gradient)
         vertex_linear = _sparse_dot(objective.linear, m, entries, count)
@@ -250,7 +254,7 @@ class Options(NamedTuple):
 
 @inner
 def _as_network(row: Pointer) -> Network:
-    """From a side's part of a row of the table."""
+    """Read one side of a pair from its row in the table of tasks."""
     n, weights = row[0], pointer(row[2], np.float64)
     while weights[n - 1] == 0:
         n -= 1
@@ -265,7 +269,10 @@ def _copy_rows(target: Pointer, step: int, source: Pointer, stride: int, n: int,
 
 @inner_sum
 def _deviation(side: Network, n_channels: int, means: Pointer) -> float:
-    """Of the structure's entries from their channels' means, which it writes."""
+    """The standard deviation of the entries around their channels' means.
+
+    It also writes those means.
+    """
     n, variance = side.n, 0.0
     for channel in range(n_channels):
         matrix, mean = at(side.structure, channel * side.stride * side.stride), 0.0
@@ -290,7 +297,9 @@ def _split_structure(
     parts: Pointer,
     squares: Pointer,
 ) -> None:
-    """Scaled: each channel's symmetric and antisymmetric part, and the squares' symmetric part."""
+    """Write each channel's symmetric and antisymmetric part, and the squares' symmetric part, each
+    scaled.
+    """
     n, stride, (row_step, part_step) = side.n, side.stride, steps
     clear(squares, n * n)
     for channel in range(row[N_CHANNELS]):
@@ -309,7 +318,9 @@ def _split_structure(
 def _make_objective(
     x: Network, y: Network, row: Pointer, alpha: float, is_partial: bool, memory: Array
 ) -> tuple[Objective, float, float]:
-    """With the ratio of y's scale to x's, which a whole plan's cost leaves out; and its size."""
+    """The objective, the ratio of y's scale to x's, and the size of the terms that cancel in a
+    cost.
+    """
     n, m, size, n_parts = x.n, y.n, memory.shape[1], row[N_CHANNELS] * (1 + row[IS_ASYMMETRIC])
     stride = (m + SUM_LANES - 1) // SUM_LANES * SUM_LANES
     left, right = at(memory, N_BUFFERS * size), at(memory, (N_BUFFERS + n_parts) * size)
@@ -362,7 +373,7 @@ def _make_work(
 def _add_distances(
     x: Network, y: Network, start: Pointer, share: float, ratio: float, out: Pointer
 ) -> None:
-    """The squared distances between u times the root of ``ratio``, and v over it."""
+    """Add the squared distances between a start's embeddings, both in common units."""
     u, v, factor = pointer(start[U], np.float64), pointer(start[V], np.float64), share / ratio
     for i in range(x.n):
         row = at(out, i * y.n)
@@ -426,7 +437,7 @@ class Batch(NamedTuple):
 
 
 def _addresses(tensor: Tensor, n_axes: int, kept_alive: list[Tensor]) -> Array:
-    """Of each member (B,), or with two leading axes of each of its starts (B, S)."""
+    """The address of each member (B,), or with two leading axes, of each member's starts (B, S)."""
     kept_alive.append(tensor := tensor.to("cpu", torch.float64).contiguous())
     shape = tensor.shape[:n_axes]
     steps = np.arange(shape.numel()).reshape(shape) * (WORD * tensor.numel() // shape.numel())

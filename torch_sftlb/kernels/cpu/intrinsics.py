@@ -28,9 +28,11 @@ Values: TypeAlias = tuple[ir.Value, ...]
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]]
 
 VALUE_LANES = 16  # entries of a row that one instruction takes
-KEY_LANES = 64  # bucket numbers, likewise: one bit of a mask each
+# Bucket numbers that one instruction takes. Each has one bit in a mask.
+KEY_LANES = 64
 COUNT_LANES = 32  # entries that are ranked at once; with more, AVX2 runs out of registers
-# Of a matrix product. A larger block reuses each load more, but overflows the 16 registers of AVX2.
+# The block of a matrix product. A larger one would reuse each load more, but AVX2 has only 16
+# registers.
 BLOCK_ROWS, BLOCK_COLUMNS = 6, 8
 GROUP = 10  # buckets that one pass over the keys looks for
 

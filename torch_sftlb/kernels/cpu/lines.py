@@ -140,7 +140,8 @@ def plan_costs(
         sides.append((as_array(own), levels, as_array(gradient)))
     out = np.empty(mass.shape)
     scales = np.zeros(out.shape) if grad is None else as_array(grad)[:, None] * mass
-    # Entries of one plan can share a row's gradient, so backward a thread takes whole members.
+    # Entries of one plan can add to the same row's gradient, so in the backward pass a thread takes
+    # whole members.
     step = out.shape[1] if backward else 1
 
     def some(start: int, stop: int) -> None:
@@ -329,7 +330,9 @@ def _jumps(values: Tensor, cdf: Tensor, largest: int, negligible: float) -> Jump
 def costs_into(
     out: Tensor, x: Tensor, x_cdf: Tensor, y: Tensor, y_cdf: Tensor, p: float, negligible: float
 ) -> None:
-    """For all pairs of (G, N, L, n) and (G, M, L, m) sorted measures: by the sweep if it serves."""
+    """Write the costs of all pairs of (G, N, L, n) and (G, M, L, m) measures, by the sweep where
+    that is faster.
+    """
     (_, count, n_lines, n), (_, other_count, _, m) = x.shape, y.shape
     group, entries = min(MAX_GROUP, MAX_GROUP_JUMPS // max(n, m)), out.numel() * n_lines * (n + m)
     has_groups = p == 2 and min(group, count, other_count) >= MIN_GROUP

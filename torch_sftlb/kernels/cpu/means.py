@@ -42,7 +42,9 @@ class Source(NamedTuple):
     points: bool
     root: bool  # average the distances, and not their squares
     edges: Array  # as amounts of mass
-    columns: Array  # for few bins, those at the edges; for many, each row's order if it has room
+    # For few bins, the columns at the bins' edges. For many, each row's order, if there is room for
+    # it.
+    columns: Array
 
 
 class GradientSums(NamedTuple):
@@ -282,7 +284,7 @@ class Binning(NamedTuple):
 
 
 def means_into(out: Tensor, binning: Binning) -> None:
-    """Also fill ``binning.columns``."""
+    """Write the means to ``out``, and fill ``binning.columns`` for the backward pass."""
     source, n_rows = binning.source(), out.shape[0] * out.shape[1]
     if binning.has_few_bins:
         total = source.edges[-1]

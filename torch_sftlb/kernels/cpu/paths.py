@@ -14,7 +14,8 @@ from .compiler import Array, Pointer, entry_point, in_chunks, inner
 from .intrinsics import at
 
 RING = 32  # buckets: each has a bit in a vertex's state
-# Only this share of the edges should end within their own bucket, and a mean one span so many.
+# The buckets' width is chosen so that only this share of the edges end in the bucket in which they
+# begin, and a mean edge spans so many buckets.
 SHORT_SHARE, MEAN_SPAN = 0.2, 8
 
 
@@ -62,7 +63,8 @@ def _spread(
                 other, length = neighbours[edge], reached + lengths[edge]
                 if length < distance[other]:
                     distance[other] = length
-                    # Never this bucket, which is being read, and never round the ring onto it.
+                    # The vertex must not go into the bucket that is being read, even after a whole
+                    # turn of the ring.
                     later = min(max(int(length * scale), now + 1), now + RING - 1) % RING
                     if not queued[other] & 1 << later:
                         buckets[later * n + counts[later]] = other

@@ -58,9 +58,11 @@ SCRATCH_ROWS = 16
 MAX_BUCKETS = 4096  # more would leave less to sort, but the histogram would leave the cache
 MAX_SHORT_ROW = 128  # up to this length, sorting the row is faster than its histogram
 MIN_ENTRIES_PER_LEVEL = 16  # with fewer, sorting the row is faster
-MAX_LEVELS = 200  # with more, likewise
+MAX_LEVELS = 200  # with more levels, sorting the row is faster too
 HEAVY_BUCKET = 100  # with about this many entries it is likely all ties, and sorts fastest alone
-CROWDED_SHARE = 32  # with over 1/32 of a row, a pass to prove it all ties beats gathering it
+# If a bucket has over 1/32 of a row, checking that its entries all tie is faster than gathering
+# them.
+CROWDED_SHARE = 32
 
 
 class Scratch(NamedTuple):
@@ -279,7 +281,10 @@ def histogram(
 def _find_bucket(
     totals: Pointer, n_buckets: int, level: Pointer, bucket: np.int64, before: float
 ) -> tuple[np.int64, float]:
-    """Advance to the bucket in which the mass passes ``level[0]``: it, and the mass before it."""
+    """Advance to the bucket in which the mass passes ``level[0]``.
+
+    Return that bucket, and the mass before it.
+    """
     while bucket + SKIPPED_BUCKETS < n_buckets:
         stride = like(level, 0)
         for j in range(SKIPPED_BUCKETS):
@@ -348,7 +353,7 @@ def row_of(data: Array, points: bool, b: int, i: int, buffer: Pointer) -> Pointe
 
 @entry_point
 def argsort_loop(start: int, stop: int, memory: Array, rows: Array, out: Array) -> None:
-    """A row that is not finite keeps its order."""
+    """Write each row's stable order. A row that is not finite keeps its given order."""
     work = as_scratch(memory)
     n = rows.shape[1]
     for i in range(start, stop):
@@ -436,7 +441,8 @@ def select_loop(
                     while place < size - 1 and passed + weights[work.order[place]] <= local[k]:
                         passed += weights[work.order[place]]
                         place += 1
-                result[first + k] = work.order[place] if place < size else 0  # 0: invalid weights
+                # Only invalid weights leave no entry at this place.
+                result[first + k] = work.order[place] if place < size else 0
             first += count
         for k in range(r if entries.size else 0):
             at(entries, task * r)[k] = np.sqrt(row[result[k]]) if rooted else row[result[k]]

@@ -59,7 +59,9 @@ class Basis(NamedTuple):
 
 
 def basis_length(n_nodes: int) -> int:
-    """In words: the state, the flows, the potentials with their largest, and four int32 lists."""
+    """A basis's length in words: its state, flows, potentials, largest potential, and four int32
+    lists.
+    """
     return STATE_LENGTH + 4 * n_nodes + 1
 
 
@@ -228,7 +230,7 @@ def _north_west_corner(basis: Basis, cost: Costs, weights: Pointer) -> int:
 
 @inner
 def lay_staircase(basis: Basis, cost: Costs) -> None:
-    """The same for the integer supplies and demands that stand in ``basis.flow``."""
+    """Make a first basis for the integer supplies and demands that stand in ``basis.flow``."""
     n, m, flow = basis.n, basis.m, basis.flow
     count = n_rows = as_index(0)
     for node in range(n + m):
@@ -258,7 +260,10 @@ def lay_staircase(basis: Basis, cost: Costs) -> None:
 
 @inner
 def _compute_potentials(basis: Basis, cost: Costs) -> float:
-    """From the root down, which clears the rounding errors of updates. Return the largest."""
+    """Compute the potentials from the root down, which clears earlier rounding errors.
+
+    Return the largest.
+    """
     potential, largest = basis.potential, 0.0
     potential[basis.preorder[0]] = 0.0
     for place in range(1, n_nodes(basis)):
@@ -305,7 +310,10 @@ def _update_path(basis: Basis, node: int, apex: int, row_flow: int, size: int, t
 
 @inner
 def _place_of(node: int, preorder: Pointer, end: int) -> int:
-    """Search back from ``end``. This costs less than keeping every node's place up to date."""
+    """The place of a node in the preorder, searched back from ``end``.
+
+    Keeping all places up to date costs more.
+    """
     while end >= SUM_LANES:
         end -= SUM_LANES
         matches = lanes_equal(at(preorder, end), node)
@@ -427,7 +435,7 @@ def _has_mass(weights: Pointer, n: int) -> bool:
 
 @inner
 def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
-    """Its rows, columns and mass, in the order of the rows: a counting sort."""
+    """Write the plan's rows, columns and mass, sorted by row with a counting sort."""
     count, slots, least = basis.n + basis.m, basis.spare, negligible * basis.state[TOTAL]
     for i in range(basis.n + 1):
         slots[i] = 0
@@ -447,7 +455,10 @@ def _write_plan(basis: Basis, negligible: float, out: Pointer) -> None:
 
 @inner
 def _write_potentials(basis: Basis, cost: Costs, weights: Pointer, out: Pointer) -> None:
-    """The heaviest row's is 0. A node without weight gets the c-transform of the other side's."""
+    """Write the potentials, with 0 for the heaviest row.
+
+    A weightless node gets the other side's c-transform.
+    """
     n, m, potential, heaviest = basis.n, basis.m, basis.potential, 0
     for i in range(n):
         heaviest = i if weights[i] > weights[heaviest] else heaviest

@@ -154,7 +154,9 @@ def sliced_costs(
 
 @entry_point
 def add_shares(costs: Array, n_lines: int, rooted: bool, values: Array, gradients: Array) -> None:
-    """Each member's value, and in its first share the gradient of that."""
+    """Add up the threads' parts: each member's value, and into its first part, the gradient of that
+    value.
+    """
     for b in range(len(values)):
         mean, factor = 0.0, 1 / n_lines
         for share in range(costs.shape[1]):

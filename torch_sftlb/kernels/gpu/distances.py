@@ -13,7 +13,9 @@ from torch import Tensor
 
 from .launch import on_device_of
 
-SIDE: tl.constexpr = tl.constexpr(64)  # of a square: a larger one reads less, and needs registers
+# The side of the square that one program computes. A larger one reads less memory, but needs more
+# registers.
+SIDE: tl.constexpr = tl.constexpr(64)
 RUN: tl.constexpr = tl.constexpr(64)  # coordinates that are summed apart, which rounds less
 OPTIONS = {"num_warps": 4}
 

@@ -48,9 +48,10 @@ def length_of(
 
 @triton.jit
 def _square(gap: tl.tensor) -> tl.tensor:
-    """Rounded by itself. For an RTX 50, Triton 3.5 and 3.6 would fuse a product into the next sum.
+    """A square that is rounded before it is added to anything.
 
-    They do so in spite of ``OPTIONS``, and differently in each pass over a row.
+    For an RTX 50, Triton 3.5 and 3.6 would otherwise fuse the product into the next sum. They do so
+    in spite of ``OPTIONS``, and differently in each pass over a row.
     """
     return tl.fma(gap, gap, 0.0)
 
@@ -113,7 +114,8 @@ def launch(
     data, n = rows.data.detach(), rows.n_columns()
     count, per_member, dim = data.shape
     data = (data.mT if rows.points else data).contiguous()
-    # Without lengths the table is never read. A cached one would lie in a CUDA graph's own pool.
+    # Without lengths the table is never read. A cached table would be made in a CUDA graph's
+    # private memory.
     table = data.view(torch.int32) if lengths is None else lengths
     sizes = int(lengths is not None), n_rows or count * per_member, per_member, n, r
     with on_device_of(data):

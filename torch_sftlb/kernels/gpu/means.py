@@ -98,7 +98,10 @@ def _entry_gradients(
     per_member: tl.tensor,
     r: tl.tensor,
 ) -> tl.tensor:
-    """Per unit of an entry's mass. The tables point at its row, with a step for each bin."""
+    """The gradient per unit of each entry's mass.
+
+    The tables point at the entries' row, with a step for each bin.
+    """
     previous = tl.load(densities, is_inside, 0)
     own, split = previous + tl.zeros((SPAN,), tl.float32), tl.zeros((SPAN,), tl.float32)
     for edge in range(r - 1):

@@ -26,7 +26,8 @@ N_SAMPLES: tl.constexpr = tl.constexpr(64)
 MARGIN: tl.constexpr = tl.constexpr(0.15)  # of the sample's range: the buckets go so far beyond it
 LEVELS: tl.constexpr = tl.constexpr(32)  # ranks that one program finds, one in each lane
 LAST_KEY: tl.constexpr = tl.constexpr(0x7FFFFFFF)
-SORTED: tl.constexpr = tl.constexpr(128)  # at once; 1,024 would take minutes to compile
+# Entries that are sorted at once. With 1,024, compiling would take minutes.
+SORTED: tl.constexpr = tl.constexpr(128)
 # Each program has room for a row, and takes rows in turn. All that room together is MAX_PACKED
 # entries, or on a larger card a share of its memory, since long rows would get too few programs.
 MAX_PROGRAMS, MAX_PACKED, PACKED_SHARE = 4096, 2**25, 1 / 32
@@ -42,7 +43,7 @@ def _keys(entries: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _with_columns(keys: tl.tensor, j: tl.tensor) -> tl.tensor:
-    """Sorting these is a stable sort of the keys."""
+    """Join each key with its column, so that sorting the results sorts the keys stably."""
     return (keys.to(tl.int64) << 32) | j.to(tl.int64)
 
 
@@ -50,7 +51,9 @@ def _with_columns(keys: tl.tensor, j: tl.tensor) -> tl.tensor:
 def _bucket_range(
     first: tl.tensor, own: tl.tensor, width: tl.tensor, n: tl.tensor, DIM: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Origin and scale, from a sample without its extremes, so an outlier cannot stretch them."""
+    """The buckets' origin and scale, from a sample without its extremes, so that no outlier
+    stretches them.
+    """
     j = (tl.arange(0, N_SAMPLES).to(tl.int64) * n // N_SAMPLES).to(tl.int32)
     sample = load_entries(first, own, width, n, j, DIM)
     lowest, highest = tl.min(sample), tl.max(sample)
@@ -62,7 +65,7 @@ def _bucket_range(
 
 @triton.jit
 def _buckets(entries: tl.tensor, origin: tl.tensor, scale: tl.tensor) -> tl.tensor:
-    """They never fall as an entry grows. NaN gets the first."""
+    """Each entry's bucket. A larger entry never gets a lower bucket, and NaN gets the first."""
     place = (entries - origin) * scale
     return tl.minimum(tl.where(place > 0, place, 0.0), N_BUCKETS - 1).to(tl.int32)
 
@@ -91,7 +94,7 @@ def _faulty_column(
 
 @triton.jit
 def _tile(SIZE: tl.constexpr) -> tl.tensor:
-    """0 to SIZE, with the first axis in each lane's own registers."""
+    """The numbers from 0 to SIZE as a tile whose first axis lies in each lane's own registers."""
     return tl.arange(0, SIZE // 32)[:, None] * 32 + tl.arange(0, 32)[None, :]
 
 
@@ -303,7 +306,7 @@ class Selected(NamedTuple):
 
 
 def n_programs(n_rows: int, n: int, r: int, device: torch.device = HOST) -> tuple[int, int]:
-    """Of a launch: along the rows, and along the ranks."""
+    """How many programs a launch has along the rows, and along the ranks."""
     n_groups = max(-(-r // LEVELS.value), 1)
     room = 0 if device == HOST else share_of_memory(PACKED_SHARE, device) // torch.int32.itemsize
     return min(n_rows, max(min(MAX_PROGRAMS, max(room, MAX_PACKED) // n) // n_groups, 1)), n_groups

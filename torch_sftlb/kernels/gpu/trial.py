@@ -32,7 +32,8 @@ from ..rows import MAX_DIRECT_DIM, Rows, direct_distances
 Result = TypeVar("Result")
 
 N_COLUMNS = 300  # a block and a part of one; more than are sorted at once
-N_POINTS = 6  # of a cloud under the interpreter, which is slow
+# Points of the test cloud under the interpreter, which is slow.
+N_POINTS = 6
 N_LEVELS = 19  # more than one program of the mean rule takes
 LONG = MAX_DIRECT_DIM + 1  # as a variant's dimension, it names the kernel for long vectors
 
@@ -59,7 +60,8 @@ def _on_fresh_thread(function: Callable[[], Result]) -> Result:
     """A new thread is outside the caller's autocast, inference mode and transforms."""
 
     def run() -> Result:
-        # Autograd has one thread for each card, and inside a backward hook that one waits for us.
+        # Autograd has one thread for each card. Inside a backward hook, that thread is waiting for
+        # this call.
         with torch.autograd.set_multithreading_enabled(False):
             return function()
 
@@ -157,7 +159,7 @@ def _warn_once(device: torch.device) -> None:
 
 @constant_when_compiled
 def is_available(device: torch.device, forced: bool) -> bool:
-    """Whether Triton can run there. If it is ``forced``, that it cannot is an error."""
+    """Whether Triton can run on the device. If it cannot and is ``forced``, raise an error."""
     if not _is_installed():
         if not forced:
             return False
@@ -233,7 +235,10 @@ def _timed(variant: Variant, n: int, r: int, n_rows: int) -> Timing:
         return now() - start
 
     def in_part() -> tuple[float, float]:
-        """One row for each warp, against one tile. Selection is most of the mean rule too."""
+        """Time a part of the job: one row for each warp, against one tile.
+
+        This stands for the mean rule too.
+        """
         from .selection import select_ranks
 
         points, in_tile = rows.data.detach(), min(max(tile_size(device) // n, 1), n_rows)
@@ -251,7 +256,10 @@ def _timed(variant: Variant, n: int, r: int, n_rows: int) -> Timing:
 
 @constant_when_compiled
 def _without_timing(*fields: object) -> bool:
-    """Triton, unless a timing found it slower. Deterministic runs ignore timings, which vary."""
+    """Choose Triton, unless an earlier timing found it slower.
+
+    Deterministic runs ignore timings, which vary.
+    """
     if torch.are_deterministic_algorithms_enabled():
         return True
     return all(t.triton <= t.portable for key, t in timings.items() if key[0] == fields)
@@ -261,7 +269,8 @@ def prefers_triton(variant: Variant, n: int, r: int, n_rows: int) -> bool:
     """Whether the GPU kernel, which has passed its self-check, is the faster on such rows."""
     if is_compiling() or torch.are_deterministic_algorithms_enabled():  # a traced size is a symbol
         return _without_timing(*variant)
-    if is_interpreted():  # which is asked for to run the kernels, and says nothing of their speed
+    # The interpreter is switched on to run the kernels, and its times say nothing of their speed.
+    if is_interpreted():
         return True
     from .selection import n_programs
 

@@ -19,21 +19,28 @@ from .frank_wolfe import NOISE, Found
 from .problem import Network, Problem
 from .starts import Start
 
-MIRRORED = 1e30  # what a plan has missed if it mirrors a cloud when it should not
-EQUAL_TO_ZERO = 100  # times a cost's rounding error: among such costs, the known pairs decide
+# The penalty of a plan that mirrors a cloud although the user has forbidden that.
+MIRRORED = 1e30
+# Costs within so many times their rounding error count as 0. Among them, the known pairs decide.
+EQUAL_TO_ZERO = 100
 MAX_JUDGED = 256  # pairs; of more, an even sample tells the same
-NEAR = 0.1  # a partner contradicts a pair fully once this share of y is nearer to the pair's point
-LEAST_MISS = 0.1  # for any other partner, however near
+# A partner fully contradicts a known pair once this share of y lies nearer to the pair's point.
+NEAR = 0.1
+# Any other partner than the known one contradicts the pair at least this much, however near it is.
+LEAST_MISS = 0.1
 FLAT = 1e-6  # of the largest covariance: a plan with less in some direction has no handedness
 N_TURNS = 6  # rotations that become starts
-# A cheaper plan is overruled only by one that agrees with most pairs, and with this many more.
+# A cheaper plan loses only to one that agrees with most pairs, and with this share more of them.
 MIN_MORE_AGREED = 0.02
 MOSTLY = 0.6  # more than half, since a partner that is merely near counts in part
 TIE = 1e-12  # of a row's squared norm: points whose gaps differ by less are equally near
 
 
 def _medians(rows: Tensor) -> Tensor:
-    """Of each column. On CUDA, ``median`` refuses to run under deterministic algorithms."""
+    """The median of each column.
+
+    On CUDA, ``median`` refuses to run under deterministic algorithms.
+    """
     return rows.sort(0).values[(len(rows) - 1) // 2]
 
 
@@ -101,7 +108,10 @@ def warn_if_ignored(missed: float) -> None:
 
 
 class KnownPairs:
-    """Points count as near if their rows are alike, which also holds for an adjacency."""
+    """Judges plans by the known pairs.
+
+    Points count as near if their rows are alike, also in an adjacency.
+    """
 
     def __init__(self, pairs: Tensor, x: Network, y: Network) -> None:
         self.rows, columns = pairs[:: -(-len(pairs) // MAX_JUDGED)].to(y.structure.device).T
@@ -159,14 +169,14 @@ class Handedness:
 
 
 class Judge:
-    """Holds dense plans between two single networks against the hints."""
+    """Measures how far dense plans between two single networks contradict the hints."""
 
     def __init__(self, hints: Hints, x: Network, y: Network) -> None:
         self.known = None if hints.pairs is None else KnownPairs(hints.pairs, x, y)
         self.handedness = None if hints.points is None else Handedness(*hints.points)
 
     def missed(self, plans: Tensor) -> list[float]:
-        """For plans (S, n, m)."""
+        """How far each of the plans (S, n, m) contradicts the hints."""
         shares = (
             plans.new_zeros(len(plans)) if self.known is None else self.known.contradicted(plans)
         )
@@ -186,7 +196,7 @@ class Leaders:
         self.missed: list[float] = []
 
     def _cheapest(self) -> int:
-        """Whether it is mirrored or not."""
+        """The cheapest plan so far, whether it is mirrored or not."""
         return _first_least(dict(enumerate(self.costs)), self.noise)
 
     def offer(self, found: Found) -> None:
@@ -200,7 +210,7 @@ class Leaders:
         )
 
     def best(self) -> Tensor:
-        """(1, 1, n, m)."""
+        """The plan (1, 1, n, m) that would be chosen now."""
         return self.plans[choose(self.costs, self.missed, self.noise, self.noise)][None, None]
 
     def rotations(self) -> Start | None:

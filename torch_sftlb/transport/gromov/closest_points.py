@@ -20,11 +20,15 @@ from ...support.types import Array
 from .multiscale import N_CUT_AXES, N_TURNS, neighbours_together, staircase, swept
 
 N_QUERIES, N_FITS = 512, 30  # points that fit the map, and the most times that they do
-QUERIES_PER_AXIS = 64  # at least; so many also measure y's spacing
+# The least number of queries for each axis. As many points also measure y's spacing.
+QUERIES_PER_AXIS = 64
 OUTLIER = 4  # times the median gap: such a pair does not count in a fit
-N_GUESSES, BEHIND = 4, 2  # that are fitted, if their gap is within this factor of the least
-BETTER = 0.95  # of a fit's gap, for a second try to replace it
-LEAST_GAIN = 2e-3  # of a fit, for another to be made
+# So many guesses are fitted, if their gap is within this factor of the smallest.
+N_GUESSES, BEHIND = 4, 2
+# A second try replaces a fit if its gap is below this share of the fit's.
+BETTER = 0.95
+# Fitting goes on while a round gains this share.
+LEAST_GAIN = 2e-3
 N_SCREENING = 128  # of those points rank the guesses
 N_FLIPPED = 4  # axes whose signs are all tried. The others follow their third moments.
 N_WEAKEST = 2  # axes that a fit in more dimensions tries anew
@@ -32,8 +36,10 @@ ALIKE = 0.01  # the share by which a copy's principal lengths may differ
 TIED = 0.02  # the share within which two principal lengths leave their axes in doubt
 FRAME_WIDTHS = 4, 2, 2, 1  # partners that are tried for each corner of a frame
 CLOSE = 0.7  # of y's own spacing: the median gap of a copy. Independent samples have 1.
-SURE = 0.4  # up to this gap, the neighbours are better partners than any that factors give
-# In more dimensions, a k-d tree would visit all leaves. So compare all points, or of more, guess.
+# Up to this gap, each point's nearest neighbour is a better partner than any that the factors give.
+SURE = 0.4
+# In more dimensions, a k-d tree would visit all its leaves. Then all points are compared, or if
+# there are too many, the neighbours are guessed.
 MAX_TREE_DIM, MAX_SEARCHED = 10, 50_000
 TREE_SLACK = 2  # a guessed neighbour may be farther than the nearest by this share
 TREE_STEP = 2**11  # queries in one call of SciPy, which cannot see Ctrl-C
@@ -48,7 +54,7 @@ class Fit(NamedTuple):
 
 
 class ClosestPoints:
-    """For the principal coordinates of two sides of one size."""
+    """Iterated closest points between the principal coordinates of two sides of one size."""
 
     def __init__(self, x: Tensor, y: Tensor, a: Array, b: Array) -> None:
         from scipy.spatial import KDTree  # its import is slow
@@ -78,7 +84,10 @@ class ClosestPoints:
         return (points - self.y[places]).norm(dim=1).numpy(), places
 
     def _solved(self, i: Array, j: Array, n_left_out: int = 0) -> Tensor:
-        """Orthogonal: in many dimensions, a map that shrinks brings all points near to some."""
+        """The best orthogonal map.
+
+        In many dimensions, a map that may shrink would bring all points close together.
+        """
         left, values, right = torch.linalg.svd(self.x[i].T @ self.y[j], full_matrices=False)
         count = len(values) - n_left_out
         return left[:, :count] @ right[:count]
@@ -94,7 +103,10 @@ class ClosestPoints:
         return Fit(np.median(gaps) / self.spacing, matrix, np.stack([i, j, np.ones_like(i)]))
 
     def _fitted(self, matrix: Tensor) -> Fit:
-        """One axis of many can stay mirrored. So let the neighbours choose the weakest anew."""
+        """Fit a guess.
+
+        One of many axes can stay mirrored, so the neighbours then choose the weakest axes anew.
+        """
         fit = self._converged(matrix)
         while min(matrix.shape) > N_FLIPPED:
             i, j, _ = fit.arcs
@@ -166,7 +178,8 @@ class ClosestPoints:
         a[i], b[j] = a[i] - kept[MASS], b[j] - kept[MASS]
         if not a.any():
             return kept
-        # Lay the rest on each other in any compact order, sweep those, and then all together.
+        # Pair the remaining points in any compact order. Sweep those pairs first, and then all
+        # pairs together.
         embeddings, orders = (p.float(), self.y.float()), []
         for cloud, mass in zip(embeddings, (a, b), strict=True):
             left = np.flatnonzero(mass)

@@ -96,7 +96,7 @@ def _dense_need(x: LazyNetwork, y: LazyNetwork, settings: Settings) -> tuple[flo
 def _by_factors(
     x: Encoded, y: Encoded, settings: Settings, hints: Hints | None, advance: Callable[[], object]
 ) -> factored.Solution | None:
-    """For single spaces. None if they suit the dense search."""
+    """The factored search between two single spaces, or None if the dense one suits them."""
     if isinstance(x, Prepared) and (isinstance(y, Prepared) or x.cost is not None):
         return None
     u, v = as_lazy(x), as_lazy(y)
@@ -196,7 +196,7 @@ def match(
 
 @torch.no_grad()
 def refine(x: Network, y: Network, plans: Tensor, settings: Settings) -> Tensor:
-    """Dense plans (B, n, m), one step further."""
+    """Take dense plans (B, n, m) one Frank-Wolfe step further."""
     one_step = TO_CONVERGENCE._replace(n_steps=1)
     return descend(_problem(x, y, settings), [plans[:, None]], one_step).plans[:, 0]
 

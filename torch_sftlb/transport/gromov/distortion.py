@@ -68,7 +68,7 @@ def _forward(groups: _ArcGroups, wanted: Wanted, u: Tensor, v: Tensor) -> tuple[
 
 
 def _backward(groups: _ArcGroups, wanted: Wanted, grad: Tensor, u: Tensor, v: Tensor) -> Gradients:
-    """There is one group."""
+    """The gradients in both sides' data. The arcs form a single group here."""
     if groups.uses_numba():
         from ...kernels.cpu import distortion
 
@@ -106,7 +106,10 @@ def true_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tenso
 
 
 def estimated_cost(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -> Tensor:
-    """From arcs drawn evenly by mass, in random groups. Each arc is both a row and a column."""
+    """Estimate the cost from random groups of arcs, drawn by mass.
+
+    Each arc is compared with all of its group.
+    """
     count = -(-max(len(arcs.mass), MIN_SAMPLED) // GROUP) * GROUP
     levels = (np.random.RandomState(0).permutation(count).reshape(-1, GROUP) + 0.5) / count
     drawn = torch.searchsorted(arcs.mass.cumsum(0), upload(levels, torch.float64, arcs.mass.device))

@@ -34,14 +34,19 @@ from .tables import FactoredSide, Tables, factored_side
 
 MIN_SIZE = 768  # below this, the dense search is as fast
 MAX_SIZE = 2_000_000
-MAX_QUICK_DENSE = 6000  # points; up to here, a space that cells blur keeps the dense search
-MAX_RETRIED, BLURRED = 2500, (0.1, 5)  # points, and costs over what the factors hide
-MAX_ERROR = 0.12  # of factors that serve
+# Up to so many points, a space that cells would blur takes the dense search.
+MAX_QUICK_DENSE = 6000
+# A pair of up to so many points is searched again densely, if its cost lies between these multiples
+# of the factors' error.
+MAX_RETRIED, BLURRED = 2500, (0.1, 5)
+MAX_ERROR = 0.12  # factors with a larger relative error are too poor
 MAX_EXACT_SIZE = 20_000  # above this, a match's distance is estimated
 CLOSE_CALL = 1.05  # estimates within this factor of the least are computed exactly
-CLEARLY = 0.99  # a wide search's plan must have this share of the score, to go on beside the first
-# Copies agree in their rows' mean squares within the first share. Their cost counts as reached
-# within the second share of it, plus the third of their size.
+# The wide search's plan goes on beside the first plan only if its score is below this share of that
+# one's.
+CLEARLY = 0.99
+# Two spaces look like copies if their rows' mean squares agree within the first share. Their best
+# cost counts as reached within the second share of that cost, plus the third share of their size.
 COPY_RTOL, COST_RTOL, COST_ATOL = 2e-5, 1e-4, 1e-10
 
 
@@ -52,7 +57,7 @@ class Solution(NamedTuple):
 
 
 def tables_for(x: FactoredSide, y: FactoredSide, alpha: float, fits_dense: bool) -> Tables | str:
-    """If the dense search suits the pair better, the reason."""
+    """The tables of a pair, or the reason why the dense search suits the pair better."""
     tables = Tables(x, y, alpha)
     if not any(tables.are_rough()):
         return tables
@@ -90,7 +95,8 @@ def _candidates(
         for own in (known, NO_TABLE_HINTS) if by_axes else ():
             scores = [(fit.gap**2 + FLOOR) * (1 + missed(fit.arcs, own)) for fit in by_axes]
             fits.append(by_axes[np.argmin(scores)])
-    # A sure copy that keeps most known pairs settles it, unless there are features to look at.
+    # A certain copy that keeps most known pairs ends the search, unless features might prefer
+    # another plan.
     if pair.n_features or not any(fit.gap < SURE and missed(fit.arcs) < 0.5 for fit in fits):
         search = multiscale.Multiscale(pair, tables.means(), advance)
         score, arcs = search.beam_search(multiscale.NARROW)
@@ -110,7 +116,7 @@ def _candidates(
 
 
 def _are_out_of_order(x: LazyNetwork, y: LazyNetwork) -> bool:
-    """By keys like those of the dense search, so that it does not matter which side came first."""
+    """Whether to exchange the sides, so that the result does not depend on which one came first."""
     if x.n_points() != y.n_points():
         return x.n_points() > y.n_points()
     keys = []
@@ -123,7 +129,9 @@ def _are_out_of_order(x: LazyNetwork, y: LazyNetwork) -> bool:
 
 
 def _is_missed_copy(x: LazyNetwork, y: LazyNetwork, cost: float, alpha: float) -> bool:
-    """A symmetric graph has no principal axes to align, but the dense search finds its copies."""
+    """Whether the sides look like copies that the plan has missed, as happens with symmetric
+    graphs.
+    """
     if x.n_points() != y.n_points() or (x.is_simple() and y.is_simple()):
         return False
     z, w = (None if s.features is None else s.features.sort(1).values for s in (x, y))
@@ -138,7 +146,9 @@ def _is_missed_copy(x: LazyNetwork, y: LazyNetwork, cost: float, alpha: float) -
 
 
 def _is_blurred(x: LazyNetwork, y: LazyNetwork, cost: float, tables: Tables) -> bool:
-    """Matrices that differ about as much as their factors err, as a graph and its edit do."""
+    """Whether two matrices differ about as much as their factors err, as a graph and its edited
+    copy do.
+    """
     has_matrix = any(side.matrix is not None and side.n_points() >= MIN_SIZE for side in (x, y))
     if max(x.n_points(), y.n_points()) > MAX_RETRIED or not has_matrix:
         return False
@@ -153,7 +163,10 @@ def cost_or_estimate(x: LazyNetwork, y: LazyNetwork, arcs: Arcs, alpha: float) -
 def _best(
     x: LazyNetwork, y: LazyNetwork, plans: list[Arcs], missed: list[float], tables: Tables
 ) -> int:
-    """The true cost takes quadratic time, so only a close call between estimates gets it."""
+    """The place of the best plan.
+
+    True costs take quadratic time, so only close estimates are checked by them.
+    """
     if len(plans) == 1:
         return 0
     costs = [float(estimated_cost(x, y, arcs, tables.alpha)) for arcs in plans]
@@ -173,7 +186,10 @@ def solve(
     hints: Hints | None,
     advance: Callable[[], object],
 ) -> Solution | str:
-    """For single spaces; or why they need the dense search. With ``hints``, this is a match."""
+    """The plan between two single spaces, or why they need the dense search.
+
+    ``hints`` make this a match.
+    """
     # Weights that are learned need a gradient where they are 0 too.
     is_learned = needs_grad(x.weights, y.weights)
     (x, rows), (y, columns) = ((s, None) if is_learned else s.present() for s in (x, y))

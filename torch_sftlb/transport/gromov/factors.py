@@ -23,17 +23,23 @@ from .problem import Network
 # The last two columns of a basis. The eigenvectors are those before ``MEANS``.
 MEANS, ONES = -2, -1
 LANDMARKS_PER_FACTOR = 4
-FAR = 1e3  # times the range among the landmarks: entries are cut here, lest their squares overflow
+# Entries are cut at so many times the range among the landmarks, so that their squares cannot
+# overflow.
+FAR = 1e3
 N_SAMPLED_FEATURES = 2048  # rows, which show the main directions of many features
 N_PROBES = 16  # other rows, on which the factors' error is measured
-SMOOTH_RANK = 8  # what so many factors miss, cells miss too
+# What so many factors miss of a matrix, its cells miss too.
+SMOOTH_RANK = 8
 N_COORDINATES, MAX_COORDINATES = 8, 64  # of a matrix, and of points
 MAX_SIMPLE_DIM, MAX_SIMPLE_SIZE = 3, 64
 ZERO_EIGENVALUE = 1e-6  # of the largest: float32's rounding
 
 
 class LazyNetwork(NamedTuple):
-    """A batch of spaces whose matrices are not formed. Of the first three, one is not None."""
+    """A batch of spaces whose matrices are not formed.
+
+    Exactly one of the first three fields is set.
+    """
 
     matrix: Tensor | None
     points: Tensor | None
@@ -53,7 +59,7 @@ class LazyNetwork(NamedTuple):
         return self.data().shape[1]
 
     def is_simple(self) -> bool:
-        """Whether factors serve whatever their error: for very few points, or few dimensions."""
+        """Whether the factors are used whatever their error, as for few points or dimensions."""
         is_flat = self.matrix is None and self.data().shape[2] <= MAX_SIMPLE_DIM
         return is_flat or self.n_points() <= MAX_SIMPLE_SIZE
 
@@ -62,7 +68,10 @@ class LazyNetwork(NamedTuple):
         return (equal_weights(self.data()[:1]) if self.weights is None else self.weights)[0]
 
     def mean_squares(self) -> Tensor:
-        """Of each row of the first member, (n,) in float64. For squared distances, only roughly."""
+        """The mean square of each row of the first member, (n,) in float64.
+
+        It is rough for squared distances.
+        """
         mass = self.masses()[None]
         if self.matrix is not None:
             found = self.rows().map(
@@ -140,7 +149,10 @@ def _landmark_rows(rows: Rows, mass: Tensor, first: Tensor, count: int) -> tuple
 
 
 def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """By magnitude. Those that are only rounding get a vector of zeros."""
+    """The eigenpairs of largest magnitude.
+
+    An eigenvalue that is only rounding gets a vector of zeros.
+    """
     values, vectors = torch.linalg.eigh(((matrix + matrix.T) / 2).nan_to_num(0, 0, 0))
     order = values.abs().argsort(descending=True, stable=True)[:count]
     is_real = values[order].abs() > ZERO_EIGENVALUE * values.abs().max()
@@ -173,14 +185,17 @@ def probes(mass: Tensor) -> Tensor:
 
 
 def factorise(rows: Rows, mass: Tensor, order: Tensor, rank: int) -> Factors:
-    """For one space, with weights (n,) in float64. Its points are drawn in this ``order``."""
+    """The factors of one space with weights (n,) in float64.
+
+    Random points are drawn in this ``order``.
+    """
     probed, weights, absent = order[probes(mass[order])], mass.float(), mass == 0
     count = min(LANDMARKS_PER_FACTOR * rank, len(mass))
     chosen, found = _landmark_rows(rows, mass, probed[-1:], count)
     tested = rows.reader()(probed[None], None)[0].masked_fill(absent, 0)
     sample = torch.cat([tested, found[:N_PROBES].masked_fill(absent, 0)])
     has_far = near_limit(sample[None, None], len(mass))[0] > 0
-    # In units in which no square overflows, and no offset takes up the digits.
+    # Change to units in which no square overflows, and in which a common offset costs no precision.
     among = found[:, chosen].double()
     offset, unit = among.mean(), (among.max() - among.min()).clamp(min=1e-30)
     found, tested = (t.sub_(offset).div_(unit).clamp_(-FAR, FAR).float() for t in (found, tested))
@@ -221,7 +236,7 @@ def coordinates(rows: Rows, mass: Tensor, factors: Factors) -> Tensor:
         return matmul(points, _largest_eigenpairs(gram(points, mass), MAX_COORDINATES)[1].to(data))
 
     def image(vectors: Tensor) -> Tensor:
-        """Under the centred matrix of squares, as classical scaling has it."""
+        """Multiply vectors by the centred matrix of squares that classical scaling uses."""
         weighted = (weights.T * (vectors - matmul(weights, vectors)))[None]
         found = rows.map(lambda tile, v: matmul((tile / unit).square_(), v), weighted)[0]
         return matmul(weights, found) - found

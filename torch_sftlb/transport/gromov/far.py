@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .problem import Network
 
-# Entries are far if none lies between these shares of the largest, and many lie below.
+# Entries count as far if no entry lies between these two shares of the largest, and many lie below.
 GAP, MIN_NEAR_PER_POINT = (1 / 18, 1 / 6), 3
 FEW = 4  # rows, and an eighth of all
 CUT = 2  # times the largest of the other entries
@@ -33,7 +33,10 @@ def near_limit(structure: Tensor, n_present: Tensor | int) -> Tensor:
 
 
 def cut_down(x: Network, y: Network, is_partial: bool) -> list[Network]:
-    """A partial plan compares the sides' entries themselves, so they get one limit."""
+    """Cut the far entries down.
+
+    A partial plan compares the sides' entries directly, so both get one limit.
+    """
     limits = []
     for side in (x, y):
         limit = near_limit(side.structure, (side.full_weights() > 0).sum(1))

@@ -35,8 +35,10 @@ POTENTIALS_TOLERANCE = 1e-6  # tighter, since these are the weights' gradient
 
 MAX_COMPILED_SIZE = 128  # above this, torch's products are faster than the compiled loop's
 ENTROPIC_STEPS, ENTROPIC_GAIN = 10, 1e-3  # such steps are costly, and never quite converge
-NOISE = 8  # of a cost, in units of the last place of its terms
-ZERO = 1e-12  # of those terms: a smaller cost is that of a copy, and no plan has less
+# A cost's rounding error, in units of the last place of its terms.
+NOISE = 8
+# A cost below this share of its terms is that of a copy, so no plan can be better.
+ZERO = 1e-12
 SAME_SCORE = 1e-9  # the share within which two starts count as one
 
 
@@ -135,7 +137,9 @@ class Found(NamedTuple):
 
 
 def _linearised(objective: Objective, plans: Plans, *others: Tensor) -> tuple[Tensor, Array]:
-    """The gradient at the plans. On the host, their products with it, ``linear`` and ``others``."""
+    """The gradient at the plans, and on the host the plans' products with it, ``linear`` and
+    ``others``.
+    """
     gradients = objective.gradient(plans)
     inner = dot(plans, gradients)
     linear = torch.zeros_like(inner) if objective.linear is None else dot(plans, objective.linear)
@@ -151,7 +155,7 @@ def _line_search(slope: Array, gain: Array, noise: Array) -> tuple[Array, Array]
     curvature = -gain - slope
     inside = (slope < 0) & (-slope < 2 * curvature)
     share = -slope / (2 * np.where(inside, curvature, 1))
-    # A vertex is sparse, so stop short of it only where that gains more than rounding.
+    # A vertex is a sparse plan, so stop short of it only if that gains more than rounding.
     inside &= -share * slope / 2 > gain.clip(0) + noise
     share = np.where(inside, share, ~(gain <= -noise))
     return share, -share * (slope + share * curvature)

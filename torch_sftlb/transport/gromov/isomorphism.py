@@ -20,8 +20,9 @@ from .preparation import Statistics
 from .problem import Network, Problem
 
 CODE_BITS = 19  # so that sums of products of two codes are exact in float64
-# The budget, in entries that are read: so many for each entry, and some for any pair. A product
-# reads an entry far faster than a comparison does. More finds harder copies, but ends later.
+# The budget counts entries that are read: so many for each entry of the matrices, plus a fixed
+# number. A product reads an entry far faster than a comparison does. A larger budget finds harder
+# copies, but ends later.
 WORK_PER_ENTRY, LEAST_WORK, PRODUCT_SPEEDUP, WORK_PER_CALL = 30, 2**24, 16, 2**12
 MOMENT_SLACK = 8  # times the entries' rounding: how far the statistics of copies may differ
 MAX_TRIALS_AT_ONCE = 64  # more take fewer NumPy calls, but waste work after a success
@@ -150,7 +151,7 @@ def _partners(x: list[Array], y: list[Array], noise: float) -> Array | None:
 
 
 def _few_columns(features: Array) -> Array:
-    """Of many features (d, n), a few fixed mixes, in which each counts whatever its units."""
+    """Mix many features (d, n) down to a few, in which each counts whatever its units."""
     if len(features) <= MAX_COLUMNS:
         return features
     sizes = abs(features).max(1, keepdims=True)
@@ -182,7 +183,7 @@ def _plan(x: Network, y: Network, ratio: float, alpha: float, noise: float) -> T
 def plans_of(
     problem: Problem, known: Statistics, is_open: Array, noise: float
 ) -> dict[int, Tensor]:
-    """By member, the plans of those open pairs that are found to be copies."""
+    """The plans of those open pairs that turn out to be copies, by their place in the batch."""
     (x, y), settings = (problem.x, problem.y), problem.settings
     plans: dict[int, Tensor] = {}
     n_present, _, _, size, _, unevenness, labelling = known

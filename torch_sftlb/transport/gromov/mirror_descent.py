@@ -16,11 +16,13 @@ from .problem import Objective
 
 N_STEPS, N_SINKHORN_ROUNDS = 40, 5  # more withstand more noise, and take longer
 STEPS_PER_STAGE = 10  # of a progress bar
-# The first and the last step, over the gradient's deviation. Long early ones fail on hubs.
+# The lengths of the first and the last step, in deviations of the gradient. Long early steps fail
+# on hubs.
 STEP_LENGTHS = 0.3, 0.7
-# Below these, float32 products slow down on numbers that do not matter.
+# Smaller numbers than these do not matter, but would slow down float32 products.
 LEAST_LOGIT, LEAST_MASS = -40, 1e-25
-UNSEEDED = 1e-9  # of its weight, a point of a known pair starts with all other points
+# A point of a known pair starts by sending this share of its weight to all other points.
+UNSEEDED = 1e-9
 
 
 def product_plan(objective: Objective, pairs: Tensor | None = None) -> Tensor:

@@ -44,7 +44,8 @@ MAX_WHOLE = 300  # arcs of a plan that is solved as one block
 DEALT_EVERY = 3  # sweeps
 N_CUT_AXES = 8  # along which cells and blocks are cut
 N_TURNS = 3  # power iterations for the cuts between cells. Those between blocks stay random.
-LEAST_GAIN = 6e-3  # of two sweeps, for another to follow. One alone may be unlucky in its cuts.
+# Sweeps go on while the last two gained this share. A single sweep may be unlucky in its cuts.
+LEAST_GAIN = 6e-3
 MOMENT_TILE = 2**15  # arcs that are summed in float32
 N_SAMPLED = 1024  # points that show along which axes a cloud is widest
 MAX_TOP_CELLS = 64
@@ -99,7 +100,8 @@ class FactoredPair(NamedTuple):
 
     def embeddings(self, x: Tensor, y: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
         """For rows of the two tables."""
-        # The rows' means are not of unit size, as the other columns are. The ones change no plan.
+        # The column of the rows' means has no unit size, unlike the others. The column of ones
+        # changes no plan.
         sizes = [(s.core[0, 0] / s.core[ONES, MEANS]).abs().nan_to_num(1) for s in self.sides()]
         slope = 2 * (1 - self.alpha) * self.slope(moments)[:ONES, :ONES]
         slope[-1] *= sizes[0]
@@ -136,7 +138,9 @@ def shares(mass: Array) -> Tensor:
 
 
 def integer_masses(a: Array, b: Array) -> tuple[Array, Array]:
-    """Positive weights as integers with one total, which the larger side's size divides."""
+    """Turn positive weights into integers with one total, which is a multiple of the larger side's
+    size.
+    """
     n, m = len(a), len(b)
     if np.ptp(a) == np.ptp(b) == 0:
         return np.full(n, math.lcm(n, m) // n), np.full(m, math.lcm(n, m) // m)
@@ -160,7 +164,7 @@ def moments_of(level: Level, arcs: Array) -> Tensor:
 
 
 def _widest(*clouds: Tensor) -> list[Tensor]:
-    """The few coordinates in which the first varies most."""
+    """The few coordinates in which the first of the given clouds varies most."""
     sample = clouds[0][:: 1 + len(clouds[0]) // N_SAMPLED]
     axes = sample.var(0, correction=0).argsort(descending=True, stable=True)[:N_CUT_AXES]
     return [cloud.index_select(1, axes).nan_to_num_(0, 0, 0) for cloud in clouds]
@@ -169,7 +173,9 @@ def _widest(*clouds: Tensor) -> list[Tensor]:
 def neighbours_together(
     points: Tensor, mass: Array, unit: int, least: int, rng: np.random.RandomState, n_turns: int
 ) -> Array:
-    """An order in which each ``unit`` of mass is compact, and each half of that, to ``least``."""
+    """An order in which each ``unit`` of mass is compact, and so are its halves, down to the mass
+    ``least``.
+    """
     from ...kernels.cpu import blocks
 
     order, cloud = np.arange(len(mass)), points.contiguous().numpy()
@@ -189,7 +195,10 @@ def neighbours_together(
 
 
 def cell_masses(x: Array, y: Array) -> list[int]:
-    """Of each level's cells, from the top down: ..., 64, 16 and 4 points of the larger side."""
+    """The cells' mass on each level, from the top down.
+
+    The last cells hold 64, 16 and 4 points of the larger side.
+    """
     n = max(len(x), len(y))
     halvings = max(1, (-(-n // MAX_TOP_CELLS) - 1).bit_length())
     return [int(x.sum()) // n << k for k in [halvings, *range((halvings - 1) // 2 * 2, 0, -2)]]
@@ -206,7 +215,7 @@ def laid_out(pair: FactoredPair, side: FactoredSpace, masses: list[int]) -> Arra
 
 
 def coarser(level: Level, cell: int) -> Level:
-    """Cells of this mass, and a last one for the rest."""
+    """A level of cells that have this mass, and a last cell for the remainder."""
     total, tables = int(level.x_ends[-1]), []
     ends = np.append(np.arange(cell, total, cell), total)
     for rows, own in level.sides():
@@ -269,7 +278,10 @@ def improved(
     n_sweeps: tuple[int, int],
     advance: Callable[[], object] = int,
 ) -> tuple[Array, Tensor]:
-    """With its moments, after the least number of sweeps, and then more while they gain."""
+    """A better plan and its moments.
+
+    It takes the least number of sweeps, and then more while they gain.
+    """
     rng, cost = np.random.RandomState(0), pair.cost_on(level)
     moments = moments_of(level, arcs)
     costs = [np.inf, cost(moments)]
@@ -284,7 +296,10 @@ def improved(
 
 
 class Beam(NamedTuple):
-    """How many plans leave the top level, and how far behind they may be. Each level halves it."""
+    """How many plans leave the top level, and how far behind the best they may be.
+
+    Each level halves that.
+    """
 
     width: int
     slack: float
@@ -302,7 +317,9 @@ class TableHints(NamedTuple):
     n_handed: int = 0
 
     def missed(self, pair: FactoredPair, moments: Tensor) -> float:
-        """As ``choice.Judge`` has it, with each point's embedding in place of its partner."""
+        """How far a plan contradicts the hints, as in ``choice.Judge``, with embeddings in place of
+        partners.
+        """
         k = self.n_handed
         if k and is_reflection(moments[-k:, -k:]):
             return MIRRORED
@@ -358,7 +375,8 @@ class Multiscale:
             ends = [s.mass.cumsum()[k] for s, k in zip(self.pair.sides(), known.pairs, strict=True)]
             i, j = torch.from_numpy(top.x_ends.searchsorted(ends))[:, None, None, :MAX_JUDGED]
             listed.append(starts.by_anchors(problem, i, j))
-        # The descent may mirror a start or leave its pairs, so with such hints it is kept too.
+        # Descent may mirror the plan again or leave the known pairs, so the unrefined start is kept
+        # too.
         rules = [LOSS.screening, *[AS_IT_IS] * (known.n_handed > 0 or known.pairs is not None)]
         found, rng = [descend(problem, listed, rule) for rule in rules], np.random.RandomState(0)
         for _ in range(N_ANCHOR_ROUNDS if beam.n_anchored else 0):
@@ -378,7 +396,7 @@ class Multiscale:
             if len(kept) == width or scored[k][0] > slack * scored[ranking[0]][0]:
                 break
             slope = self.pair.slope(scored[k][1])[:MEANS, :MEANS]
-            # The root keeps the first axis from hiding a mirror across a weak one.
+            # Taking the root keeps a strong first axis from hiding a mirroring across a weak axis.
             slope = slope.sign() * slope.abs().sqrt()
             if not any((slope - other).norm() < SAME * slope.norm() for other in kept.values()):
                 kept[k] = slope

@@ -35,10 +35,11 @@ from .preparation import Coarse, Prepared, Statistics, max_whole, pooled, prepar
 from .problem import Network, Problem, Settings, cost_of, linear_cost, shifted_cost
 
 ROUNDING = 30  # of an entry, in units of the last place
-SPECK = 1e-13  # of mass
+SPECK = 1e-13  # a plan's entry with less mass is rounding
 SAME_COST = 1e-12  # the share within which the earlier of two plans is kept
 SAME_KEY = 1e-5  # the share within which a statistic does not tell two sides apart
-UNLIKE_SCALES = 5  # the ratio from which a partial plan's sides are suspect
+# Under ``overlap``, sides whose scales differ by this factor get a warning.
+UNLIKE_SCALES = 5
 
 
 class Pairs(NamedTuple):
@@ -86,7 +87,7 @@ Search: TypeAlias = Callable[[list[Group]], list[Tensor]]
 
 
 def paired(x: Prepared, y: Prepared, linear: Tensor | None) -> Pairs:
-    """A batch of one broadcasts."""
+    """Pair two batches without their gradients. A batch of one broadcasts."""
     count = max(len(x.coarse.axes), len(y.coarse.axes))
     x, y = (
         expanded(
@@ -122,7 +123,9 @@ class _Wanted(NamedTuple):
 
 
 def _downloaded(batches: Sequence[Pairs], settings: Settings) -> list[Pairs]:
-    """With their statistics on the host, and for exact steps their coarse spaces too."""
+    """The same pairs with their statistics on the host, and for exact steps their coarse spaces
+    too.
+    """
     if batches[0].x.coarse.axes.is_cpu:
         return list(batches)
     is_exact = settings.epsilon is None
@@ -142,7 +145,7 @@ def _downloaded(batches: Sequence[Pairs], settings: Settings) -> list[Pairs]:
 
 
 def _quantile(values: Tensor, weights: Tensor, level: float) -> Tensor:
-    """Along the last axis."""
+    """A weighted quantile along the last axis."""
     values, order = values.sort(-1)
     below = weights.expand_as(values).gather(-1, order).cumsum(-1) < level
     return values.gather(-1, below.sum(-1, keepdim=True))[..., 0]
@@ -188,7 +191,9 @@ def _without_weightless(pairs: Pairs, settings: Settings, solve: Callable[..., T
 
 
 def _with_far_entries(pairs: Pairs, settings: Settings, solve: Callable[..., Tensor]) -> Tensor:
-    """In float64: with the far entries cut down, from there with them, and with them throughout."""
+    """The best of three plans in float64: with the far entries cut down, that plan improved with
+    the true entries, and a search with the true entries throughout.
+    """
     x, y = (map_tensors(Tensor.double, side.network) for side in (pairs.x, pairs.y))
     problem = Problem(x, y, pairs.linear, settings)
     u, v = far.cut_down(x, y, settings.is_partial())
@@ -213,7 +218,8 @@ class _Kind(NamedTuple):
     """Pairs of one kind can be searched as one batch."""
 
     is_faulty: bool
-    n: int  # with weight. For small pairs that may keep their padding, 0.
+    # The points with weight, or 0 for small pairs, which may keep their padding.
+    n: int
     m: int
     is_asymmetric: bool
     has_far: bool

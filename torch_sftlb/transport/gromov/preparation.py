@@ -36,13 +36,16 @@ MAX_HALVED_SIZE = 400
 N_QUANTILES = 64  # of a profile: more tell more points apart, but slow its product
 TIE_BREAK = 0.05  # the weight of the walks in a profile
 N_WALK_STEPS, MAX_WALKED_FEATURES = 3, 8  # more features are mixed down to so many
-FADED = 1e-4  # of what it began with: a walk that keeps less is rounding, as on a regular graph
+# A walk that keeps less than this share of its first size is only rounding, as on a regular graph.
+FADED = 1e-4
 N_AXES = 3
-MAX_DEGREE, SHARPNESS = 4, 1.5  # of the moments; the mean square radius in units of their kernel
+# The moments' highest degree, and a cloud's mean square radius in units of the moments' Gaussian
+# kernel.
+MAX_DEGREE, SHARPNESS = 4, 1.5
 MIN_AXIS_SHARE = 1e-6  # of the first axis's variance
 CACHE_LINE = 8  # float64 entries
 # Adding this many times the largest value rounds to 22 bits, so that sums of 100 products are exact
-# in float64. The odd factor keeps simple fractions from the border between two powers of two.
+# in float64. The factor 1.37 keeps simple fractions away from the border between two powers of two.
 GRID_SHIFT = 1.37 * 2**30
 
 
@@ -67,13 +70,14 @@ class Descriptions(NamedTuple):
 
 
 class Coarse(NamedTuple):
-    """In float64, and without features."""
+    """A space of at most 64 points or cells, in float64 and without features."""
 
     network: Network
     descriptions: Descriptions
     axes: Tensor  # (B, 3, K)
     moments: Tensor  # (B, 1, monomials) of the axes, which tell each one's two directions apart
-    order: Tensor | None  # (B, K): of a small space with weights, which point each coarse one is
+    # For a small space with weights, which point each coarse point is: (B, K).
+    order: Tensor | None
 
 
 class Prepared(NamedTuple):
@@ -242,7 +246,9 @@ def _principal_axes(side: Network) -> tuple[Tensor, Tensor]:
 
 
 def exponents(device: torch.device) -> Tensor:
-    """(monomials, 3): of those that change when some axis is turned round."""
+    """The exponents (monomials, 3) of those monomials that change sign when some axis is turned
+    round.
+    """
     listed = product(range(MAX_DEGREE + 1), repeat=N_AXES)
     odd = [own for own in listed if sum(own) <= MAX_DEGREE and any(k % 2 for k in own)]
     return upload(odd, torch.int64, device)
@@ -254,7 +260,9 @@ def _places_of_powers(device: torch.device) -> Tensor:
 
 
 def _moments(axes: Tensor, weights: Tensor) -> Tensor:
-    """Two clouds' product of these is about their mean Gaussian kernel, by its Taylor series."""
+    """Moments whose product, between two clouds, is about their mean Gaussian kernel, by its Taylor
+    series.
+    """
     squares = axes.square().sum(1, True)
     scale = SHARPNESS / (squares * weights).sum(2, True).clamp_(min=1e-300)
     degrees = torch.arange(MAX_DEGREE + 1, dtype=axes.dtype, device=axes.device)[:, None]

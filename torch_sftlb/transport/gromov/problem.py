@@ -26,8 +26,11 @@ from ...support.types import Backend
 from ..plans import Arcs, Plans, dot, first_arcs, marginals, times
 
 MAX_ARCS_PER_POINT = 2  # of a plan; with more, products beat differences
-SPLIT, MAX_WIDE = 2, 128**2  # pairs of arcs for each entry of a plan that is split; its entries
-LEAST_SHARE = 1e-8  # of the terms that cancel, for a cost from products to keep float32's digits
+# A plan counts as split if it has so many pairs of arcs for each entry. Up to the second number of
+# entries, it may then be valued in float64.
+SPLIT, MAX_WIDE = 2, 128**2
+# A cost from products keeps float32's digits if it is at least this share of the terms that cancel.
+LEAST_SHARE = 1e-8
 
 
 class Settings(NamedTuple):
@@ -85,7 +88,9 @@ def shifted_cost(x: Network, y: Network, cost: Tensor, alpha: float) -> Tensor:
 
 
 def feature_distances(z: Tensor, w: Tensor, weights: Tensor | None) -> Tensor:
-    """Relative to a point of z that has weight, so that a far origin takes up no digits."""
+    """Squared distances, measured from a point of z that has weight, so that a far origin costs no
+    precision.
+    """
     heaviest = z[:, :1] if weights is None else rows_at(z, weights.argmax(1, keepdim=True))
     centre = heaviest.detach().double()
     return product_distances(z - centre, w - centre)
@@ -98,7 +103,10 @@ def feature_cost(z: Tensor, w: Tensor, arcs: Arcs) -> Tensor:
 
 
 def _mean_entries(structure: Tensor, weights: Tensor) -> Tensor:
-    """(B, C, 1, 1). The cost ignores an offset that both sides share, but rounding would not."""
+    """Each channel's mean entry (B, C, 1, 1).
+
+    Subtracting it leaves the cost as it is, and saves precision.
+    """
     count, n_channels, n, _ = structure.shape
     weights = weights.to(structure.dtype)
     rows = times_vector(structure.detach().flatten(1, 2), weights).view(count, n_channels, n)
@@ -128,7 +136,7 @@ class Objective(NamedTuple):
     balance: Tensor  # (B,), in float64
 
     def gradient(self, plans: Plans) -> Tensor:
-        """At B plans. The terms of a single pair broadcast."""
+        """The gradient at B plans. The terms of a single pair broadcast."""
         n, m, total = self.a.shape[1], self.b.shape[1], None
         for left, right in zip(self.left.unbind(1), self.right.unbind(1), strict=True):
             half = times(plans, right, n)
@@ -157,7 +165,9 @@ class Problem:
         self.linear = None if linear is None else linear.to(x.structure.dtype)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Problem":
-        """For a subset of the members, another type or another device."""
+        """Apply a function to every tensor, as for a subset of the members, another type or another
+        device.
+        """
         x, y = map_tensors(function, self.x), map_tensors(function, self.y)
         linear = None if self.linear is None else function(self.linear)
         return Problem(x, y, linear, self.settings, self.asymmetric)
@@ -173,7 +183,8 @@ class Problem:
         offset = _mean_entries(x.structure, a)
         g = x.structure - offset
         h = y.structure - (offset if free_marginals else _mean_entries(y.structure, b))
-        # A symmetric part pairs only with a symmetric one, so two products do for four.
+        # A symmetric part meets only a symmetric one in the cost, so two products suffice in place
+        # of four.
         if self.asymmetric:
             left = torch.cat([g + g.mT, g - g.mT], 1)
             right = torch.cat([h + h.mT, h.mT - h], 1).mul_(-share)
@@ -192,7 +203,10 @@ class Problem:
 
 
 def _by_differences(x: Network, y: Network, arcs: Arcs) -> tuple[Tensor, Tensor | None]:
-    """For sparse plans. Nothing cancels, so a perfect match costs exactly 0."""
+    """The costs of sparse plans, from differences.
+
+    Nothing cancels, so a perfect match costs exactly 0.
+    """
 
     def per_arc(some_i: Tensor, some_j: Tensor, *shared: Tensor) -> Tensor:
         g, h, i, j, mass = shared
@@ -209,7 +223,9 @@ def _by_differences(x: Network, y: Network, arcs: Arcs) -> tuple[Tensor, Tensor 
 
 
 def _by_products(x: Network, y: Network, plans: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
-    """Also returns the size of the terms that cancel in the structures' cost."""
+    """The costs of dense plans, by products, and the size of the terms that cancel in the
+    structures' cost.
+    """
     p, q = plans.sum(2), plans.sum(1)
     offset, each = _mean_entries(x.structure, p), plans[:, None]
     g, h = x.structure - offset, y.structure - offset

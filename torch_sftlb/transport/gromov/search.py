@@ -50,9 +50,12 @@ class Effort(NamedTuple):
     n_flips: int  # choices of the principal axes' signs, out of 8
     screening: StoppingRule  # of every start on the coarse spaces
     on_points: StoppingRule
-    n_anchors: int  # for a partial plan: cells of one side that are each tried on all of the other
-    n_carried: int  # and the partial plans on cells that go on to the points
-    n_local: int  # and the sets of points with like neighbourhoods
+    # For a partial plan: the cells of one side that are each tried on all cells of the other.
+    n_anchors: int
+    # For a partial plan: the plans between cells that go on to the points.
+    n_carried: int
+    # For a partial plan: the sets of points with similar neighbourhoods that become starts.
+    n_local: int
     n_cell_rounds: int = 0  # of drawn anchors between cells
     takes_mirror_descent: bool = False
     n_rounds: int = 0  # of drawn anchors between points; a large pair gets half as many
@@ -129,7 +132,10 @@ def _on_cells(group: Group, found: Found, effort: Effort) -> Tensor:
 
 
 def _on_points(group: Group, coarse: Tensor, effort: Effort, by_descriptions: bool) -> list[Found]:
-    """Cells are a poor start in many dimensions, and they blur what features tell apart."""
+    """Descend at full size, from the cells' plan and from the points' own descriptions.
+
+    Cells alone are a poor start in many dimensions, and they blur what features tell apart.
+    """
     (x, y, linear, _), problem = group.pairs, group.problem
     coarse = to_device(coarse, problem.x.structure.device)
     listed = [starts.by_gradient(problem, coarse, x.pooling, y.pooling)]
@@ -143,13 +149,16 @@ def _on_points(group: Group, coarse: Tensor, effort: Effort, by_descriptions: bo
         if count := int(is_rigid.sum(1).max()):
             start = starts.by_anchors(problem, i[:, :count], j[:, :count])
             found.append(descend_together(problem, [start], effort.on_points))
-            # A pair alone would not have tried a set that is not rigid.
+            # Searched alone, a pair would not have tried a set that is not rigid, so ignore those
+            # sets.
             found[-1].costs.masked_fill_(~is_rigid[:, :count], torch.inf)
     return found
 
 
 def _feasible(plan: Tensor, problem: Problem) -> Tensor:
-    """A nearby plan (1, 1, n, m): cut down to the marginals, and filled up where they have room."""
+    """Turn any plan into a nearby valid one (1, 1, n, m): scale it down to the marginals, then fill
+    it up.
+    """
     (s, t), objective = problem.settings.overlap, problem.objective
     a, b, plan = objective.a.T / s, objective.b / t, plan.to(objective.a) / plan.sum().item()
     plan = plan * (a / plan.sum(1, keepdim=True)).clamp(max=1)
@@ -163,7 +172,7 @@ def _feasible(plan: Tensor, problem: Problem) -> Tensor:
 def _longer(
     group: Group, known: list[Tensor], effort: Effort, hints: Hints, advance: Callable[[], object]
 ) -> Tensor:
-    """For one pair, from the ``known`` plans (1, S, n, m) on."""
+    """The long search for one pair, which goes on from the ``known`` plans (1, S, n, m)."""
     problem, (_, _, n, m) = group.problem, known[0].shape
     dtype, is_partial = problem.x.structure.dtype, problem.settings.is_partial()
     if problem.settings.epsilon is None and max(n, m) <= MAX_COMPILED_SIZE:
@@ -174,7 +183,7 @@ def _longer(
         leaders.offer(descend(problem, [start], rule))
 
     def undo_a_mirror() -> None:
-        # The descent may mirror the plan again, so the start is also offered as it is.
+        # Descent may mirror the plan again, so the unrefined start is kept too.
         if (start := leaders.rotations()) is not None:
             tried(start)
             tried(start, AS_IT_IS)
@@ -212,7 +221,10 @@ def _finished(
     earlier: Tensor | None,
     advance: Callable[[], object],
 ) -> Tensor:
-    """Stages 2 to 4. A match has the loss's plan as an ``earlier`` one, and repeats none of it."""
+    """Stages 2 to 4.
+
+    A match passes the loss's plan as ``earlier``, and does not repeat the loss's work.
+    """
     pairs, copies, is_small = group.pairs, {}, group.pairs.is_small()
     settings = group.problem.settings
     if earlier is None and settings.epsilon is None:

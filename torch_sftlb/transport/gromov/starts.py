@@ -23,7 +23,9 @@ ANCHOR_SET_SIZES = range(2, 8)  # pairs in a set that is drawn from a plan
 # For local anchors: the distances that describe a point, the pairs that agree best in those, and
 # how many of them make a start.
 N_NEIGHBOURS, N_CANDIDATES, ANCHORS_PER_SET = 9, 64, 5
-RIGID = 0.3  # of the mean distance to those neighbours: the most that a set of true pairs distorts
+# A set of true pairs distorts distances by at most this share of the mean distance to those
+# neighbours.
+RIGID = 0.3
 MAX_GRIDDED = 128  # coordinates; sums of more are not exact anyway
 
 
@@ -73,7 +75,7 @@ def by_axes(x: Coarse, y: Coarse, n_flips: int) -> Start:
 
 
 def basic(x: Coarse, y: Coarse, n_flips: int) -> list[Start]:
-    """Those that every pair gets."""
+    """The starts that every pair gets."""
     return [*map(by_description, x.descriptions, y.descriptions), by_axes(x, y, n_flips)]
 
 
@@ -134,7 +136,9 @@ def by_eccentricity(side: Network) -> Tensor:
 
 
 def anchor_pairs(problem: Problem, count: int) -> Tensor:
-    """(B, S, 2): some points of the side that takes part more fully, each with all of the other."""
+    """Anchors (B, S, 2): some points of the side with the larger share, each paired with all of the
+    other side.
+    """
     orders, pairs = (by_eccentricity(problem.x), by_eccentricity(problem.y)), []
     overlap = problem.settings.overlap
     full = [k for k in (0, 1) if overlap[k] == max(overlap)]
@@ -164,7 +168,8 @@ def local_anchors(problem: Problem, count: int) -> tuple[Tensor, Tensor, Tensor]
     g, h = (rows_at(s, k).take_along_dim(k[:, None], 2) for s, k in ((g, i), (h, j)))
     errors = (g - h).abs().masked_fill(j[..., None] == j[:, None], torch.inf)
     worst, members = errors, [torch.arange(i.shape[1], device=i.device).expand_as(i)]
-    # Every candidate starts a set. Its next member has the least worst error to those so far.
+    # Every candidate starts a set. The next member is the one whose worst error to the members so
+    # far is least.
     error = torch.zeros_like(errors[..., 0])
     for _ in range(min(ANCHORS_PER_SET, n, m) - 1):
         error, member = worst.min(2)  # it never falls, so the last is the set's largest

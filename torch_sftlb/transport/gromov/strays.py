@@ -19,7 +19,8 @@ from .pairs import paired
 from .preparation import prepare
 from .problem import Network, Settings, cost_of, linear_cost
 
-BULK, RIM = 0.9, 3  # the rim lies at so many times the radius that holds this share of the points
+# The rim lies at the second number times the radius that holds the first share of the points.
+BULK, RIM = 0.9, 3
 MAX_STRAYS = 256  # of one side; more are a part of its shape
 N_OUTERMOST = 24  # further points of each side that may become a stray's partner
 N_ANCHORS = 1024  # arcs that stand for the rest of the plan
@@ -32,18 +33,19 @@ class Tamed(NamedTuple):
 
 
 def _quantile(values: Tensor, level: float) -> Tensor:
-    """Along the first axis, from an even sample."""
+    """A quantile along the first axis, from an even sample."""
     sample = values[:: 1 + len(values) // 2**14]
     return sample.sort(0).values[int(level * (len(sample) - 1))]
 
 
 def tamed(side: LazyNetwork) -> Tamed:
-    """For one space without gradients."""
+    """One space without gradients, with its stray points pulled in to the rim."""
     (data,), mass = side.data(), side.masses()
     if side.matrix is not None:
         radii = _quantile(data[probes(mass)].abs(), 0.5)
     else:
-        # The mean of the bulk turns with a cloud, as the first guess, a median, does not.
+        # The first guess of the centre is a median, which does not turn with a cloud. The mean of
+        # the bulk does.
         offsets = data - _quantile(data, 0.5)
         radii = offsets.norm(dim=1)
         is_near = radii <= RIM * _quantile(radii, BULK)

@@ -52,7 +52,10 @@ class _Swaps:
         self.linear = linear[0][:, :n, :n] * self.sizes[:, None, None] if linear else None
 
     def random_orders(self) -> Array:
-        """(B, S, n). They go by the points' ranks, so their numbering changes nothing."""
+        """Random orders (B, S, n).
+
+        They go by the points' ranks, so the points' numbering does not matter.
+        """
         member, n = np.arange(len(self.g))[:, None, None], self.n
         orders = self.y_ranked[member, _random_orders()[self.sizes, :, :n]]
         return np.take_along_axis(orders, self.x_ranked[:, None, :n].argsort(2), 2)

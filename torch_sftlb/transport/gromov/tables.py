@@ -24,13 +24,15 @@ from .factors import ONES, Factors, LazyNetwork, coordinates, factorise, gram, m
 from .multiscale import FactoredPair, FactoredSpace, TableHints
 
 RANK, HIGH_RANK = 32, 64
-MAX_ROUGHNESS = 0.12  # of a space on whose cells the search does as well as the dense one
+# Up to this roughness, the search on a space's cells does as well as the dense search.
+MAX_ROUGHNESS = 0.12
 MAX_FEATURES = 32  # columns of a table; of more, it holds the main directions
 N_REFINING_SWEEPS = (2, 6)
 # Entries of a cost matrix that exact steps may form: for plain transport, and otherwise.
 MAX_TRANSPORT_ARCS, MAX_EXACT_ARCS = 6000**2, 2048**2
 N_EXACT_STEPS, LEAST_EXACT_GAIN = 4, 2e-3
-MAX_DUAL_CELLS, DUAL_TILE = 1024, 2**11  # whose duals are solved; points that take theirs at once
+# The cells whose duals are solved exactly, and the points that take their duals from those at once.
+MAX_DUAL_CELLS, DUAL_TILE = 1024, 2**11
 MAX_ARCS_PER_POINT = 3  # of a start that counts as sparse
 MARGINAL_RTOL = 1e-6  # of a start that may be the result: float32's rounding
 
@@ -71,7 +73,7 @@ class Tables:
         return [roughness > MAX_ROUGHNESS and not side.is_simple() for side, roughness in sides]
 
     def error(self, with_more_factors: bool) -> float:
-        """The largest among the rough sides."""
+        """The largest relative error of the factors, among the rough sides."""
         are_rough = self.are_rough()
         if with_more_factors:
             sides = zip(self.sides, self.factors, are_rough, strict=True)
@@ -88,7 +90,7 @@ class Tables:
         return abs(float(self.pair.x.core[0, 0] * self.pair.y.core[0, 0]))
 
     def means(self) -> list[float]:
-        """Of the two matrices' entries, which the factors leave out."""
+        """The mean entries of the two matrices, which the factors leave out."""
         return [float(factors.mean.nan_to_num(0, 0, 0)) for factors in self.host_copies]
 
     def _centred(self, both: list[Tensor]) -> list[Tensor]:
@@ -239,7 +241,8 @@ class Tables:
         side, other = self.pair.sides()[k], self.pair.sides()[1 - k]
         rows, size = self.host_copies[k].basis.double(), len(side.core)
         basis, own = rows[:, :size] @ side.core, gram(side.table, multiscale.shares(side.mass))
-        # The factors leave out each matrix's mean, which only a change of weights can feel.
+        # The factors leave out each matrix's mean, which matters only to the gradient in the
+        # weights.
         gap = self.host_copies[k].mean - self.host_copies[1 - k].mean
         crossed = basis @ moments[:size, : len(other.core)] @ other.core[:, ONES]
         squares = (basis @ own[:size, :size] * basis).sum(1)
