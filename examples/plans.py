@@ -28,7 +28,7 @@ def communities(sizes: list[int], seed: int) -> tuple[nx.Graph, Space, Any]:
     chances = [[0.8, 0.05, 0], [0.05, 0.8, 0.05], [0, 0.05, 0.8]]
     graph, blocks = nx.stochastic_block_model(sizes, chances, seed=seed), np.arange(3).repeat(sizes)
     noise = np.random.default_rng(seed).normal(0, 0.4, len(blocks))
-    return graph, Space.from_graph(graph, blocks + noise), blocks
+    return graph, Space.from_graph(graph, dict(zip(graph, blocks + noise, strict=True))), blocks
 
 
 def carried(plan: Tensor, colours: Any) -> Any:

@@ -244,10 +244,10 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
 
 FIRST_CALLS = """
 import sys, torch
-from torch_sftlb import FLB
+from torch_sftlb import STLB
 sys.stderr.isatty = lambda: {}
 for dtype in (torch.float32, torch.float64):
-    FLB()(*torch.randn(2, 9, 3, dtype=dtype))
+    STLB()(*torch.randn(2, 9, 3, dtype=dtype))
 """
 
 
