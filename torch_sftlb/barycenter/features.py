@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..losses import FGW, FTLB, GW, Loss
+from ..losses.alpha import as_number
 from ..losses.dense import FusedDenseLoss
 from ..losses.gromov import GromovLoss
 from ..losses.sliced import SlicedLoss
@@ -34,7 +35,7 @@ FAINT, STRONG = 0.1, 1.0
 
 
 def _alpha(loss: Loss | None) -> float:
-    return float(torch.as_tensor(getattr(loss, "alpha", 0.5)).detach().clamp(0, 1))
+    return as_number(getattr(loss, "alpha", 0.5))
 
 
 def _variance(task: Task) -> float:

@@ -204,12 +204,12 @@ class Objective:
         """The values that some inputs would have as the barycenter."""
         if len(places) == len(self.task.spaces) and self.loss.is_symmetric():
             return self._against_inputs(None)[places].tolist()
-        chosen = [
-            chunk.at(slice(k, k + 1))._replace(positions=chunk.positions.new_full((1,), rank))
-            for chunk in self.inputs
-            for k, place in enumerate(chunk.positions.tolist())
-            for rank in ([places.index(place)] if place in places else [])
-        ]
+        chosen = []
+        for chunk in self.inputs:
+            for k, place in enumerate(chunk.positions.tolist()):
+                if place in places:
+                    row = chunk.positions.new_full((1,), places.index(place))
+                    chosen.append(chunk.at(slice(k, k + 1))._replace(positions=row))
         return self._against_inputs(chosen).tolist()
 
     def central_starts(self, count: int) -> list[Start]:

@@ -99,11 +99,14 @@ def densest_part(member: Space, share: float) -> Space:
     return Space(without_weightless(part)[0])
 
 
-def _drawn(weights: Array, levels: Array, rng: np.random.RandomState) -> Array:
-    """Systematic sampling: in a random order, the points at these levels of cumulative weight."""
-    order = rng.permutation(len(weights))
+def _at_levels(weights: Array, levels: Array, order: Array) -> Array:
+    """Systematic sampling: the points at these levels of the weight, summed in this order."""
     cumulative = weights[order].cumsum()
     return order[cumulative.searchsorted(levels * cumulative[-1]).clip(max=len(weights) - 1)]
+
+
+def _drawn(weights: Array, levels: Array, rng: np.random.RandomState) -> Array:
+    return _at_levels(weights, levels, rng.permutation(len(weights)))
 
 
 def _even_levels(count: int) -> Array:
@@ -140,9 +143,8 @@ def even_sample(points: Tensor, weights: Tensor | None, count: int) -> Tensor:
     from scipy.spatial import KDTree
 
     order = KDTree(points.nan_to_num().cpu().numpy(), leafsize=1).indices
-    mass = np.ones(len(order)) if weights is None else weights.double().cpu().numpy()[order]
-    chosen = order[mass.cumsum().searchsorted(_even_levels(count) * mass.sum())]
-    return upload(chosen, torch.int64, points.device)
+    mass = np.ones(len(order)) if weights is None else weights.double().cpu().numpy()
+    return upload(_at_levels(mass, _even_levels(count), order), torch.int64, points.device)
 
 
 def _part(member: Space, chosen: Array) -> Record:

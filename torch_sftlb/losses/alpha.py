@@ -26,6 +26,11 @@ def register(loss: nn.Module, alpha: Alpha) -> None:
         loss.register_buffer("alpha", alpha, persistent=False)
 
 
+def as_number(alpha: Alpha) -> float:
+    """The clamped value. Reading a tensor waits for its device."""
+    return float(alpha.detach().clamp(0, 1)) if isinstance(alpha, Tensor) else alpha
+
+
 def current(alpha: Alpha, dtype: torch.dtype, device: torch.device) -> Alpha:
     """A tensor is clamped, since checking it would wait for the device."""
     if not isinstance(alpha, Tensor):

@@ -28,7 +28,7 @@ from ..transport.gromov.factors import lazy_network
 from ..transport.gromov.preparation import max_whole, prepare
 from ..transport.gromov.problem import Network, Settings
 from ..transport.gromov.search import N_STAGES
-from .alpha import Alpha, register
+from .alpha import Alpha, as_number, register
 from .base import Encoder
 from .dense import DenseLoss, FusedDenseLoss, Workload, require_finite_cost
 from .match_hints import read_hints
@@ -105,10 +105,7 @@ class GromovLoss(DenseLoss):
 
     def settings(self) -> Settings:
         """The options as the search takes them. Reading a tensor ``alpha`` waits for its device."""
-        alpha = self.alpha
-        return self._settings(
-            float(alpha.detach().clamp(0, 1)) if isinstance(alpha, Tensor) else alpha
-        )
+        return self._settings(as_number(self.alpha))
 
     def _settings_for(self, side: Encoded) -> Settings:
         if side.alpha is None or not has_values(side.alpha):

@@ -58,9 +58,10 @@ def solve(x: Cloud, y: Cloud, n_cuts: int | None = None) -> tuple[Arcs, Tensor]:
         return solution.plans, dot(solution.plans, costs)
     # Weights that span many magnitudes could keep one half large for a long time.
     n_cuts = n_arcs.bit_length() if n_cuts is None else n_cuts
-    direction, parts, halves = _main_direction(x, y), [], []
+    direction, parts, costs_of_halves = _main_direction(x, y), [], []
     for (u, i), (v, j) in zip(_halves(x, direction), _halves(y, direction), strict=True):
         (rows, columns, mass), cost = solve(u, v, n_cuts - 1)
         parts.append((i.gather(1, rows), j.gather(1, columns), mass / 2))
-        halves.append(cost / 2)
-    return Arcs(*(torch.cat(part, 1) for part in zip(*parts, strict=True))), torch.add(*halves)
+        costs_of_halves.append(cost / 2)
+    arcs = Arcs(*(torch.cat(part, 1) for part in zip(*parts, strict=True)))
+    return arcs, torch.add(*costs_of_halves)

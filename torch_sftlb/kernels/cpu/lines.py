@@ -2,7 +2,8 @@
 
 On the line, W_p^p is the integral of ``|f - g|^p`` for the two quantile functions (Santambrogio,
 2015, chapter 2). The textbook's way merges the two cdfs, and so do ``merge_costs`` for all pairs
-and ``plan_costs`` for the pairs in a sparse plan.
+and ``plan_costs`` for the pairs in a sparse plan. ``in_equal_bins`` merges one cdf with equal bins,
+which gives the nearest measure of equally weighted atoms.
 
 A merge branches at each atom. For p = 2, the sweep does without. For centred f and g, with G the
 integral of g, the inner product is minus the sum of f's jumps, each times G at its level. G is

@@ -456,6 +456,7 @@ def argsort(values: Tensor) -> Tensor:
 
 
 def sorted_values(values: Tensor) -> Tensor:
+    """Sorted rows without their order. For those, NumPy's vectorised sort beats the buckets."""
     rows = values.numpy(force=True).reshape(-1, values.shape[-1])
     out = np.empty(rows.shape, rows.dtype)
 

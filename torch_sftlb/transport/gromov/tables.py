@@ -50,9 +50,9 @@ class FactoredSide(NamedTuple):
     factors: Factors
 
 
-def factored_side(side: LazyNetwork, rank: int = RANK) -> FactoredSide:
+def factored_side(side: LazyNetwork) -> FactoredSide:
     order = side.mean_squares().nan_to_num(0).argsort(stable=True)
-    return FactoredSide(side, order, factorise(side.rows(), side.masses(), order, rank))
+    return FactoredSide(side, order, factorise(side.rows(), side.masses(), order, RANK))
 
 
 class Tables:
@@ -76,8 +76,11 @@ class Tables:
         """The largest relative error of the factors, among the rough sides."""
         are_rough = self.are_rough()
         if with_more_factors:
-            sides = zip(self.sides, self.factors, are_rough, strict=True)
-            self._take([factored_side(s, HIGH_RANK).factors if own else f for s, f, own in sides])
+            factors = list(self.factors)
+            for k in np.flatnonzero(are_rough):
+                rows = self.sides[k].rows()
+                factors[k] = factorise(rows, self.masses[k], self.orders[k], HIGH_RANK)
+            self._take(factors)
         return max(error for error, own in zip(self.errors, are_rough, strict=True) if own)
 
     def blur(self) -> float:
